@@ -1,0 +1,110 @@
+"""Whole-array building blocks for host-side work on ragged lists and forests."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ints = NDArray[Any]
+Flags = NDArray[np.bool_]
+
+
+def arange(start: int, stop: int | None = None) -> Ints:
+    """`np.arange` in int32, the type of every index here."""
+    return np.arange(start, dtype=np.int32) if stop is None else np.arange(start, stop, dtype=np.int32)
+
+
+def where(flags: Flags) -> Ints:
+    """The positions of the true flags."""
+    return np.flatnonzero(flags).astype(np.int32)
+
+
+def offsets(counts: Ints) -> Ints:
+    """Where each of the consecutive runs of these lengths starts, and then where the last one ends."""
+    result = np.zeros(len(counts) + 1, np.int32)
+    np.cumsum(counts, out=result[1:])
+    return result
+
+
+def ranges(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """Concatenates the ranges [start, start + count). Returns which range each element is from, and the elements."""
+    owner = np.repeat(arange(len(counts)), counts)
+    shift = (starts - offsets(counts)[:-1]).astype(np.int32, copy=False)
+    return owner, shift[owner] + arange(len(owner))
+
+
+def pair_keys(major: Ints, minor: Ints, minor_bound: int) -> Ints:
+    """One int64 a pair, ordered as the pairs are."""
+    return major.astype(np.int64) * minor_bound + minor
+
+
+def run_starts(ordered: Ints) -> Flags:
+    """Flags the first element of each run of equal ones."""
+    flags = np.ones(len(ordered), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=flags[1:])
+    return flags
+
+
+def sort_order(keys: Ints) -> Ints:
+    """The stable sorting permutation of non-negative keys."""
+    size = len(keys)
+    if size < 2 or (keys[1:] >= keys[:-1]).all():
+        return arange(size)
+    bits = size.bit_length()
+    if int(keys.max()).bit_length() + bits > 63:
+        return np.argsort(keys, kind="stable").astype(np.int32)
+    # NumPy's plain sort is vectorised and several times faster than any argsort, so the position rides in the key.
+    packed = keys.astype(np.int64)
+    packed <<= bits
+    packed |= arange(size)
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed.astype(np.int32)
+
+
+def distinct(keys: Ints) -> tuple[Ints, Ints]:
+    """The position of each distinct key's first occurrence, in key order, and each key's rank among those."""
+    order = sort_order(keys)
+    first = run_starts(keys[order])
+    rank = np.empty(len(keys), np.int32)
+    rank[order] = np.cumsum(first, dtype=np.int32) - 1
+    return order[first], rank
+
+
+def find(ordered: Ints, queries: Ints) -> Ints:
+    """Each query's first position in a sorted array, or -1."""
+    if not len(ordered):
+        return np.full(len(queries), -1, np.int32)
+    at = np.minimum(np.searchsorted(ordered, queries), len(ordered) - 1).astype(np.int32)
+    at[ordered[at] != queries] = -1
+    return at
+
+
+def chain_ends(step: Ints) -> Ints:
+    """Follows `step` from each position to a fixed point, by pointer jumping. A cycle ends on one of its members."""
+    for _ in range(len(step).bit_length()):
+        further = step[step]
+        if np.array_equal(further, step):
+            break
+        step = further
+    return step
+
+
+def chain_sums(parent: Ints, values: Ints) -> Ints:
+    """For each node of a forest, the sum of `values` from it to its root. A root's parent is -1."""
+    total, jump = values.astype(np.int64), parent.copy()
+    active = where(jump >= 0)
+    while len(active):
+        target = jump[active]
+        total[active] += total[target]
+        jump[active] = jump[target]
+        active = active[jump[active] >= 0]
+    return total
+
+
+def frozen(array: Ints) -> Ints:
+    """The array, made read-only."""
+    array.flags.writeable = False
+    return array

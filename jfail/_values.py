@@ -1,0 +1,113 @@
+"""Row operations on semiring values: pytrees whose leaves have the shape [rows, ..., *value shape].
+
+Outside a trace they run in NumPy, because an eager JAX operation compiles anew for every new shape.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Value = chex.ArrayTree | Any
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def num_rows(values: Value) -> int:
+    return jax.tree.leaves(values)[0].shape[0]
+
+
+def rows(values: Value, index: Any) -> Value:
+    """`values[index]` on each leaf."""
+    convert = jnp.asarray if is_traced(values, index) else np.asarray
+    return jax.tree.map(lambda leaf: convert(leaf)[index], values)
+
+
+def concatenate(parts: Sequence[Value]) -> Value:
+    xp = jnp if is_traced(parts) else np
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts)
+
+
+def stack(parts: Sequence[Value]) -> Value:
+    xp = jnp if is_traced(parts) else np
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *parts)
+
+
+def filled(element: Value, count: int, like: Value) -> Value:
+    """`count` rows of one element, with the dtypes and trailing shapes of `like`."""
+    return jax.tree.map(
+        lambda x, leaf: np.broadcast_to(np.asarray(x, leaf.dtype), (count, *leaf.shape[1:])), element, like
+    )
+
+
+def constant(element: Value, like: Value) -> Value:
+    """One element broadcast to the dtypes and shapes of `like`."""
+    return jax.tree.map(lambda x, leaf: jnp.full_like(leaf, x), element, like)
+
+
+def padded(values: Value, size: int, element: Value) -> Value:
+    """`values` followed by copies of `element`, to `size` rows."""
+    missing = size - num_rows(values)
+    if not missing:
+        return values
+    if is_traced(values):
+        return concatenate([values, constant(element, filled(element, missing, values))])
+    return concatenate([values, filled(element, missing, values)])
+
+
+def select(flag: Any, yes: Value, no: Value) -> Value:
+    """`where` with a flag that covers the leading axes."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.expand_dims(flag, range(jnp.ndim(flag), jnp.ndim(a))), a, b), yes, no
+    )
+
+
+def gather(values: Value, index: jax.Array) -> Value:
+    """Rows at indices that the host has made sure are in range."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), values
+    )
+
+
+def read_row(values: Value, index: Any) -> Value:
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False), values
+    )
+
+
+def read_rows(values: Value, start: Any, count: int) -> Value:
+    return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, count, allow_negative_indices=False), values)
+
+
+def write_rows(values: Value, start: Any, new: Value) -> Value:
+    return jax.tree.map(
+        lambda leaf, part: lax.dynamic_update_slice_in_dim(leaf, part, start, 0, allow_negative_indices=False),
+        values,
+        new,
+    )
+
+
+def spoiled_unless(valid: Any, values: Value) -> Value:
+    """NaN, or the lowest integer, where `valid` is false: the mark of an error that a trace cannot raise."""
+
+    def mark(leaf: Any) -> Any:
+        if jnp.issubdtype(leaf.dtype, jnp.integer):
+            return jnp.iinfo(leaf.dtype).min
+        return jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else False
+
+    return select(valid, values, constant(jax.tree.map(mark, values), values))
+
+
+def on_device(tree: Any) -> Any:
+    """Hands NumPy leaves over to JAX, as constants even inside a trace. JAX may share their memory."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x, tree)

@@ -1,0 +1,121 @@
+"""The backward algorithm: runs a schedule on weights."""
+
+from __future__ import annotations
+
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfail._errors import JfailError
+from jfail._programs import Circuit, Layout, Machine, Schedule, require_properties, schedule_program
+from jfail._values import Value, concatenate, constant, filled, gather, is_traced, num_rows, on_device, read_row, rows
+from jfail._weights import Weights, checked, fields, padded_to
+from jfail.scans.machine import run_machine
+from jfail.scans.sweep import sweep
+from jfail.semirings import Real, Semiring
+
+
+def pathsum(schedule: Schedule, weights: Weights) -> Value:
+    """⊕ over all accepting paths of initial ⊗ arcs and failure arcs, left to right ⊗ final. Zero if there is none.
+
+    Needs only a semiring, unless the schedule subtracts. The value and each derivative take time linear in
+    `schedule.operations`. Paper, §2.
+
+    >>> import jfail
+    >>> fsa = jfail.Automaton.from_arcs(
+    ...     [(0, "a", 1, 2.0), (2, "a", 1, 3.0), (2, "b", 1, 5.0)], failures=[(0, 2, 0.5)],
+    ...     initial={0: 1.0}, final={1: 1.0}, semiring=Real)
+    >>> float(pathsum(jfail.schedule(fsa), fsa.weights))
+    4.5
+    """
+    return _exact(program_pathsum(schedule_program(schedule), prepared(schedule, weights)))
+
+
+def backward_values(schedule: Schedule, weights: Weights) -> Value:
+    """[num_states] values: for each state, the pathsum of the paths that start there, without an initial weight."""
+    values = _backward_values(schedule_program(schedule), prepared(schedule, weights))
+    return _exact(_trimmed(values, schedule._sizes.states))
+
+
+def marginals(schedule: Schedule, weights: Weights) -> Weights:
+    """How often a path uses each arc, failure arc, initial and final weight, on average. It is one gradient.
+
+    In `Log` and `Real`, paths count in proportion to their weight. In `MaxPlus` and `Tropical`, only the best one does.
+    With no accepting path every marginal is 0.
+    """
+    program, weights = schedule_program(schedule), prepared(schedule, weights)
+    semiring = weights.semiring
+    if semiring is not Real and not (semiring.to_log and isinstance(semiring.one, float) and semiring.one == 0):
+        raise JfailError(
+            f"Marginals need Log, Real, MaxPlus or Tropical weights, and these are {semiring}. "
+            "Convert them, or differentiate `pathsum` with jax.grad."
+        )
+    result = _marginals(program, weights)
+    arcs, failures, initial, final = map(_trimmed, fields(result), schedule._sizes.lengths)
+    return Weights(arcs, failures, initial, final, semiring)
+
+
+def prepared(schedule: Schedule, weights: Weights) -> Weights:
+    """The weights, checked against the schedule and padded to its bucket, so that compilations are shared."""
+    weights = checked(weights, schedule._sizes)
+    program = schedule._program
+    require_properties(schedule.algorithm, program.aggregator if isinstance(program, Machine) else "", weights.semiring)
+    return padded_to(weights, program.room)
+
+
+def input_buffer(weights: Weights) -> Value:
+    """The first slots of a program's buffer."""
+    semiring = weights.semiring
+    zero, one = (constant(x, filled(x, 1, weights.arcs)) for x in (semiring.zero, semiring.one))
+    minus_one = semiring.negate(one) if semiring.negate else zero
+    return concatenate([zero, one, minus_one, zero, *fields(weights)])
+
+
+@jax.jit
+def program_pathsum(program: Circuit | Machine, weights: Weights) -> Value:
+    """`pathsum` on weights that are already checked and padded."""
+    semiring = weights.semiring
+    if isinstance(program, Circuit):
+        return read_row(sweep(semiring, program.reads, program.length, input_buffer(weights)), program.root)
+    return sum_rows(semiring, semiring.times(weights.initial, _backward_values(program, weights)))
+
+
+@jax.jit
+def _backward_values(program: Circuit | Machine, weights: Weights) -> Value:
+    inputs = input_buffer(weights)
+    if isinstance(program, Circuit):
+        return gather(sweep(weights.semiring, program.reads, program.length, inputs), program.states)
+    layout = Layout.of(program.room)
+    return rows(run_machine(program, weights.semiring, inputs), slice(layout.final, layout.end))
+
+
+@jax.jit
+def _marginals(program: Circuit | Machine, weights: Weights) -> Weights:
+    total, gradient = jax.value_and_grad(program_pathsum, argnums=1)(program, weights)
+    if weights.semiring is not Real:
+        return gradient
+    return jax.tree.map(lambda w, g: jnp.where(total == 0, 0, w * g / jnp.where(total == 0, 1, total)), weights, gradient)
+
+
+def sum_rows(semiring: Semiring, values: Value) -> Value:
+    """⊕ over the first axis, as a shallow tree that keeps the rows' order."""
+    while (count := num_rows(values)) > 1:
+        fan_in = min(count, 8)
+        values = concatenate([values, constant(semiring.zero, rows(values, slice(-count % fan_in)))])
+        values = semiring.sum([rows(values, slice(offset, None, fan_in)) for offset in range(fan_in)])
+    return rows(values, 0)
+
+
+def _trimmed(values: Value, count: int) -> Value:
+    return on_device(rows(values, slice(count)))
+
+
+def _exact(values: Value) -> Value:
+    """Raises where an integer has overflowed and the result is at hand."""
+    for leaf in jax.tree.leaves(values):
+        if not is_traced(leaf) and leaf.dtype.kind == "i" and (np.asarray(leaf) == np.iinfo(leaf.dtype).min).any():
+            raise JfailError(
+                f"The count overflows {leaf.dtype}. Count in the Log semiring, or enable 64 bits with jax_enable_x64."
+            )
+    return values

@@ -1,0 +1,106 @@
+"""Questions about single paths: the best, the k best, random ones, and how uncertain the choice is."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jfail._errors import JfailError
+from jfail._programs import ONE, Circuit, Layout, Machine, Schedule, schedule_program
+from jfail._search import Graph, entropy_of, log_weights, require_count, trace_back, walk
+from jfail._values import Value
+from jfail._weights import Weights
+from jfail.backward import input_buffer, prepared, program_pathsum
+from jfail.scans.machine import record_machine
+from jfail.scans.sweep import sweep
+from jfail.semirings import Log, MaxPlus
+
+
+class Path(NamedTuple):
+    """A path, or several along a leading axis. `Automaton.spell` gives its labels.
+
+    Attributes:
+        arcs: the indices of its arcs in order, then -1. The failure arcs between them follow from these.
+        weight: its weight in the automaton's semiring; zero if there is no such path.
+        start: its first state; -1 if there is no such path.
+    """
+
+    arcs: jax.Array
+    weight: Value
+    start: jax.Array
+
+
+def best_path(schedule: Schedule, weights: Weights) -> Path:
+    """The path of the greatest weight, or in `Tropical` of the least cost. A tie goes the same way every time.
+
+    Needs weights that can be ranked (`Semiring.to_log`) and a schedule that does not subtract. Costs one pathsum.
+    """
+    return jax.tree.map(lambda x: x[0], top_k(schedule, weights, 1))
+
+
+def top_k(schedule: Schedule, weights: Weights, k: int) -> Path:
+    """The `k` best paths, best first; those beyond the last path have weight zero. Costs one pathsum and k walks."""
+    return _paths(*_searchable(schedule, weights), None, require_count("k", k), schedule._longest_path)
+
+
+def sample(schedule: Schedule, weights: Weights, key: jax.Array, num_samples: int | None = None) -> Path:
+    """A path drawn in proportion to its weight, or `num_samples` independent ones along a leading axis."""
+    count = 1 if num_samples is None else require_count("num_samples", num_samples)
+    paths = _paths(*_searchable(schedule, weights), key, count, schedule._longest_path)
+    return jax.tree.map(lambda x: x[0], paths) if num_samples is None else paths
+
+
+def entropy(schedule: Schedule, weights: Weights) -> jax.Array:
+    """The entropy in nats of the distribution that `sample` draws from; 0 if there is no accepting path."""
+    return _entropy(*_searchable(schedule, weights))
+
+
+def _searchable(schedule: Schedule, weights: Weights) -> tuple[Circuit | Machine, Weights]:
+    program = schedule_program(schedule)
+    if schedule.algorithm == "ring" or (isinstance(program, Machine) and program.aggregator != "fenwick"):
+        raise JfailError('A schedule that subtracts cannot follow single paths. Schedule with algorithm="auto".')
+    return program, prepared(schedule, weights)
+
+
+@jax.jit
+def _entropy(program: Circuit | Machine, weights: Weights) -> jax.Array:
+    return entropy_of(functools.partial(program_pathsum, program), log_weights(weights, Log))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _paths(program: Circuit | Machine, weights: Weights, key: Any, count: int, longest: int) -> Path:
+    circuit = program if isinstance(program, Circuit) else record_machine(program)
+    scores, layout = log_weights(weights, MaxPlus if key is None else Log), Layout.of(program.room)
+    values = sweep(scores.semiring, circuit.reads, circuit.length, input_buffer(scores))
+    fixed, fan_in = lax.stop_gradient(values), circuit.reads.shape[1] // 2
+
+    def terms(nodes: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        block, place = jnp.divmod(nodes - layout.end, circuit.reads.shape[2])
+        slots = circuit.reads[block, :, place]
+        left, right = slots[:, :fan_in], slots[:, fan_in:]
+        return left, fixed[left], right, fixed[right]
+
+    def step(carry: tuple[jax.Array, jax.Array], index: jax.Array) -> tuple[Any, Any]:
+        """Moves each walker on to its next factor."""
+        graph = Graph(terms, layout.end, lambda left: left != ONE)
+        draw = None if key is None else jax.random.fold_in(key, index)
+        parent, factor, nodes, prefix = walk(graph, *carry, fixed[carry[0]], draw)
+        return (nodes, prefix), (parent, factor)
+
+    alive = jnp.arange(count) < (1 if key is None else count)
+    start = jnp.full(count, circuit.root), jnp.where(alive, 0, -jnp.inf).astype(values.dtype)
+    (ends, prefix), (parents, factors) = lax.scan(step, start, jnp.arange(longest))
+    factors = trace_back(parents, factors)[1]
+    found = (prefix + fixed[ends] > -jnp.inf) & (fixed[circuit.root] > -jnp.inf)
+    score = jnp.where(found, values[factors].sum(axis=0) + values[ends], -jnp.inf)
+    score = jnp.where(jnp.isnan(fixed[circuit.root]), jnp.nan, score)
+
+    is_arc = found & (factors >= layout.arcs) & (factors < layout.failures)
+    place = jnp.where(is_arc, jnp.cumsum(is_arc, axis=0) - 1, longest)
+    arcs = jnp.full((count, longest), -1, jnp.int32).at[jnp.arange(count)[None], place].set(factors - layout.arcs, mode="drop")
+    assert weights.semiring.from_log
+    return Path(arcs, weights.semiring.from_log(score), jnp.where(found, factors[0] - layout.initial, -1))

@@ -1,0 +1,280 @@
+"""The algebra: what a weight is, and how weights add and multiply.
+
+A value is a pytree of arrays. Operations act on whole arrays of values and broadcast over the leading axes.
+
+>>> import jax.numpy as jnp
+>>> Bottleneck = Semiring("Bottleneck", zero=0.0, one=1.0, plus=jnp.maximum, times=jnp.minimum, commutative=True)
+>>> Bottleneck.check_axioms([0.2, 0.5, 0.9])
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfail._axioms import check_axioms
+from jfail._errors import JfailError
+from jfail._values import Value
+
+__all__ = [
+    "Boolean",
+    "Counting",
+    "Expectation",
+    "Log",
+    "MaxPlus",
+    "Real",
+    "Semiring",
+    "SignedLog",
+    "Tropical",
+    "matrices",
+    "product",
+]
+
+_Unary = Callable[[Any], Any]
+_Binary = Callable[[Any, Any], Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Semiring:
+    """A semiring and its declared properties.
+
+    Attributes:
+        name: what messages call it.
+        zero: the identity of ⊕. Its pytree structure, shapes and kinds of dtype are those of every value.
+        one: the identity of ⊗.
+        plus: ⊕.
+        times: ⊗, with the earlier part of a path on the left.
+        negate: the additive inverse, if there is subtraction.
+        invert: the multiplicative inverse of a non-zero value, if there is division.
+        commutative: whether a ⊗ b = b ⊗ a.
+        idempotent: whether a ⊕ a = a.
+        to_log: a value's log score, if paths can be ranked and sampled: it turns ⊗ into +.
+        from_log: the inverse of `to_log`.
+        total: ⊕ of a list of values, where that is cheaper than a chain of `plus`.
+    """
+
+    name: str
+    _: dataclasses.KW_ONLY
+    zero: Any
+    one: Any
+    plus: _Binary
+    times: _Binary
+    negate: _Unary | None = None
+    invert: _Unary | None = None
+    commutative: bool = False
+    idempotent: bool = False
+    to_log: _Unary | None = None
+    from_log: _Unary | None = None
+    total: _Unary | None = None
+
+    @property
+    def has_subtraction(self) -> bool:
+        return self.negate is not None
+
+    @property
+    def has_division(self) -> bool:
+        return self.invert is not None
+
+    def sum(self, values: Sequence[Value]) -> Value:
+        """⊕ of a non-empty list of values."""
+        return self.total(values) if self.total else functools.reduce(self.plus, values)
+
+    def check_axioms(self, samples: Sequence[Any], *, tolerance: float = 1e-5) -> None:
+        """Tests the axioms and the declared properties on every triple of the samples, zero and one.
+
+        Raises:
+            JfailError: naming the first law that fails, with the values that break it.
+        """
+        check_axioms(self, samples, tolerance)
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Semiring:
+        return self  # Semirings are compared by identity.
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.name if globals().get(self.name) is self else super().__reduce_ex__(protocol)
+
+
+def _logsumexp(terms: Sequence[jax.Array]) -> jax.Array:
+    """Exact at -inf, where every derivative is zero."""
+    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+    shift = jnp.where(jnp.isinf(peak), 0, peak)
+    total = functools.reduce(operator.add, [jnp.exp(term - shift) for term in terms])
+    empty = peak == -jnp.inf
+    return jnp.where(empty, -jnp.inf, shift + jnp.log(jnp.where(empty, 1, total)))
+
+
+def _first_best(better: _Binary, zero: float) -> _Binary:
+    """Max or min with the whole gradient sent to one operand, the left on a tie, and to neither at zero."""
+
+    def plus(a: jax.Array, b: jax.Array) -> jax.Array:
+        winner = jnp.where(better(a, b) | jnp.isnan(a), a, b)
+        return jnp.where(winner == zero, zero, winner)
+
+    return plus
+
+
+def _safe_log(x: jax.Array) -> jax.Array:
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def _same(x: Any) -> Any:
+    return x
+
+
+def _checked(operation: _Binary, annihilates: bool) -> _Binary:
+    """An integer operation whose overflow sticks at the dtype's minimum, as NaN does for floats."""
+
+    def apply(a: jax.Array, b: jax.Array) -> jax.Array:
+        a, b = jnp.asarray(a), jnp.asarray(b)
+        result = operation(a, b)
+        lowest = jnp.iinfo(result.dtype).min
+        rough = operation(a.astype(jnp.float32), b.astype(jnp.float32))
+        wrapped = jnp.abs(rough - result.astype(jnp.float32)) > -float(lowest) / 2
+        spoiled = wrapped | (a == lowest) | (b == lowest)
+        return jnp.where(spoiled & (rough != 0) if annihilates else spoiled, lowest, result)
+
+    return apply
+
+
+def _signed_total(terms: Sequence[tuple[jax.Array, jax.Array]]) -> tuple[jax.Array, jax.Array]:
+    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, [log for _, log in terms]))
+    shift = jnp.where(jnp.isinf(peak), 0, peak)
+    total = functools.reduce(operator.add, [sign * jnp.exp(log - shift) for sign, log in terms])
+    return jnp.where(total < 0, -1, 1).astype(total.dtype), shift + _safe_log(jnp.abs(total))
+
+
+Real = Semiring(
+    "Real",
+    zero=0.0,
+    one=1.0,
+    plus=operator.add,
+    times=operator.mul,
+    negate=operator.neg,
+    invert=lambda x: 1 / x,
+    commutative=True,
+    to_log=_safe_log,
+    from_log=jnp.exp,
+)
+"""Real numbers under + and ×."""
+
+Log = Semiring(
+    "Log",
+    zero=-np.inf,
+    one=0.0,
+    plus=lambda a, b: _logsumexp([a, b]),
+    times=operator.add,
+    invert=operator.neg,
+    commutative=True,
+    to_log=_same,
+    from_log=_same,
+    total=_logsumexp,
+)
+"""Natural logarithms of non-negative reals: higher is likelier."""
+
+MaxPlus = dataclasses.replace(Log, name="MaxPlus", plus=_first_best(operator.ge, -np.inf), idempotent=True, total=None)
+"""The best path's log score."""
+
+Tropical = dataclasses.replace(
+    MaxPlus,
+    name="Tropical",
+    zero=np.inf,
+    plus=_first_best(operator.le, np.inf),
+    to_log=operator.neg,
+    from_log=operator.neg,
+)
+"""The cheapest path's cost (min-plus)."""
+
+Boolean = Semiring(
+    "Boolean",
+    zero=False,
+    one=True,
+    plus=operator.or_,
+    times=operator.and_,
+    commutative=True,
+    idempotent=True,
+    to_log=lambda x: jnp.where(x, 0.0, -jnp.inf),
+    from_log=lambda x: x > -jnp.inf,
+)
+"""Whether there is an accepting path."""
+
+Counting = Semiring(
+    "Counting",
+    zero=0,
+    one=1,
+    plus=_checked(operator.add, annihilates=False),
+    times=_checked(operator.mul, annihilates=True),
+    negate=operator.neg,
+    commutative=True,
+)
+"""Exact integers. A count that overflows is an error, or the dtype's minimum under a transformation."""
+
+Expectation = Semiring(
+    "Expectation",
+    zero=(0.0, 0.0),
+    one=(1.0, 0.0),
+    plus=lambda a, b: (a[0] + b[0], a[1] + b[1]),
+    times=lambda a, b: (a[0] * b[0], a[0] * b[1] + a[1] * b[0]),
+    negate=lambda a: (-a[0], -a[1]),
+    commutative=True,
+)
+"""Pairs (p, p × r). The pathsum is (Σ p, Σ p × r), where r adds up along a path."""
+
+SignedLog = Semiring(
+    "SignedLog",
+    zero=(1.0, -np.inf),
+    one=(1.0, 0.0),
+    plus=lambda a, b: _signed_total([a, b]),
+    times=lambda a, b: (jnp.where(a[1] + b[1] == -jnp.inf, 1, a[0] * b[0]), a[1] + b[1]),
+    negate=lambda a: (jnp.where(a[1] == -jnp.inf, 1, -a[0]), a[1]),
+    invert=lambda a: (a[0], -a[1]),
+    commutative=True,
+    to_log=lambda a: jnp.where(a[0] < 0, jnp.nan, a[1]),
+    from_log=lambda x: (jnp.ones_like(x), x),
+    total=_signed_total,
+)
+"""Real numbers as pairs (sign, log of the magnitude): the range of `Log`, with subtraction."""
+
+
+@functools.cache
+def product(first: Semiring, second: Semiring, /) -> Semiring:
+    """Pairs of values, with each operation applied to both sides: two pathsums in one pass."""
+
+    def paired(f: Callable[..., Any], g: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *pairs: (f(*(pair[0] for pair in pairs)), g(*(pair[1] for pair in pairs)))
+
+    return Semiring(
+        f"product({first}, {second})",
+        zero=(first.zero, second.zero),
+        one=(first.one, second.one),
+        plus=paired(first.plus, second.plus),
+        times=paired(first.times, second.times),
+        negate=paired(first.negate, second.negate) if first.negate and second.negate else None,
+        commutative=first.commutative and second.commutative,
+        idempotent=first.idempotent and second.idempotent,
+    )
+
+
+@functools.cache
+def matrices(size: int, /) -> Semiring:
+    """Real `size` × `size` matrices, whose ⊗ does not commute."""
+    if size < 1:
+        raise JfailError(f"matrices({size}) has no entries. Give a size of 1 or more.")
+    return Semiring(
+        f"matrices({size})",
+        zero=np.zeros((size, size)),
+        one=np.eye(size),
+        plus=operator.add,
+        times=functools.partial(jnp.matmul, precision="highest"),
+        negate=operator.neg,
+        commutative=size == 1,
+    )
