@@ -67,6 +67,38 @@ class Circuit:
     room: Sizes = static()
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Position:
+    """One position of a chain, as a circuit without padding. Its buffer holds no weights.
+
+    Its inputs are the *continuations* score(label) ⊗ β(target), and then, if there are epsilons, a final weight for
+    each state.
+
+    Attributes:
+        left: [blocks × fan-in × width] each term's weight, as a slot of the usual inputs.
+        right: [blocks, fan-in, width] slots.
+        states: the slot of each backward value.
+        labels: each continuation's label.
+        targets: each continuation's state.
+        depth: the most nodes on a way through the circuit.
+    """
+
+    left: Any
+    right: Any
+    states: Any
+    labels: Any
+    targets: Any
+    sizes: Sizes = static()
+    num_labels: int = static()
+    depth: int = static()
+    has_epsilons: bool = static()
+
+    @property
+    def num_inputs(self) -> int:
+        return len(self.labels) + self.has_epsilons * self.sizes.states
+
+
 class Step(NamedTuple):
     """One step of a `Machine`, or columns of them. A slot that a kind of step does not use is ZERO.
 

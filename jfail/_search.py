@@ -28,11 +28,13 @@ class Graph(NamedTuple):
         terms: [walkers] nodes → [walkers, fan-in] left slots, their log values, right slots and their log values.
         first_node: slots below this are inputs, where a walker stops.
         pauses: left slots → whether a walker pauses after a term with that one.
+        depth: the most terms on the way to an input, if known. A fixed number of hops needs no word between devices.
     """
 
     terms: Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array, jax.Array]]
     first_node: int
     pauses: Callable[[jax.Array], jax.Array]
+    depth: int | None = None
 
 
 def choose(scores: jax.Array, key: Any) -> tuple[jax.Array, jax.Array]:
@@ -70,6 +72,8 @@ def walk(graph: Graph, nodes: jax.Array, prefix: jax.Array, future: jax.Array, k
         return hops + 1, parent[at[0]], left[at], right[at], prefix[at[0]] + weight[at], value[at]
 
     start = jnp.zeros((), jnp.int32), jnp.arange(count, dtype=jnp.int32), jnp.full_like(nodes, ONE), nodes, prefix, future
+    if graph.depth is not None:
+        return lax.fori_loop(0, graph.depth, lambda _, carry: hop(carry), start)[1:5]
     return lax.while_loop(lambda carry: moving(carry[2], carry[3]).any(), hop, start)[1:5]
 
 

@@ -32,6 +32,18 @@ def rows(values: Value, index: Any) -> Value:
     return jax.tree.map(lambda leaf: convert(leaf)[index], values)
 
 
+def rows_or(values: Value, index: Any, element: Value) -> Value:
+    """`values[index]`, with `element` where the index, a NumPy array, is -1."""
+    if not num_rows(values):
+        return filled(element, len(index), values)
+    xp = jnp if is_traced(values) else np
+    return jax.tree.map(
+        lambda leaf, x: xp.where(np.expand_dims(index >= 0, tuple(range(1, leaf.ndim))), leaf, np.asarray(x, leaf.dtype)[None]),
+        rows(values, index),
+        element,
+    )
+
+
 def concatenate(parts: Sequence[Value]) -> Value:
     xp = jnp if is_traced(parts) else np
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts)

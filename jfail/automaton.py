@@ -7,7 +7,7 @@ import enum
 import functools
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -180,7 +180,8 @@ class Automaton:
             ),
         )
         _check_failures(fsa)
-        return fsa.with_weights(fsa.weights)
+        fsa = fsa.with_weights(fsa.weights)
+        return with_starts(fsa, states["initial"] if "initial" in states else starts_of(fsa))
 
     @property
     def num_arcs(self) -> int:
@@ -223,6 +224,9 @@ class Automaton:
         )
 
 
+_Fsa = TypeVar("_Fsa", bound=Automaton)
+
+
 def require_automaton(fsa: Automaton) -> Automaton:
     if not isinstance(fsa, Automaton):
         raise JfailError(f"Expected an Automaton and got a {type(fsa).__name__}. Build one with `Automaton.from_arcs`.")
@@ -231,6 +235,24 @@ def require_automaton(fsa: Automaton) -> Automaton:
 
 def sizes_of(fsa: Automaton) -> Sizes:
     return Sizes(fsa.num_arcs, fsa.num_failures, fsa.num_states)
+
+
+def starts_of(fsa: Automaton) -> Ints:
+    """The states that are initial. Traced weights cannot tell, so then it is those that the automaton was built with."""
+    declared = fsa._cache.get("starts")
+    if is_traced(fsa.weights.initial):
+        return _arrays.arange(fsa.num_states) if declared is None else declared
+    found = [
+        np.flatnonzero(np.asarray(x) != zero) // np.size(zero)
+        for x, zero in zip(jax.tree.leaves(fsa.weights.initial), jax.tree.leaves(fsa.semiring.zero))
+    ]
+    return np.unique(np.concatenate(found if declared is None else [declared, *found])).astype(np.int32)
+
+
+def with_starts(fsa: _Fsa, starts: Ints) -> _Fsa:
+    """Notes the initial states of an automaton that is being built."""
+    fsa._cache["starts"] = starts
+    return fsa
 
 
 def fallback_table(fsa: Automaton) -> tuple[Ints, Ints]:

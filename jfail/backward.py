@@ -29,13 +29,13 @@ def pathsum(schedule: Schedule, weights: Weights) -> Value:
     >>> float(pathsum(jfail.schedule(fsa), fsa.weights))
     4.5
     """
-    return _exact(program_pathsum(schedule_program(schedule), prepared(schedule, weights)))
+    return exact(program_pathsum(schedule_program(schedule), prepared(schedule, weights)))
 
 
 def backward_values(schedule: Schedule, weights: Weights) -> Value:
     """[num_states] values: for each state, the pathsum of the paths that start there, without an initial weight."""
     values = _backward_values(schedule_program(schedule), prepared(schedule, weights))
-    return _exact(_trimmed(values, schedule._sizes.states))
+    return exact(_trimmed(values, schedule._sizes.states))
 
 
 def marginals(schedule: Schedule, weights: Weights) -> Weights:
@@ -111,7 +111,7 @@ def _trimmed(values: Value, count: int) -> Value:
     return on_device(rows(values, slice(count)))
 
 
-def _exact(values: Value) -> Value:
+def exact(values: Value) -> Value:
     """Raises where an integer has overflowed and the result is at hand."""
     for leaf in jax.tree.leaves(values):
         if not is_traced(leaf) and leaf.dtype.kind == "i" and (np.asarray(leaf) == np.iinfo(leaf.dtype).min).any():

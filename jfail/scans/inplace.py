@@ -42,7 +42,10 @@ class InPlace:
     transposed: bool = False
 
     def __call__(self, steps: Any, length: Any, memory: Arrays, streams: Arrays = ()) -> list[jax.Array]:
-        """Runs the first `length` rows of `steps`. Returns the memory's arrays, then the emitted ones."""
+        """Runs the first `length` rows of `steps`. Returns the memory's arrays, then the emitted ones.
+
+        The last row of `steps` must be padding that writes only to rows never read.
+        """
         loop = Loop("in_place", self._run, self._jvp, self._transpose)
         return loop([steps, length], [], [*memory, *streams])
 
@@ -51,8 +54,10 @@ class InPlace:
         room = len(steps)
 
         def position(done: Any) -> Any:
-            return length - 1 - done if self.transposed else done
+            at = length - 1 - done if self.transposed else done
+            return jnp.where((done >= 0) & (done < length), at, room - 1)
 
+        @jax.jit
         def evaluate(done: Any, memory: Arrays) -> tuple[Arrays, Arrays]:
             at = position(done)
             step = read_row(steps, at)
@@ -76,12 +81,12 @@ class InPlace:
         # A step's results are written by the next one. Otherwise XLA may fuse a read into a later write, and would
         # then copy the whole memory at every step to keep the old contents.
         def step(done: Any, carry: Any) -> Any:
-            memory, emitted = commit(done, *carry)
-            return memory, emitted, evaluate(jnp.minimum(done + 1, length - 1), memory)
+            memory, emitted = commit(done - 1, *carry)
+            return memory, emitted, evaluate(done, memory)
 
-        pending = evaluate(jnp.zeros_like(length), memory)
+        pending = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, length, memory))
         emitted = [jnp.zeros_like(x, shape=(room * len(x), *x.shape[1:])) for x in pending[1]]
-        memory, emitted, _ = scan_steps(step, (memory, emitted, pending), length, room, one_kernel=on_cpu)
+        memory, emitted, _ = scan_steps(step, (memory, emitted, pending), length + 1, room, one_kernel=on_cpu)
         return [*memory, *emitted]
 
     def _jvp(self, indices: Arrays, _: Arrays, data: Arrays, __: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:

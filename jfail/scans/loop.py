@@ -9,15 +9,16 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from jfail.scans.fusion import as_one_kernel
 
 Arrays = Sequence[Any]
 
@@ -59,33 +60,7 @@ def scan_steps(step: Callable[[Any, Any], Any], carry: Any, length: Any, room: i
 
         return lax.scan(advance, carry, jnp.arange(0, room, _ROUND, dtype=jnp.int32))[0]
 
-    if not (one_kernel and _CAN_FUSE):
-        return run(carry, length)
-    traced = jax.jit(run)
-    if not set(_primitives(traced.trace(carry, length).jaxpr.jaxpr)) <= _FUSABLE:
-        return traced(carry, length)
-    return set_xla_metadata(traced(carry, length), xla_cpu_small_call="true", inlineable="false")
-
-
-# XLA's CPU runtime dispatches each operation of a loop's body by itself, at some microseconds a step. It compiles the
-# loops that it finds tiny into one kernel, and marks them with the attribute above; ours gain as much, so we ask for
-# the same. That emitter lacks scatters, sorts, dots and reductions, hence the list. The attribute is not a public
-# interface, so it is used only with the versions of JAX that it was tested on; others take the ordinary loop.
-_CAN_FUSE = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
-_FUSABLE = frozenset(
-    """abs add add_any and broadcast_in_dim concatenate cond convert_element_type copy div dynamic_slice
-    dynamic_update_slice eq exp gather ge gt integer_pow iota is_finite jit le log log1p lt max min mul ne neg not or
-    pad pvary reshape scan select_n shift_left shift_right_arithmetic sign slice split squeeze stack stop_gradient sub
-    unstack while xor""".split()  # noqa: SIM905
-)
-
-
-def _primitives(jaxpr: Any) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for parameter in jax.tree.leaves(equation.params):
-            if hasattr(parameter, "eqns"):
-                yield from _primitives(parameter)
+    return as_one_kernel(run, carry, length) if one_kernel else run(carry, length)
 
 
 def _split(operands: Arrays, groups: tuple[int, int]) -> tuple[Arrays, Arrays, Arrays]:

@@ -187,7 +187,7 @@ def build_machines(batch: Sequence[Groups], aggregator: str, split: str) -> list
     height = max(4, tallest + tallest % 2)  # Rounded up, so that fewer shapes occur.
     design: Design = FenwickTree(height) if aggregator == "fenwick" else SubtractionTree(height)
     plans = [Plan.of(groups, shape, design, split) for groups, shape in zip(batch, shapes)]
-    work = max(max(plan.length, len(plan.operations.kind)) for plan in plans)
+    work = max(max(plan.length, len(plan.operations.kind)) for plan in plans) + 1
     room, steps = room_for([sizes_of(groups.fsa) for groups in batch], work)
     layout = Layout.of(room)
     sums = bucket(max(room.states, *(int(plan.summed.sum()) for plan in plans)))

@@ -83,6 +83,10 @@ class Leveled:
     def blocks(self, width: int) -> int:
         return int((-(-self.level_sizes // width)).sum())
 
+    def cost(self, width: int) -> int:
+        """The time to run blocks of this width, in nodes."""
+        return self.blocks(width) * (width + _BLOCK_COST)
+
     def pack(self, input_slots: Ints, first_node: int, blocks: int, width: int) -> tuple[Ints, Ints]:
         """Returns [blocks, 2 × fan-in, width] slots to read, and the outputs' slots, given where the inputs lie."""
         if first_node + blocks * width > MAX_INDEX:
@@ -107,7 +111,7 @@ def _row_counts(flags: Ints) -> Ints:
 def pack_circuits(circuits: Sequence[Leveled]) -> list[Circuit]:
     """Programs of one shape, from circuits whose outputs are the backward values and then the pathsum."""
     widths = _WIDTHS if max(len(circuit.level) for circuit in circuits) > _BUCKETS[-1] else _WIDTHS[1:2]
-    width = min(widths, key=lambda width: sum(circuit.blocks(width) for circuit in circuits) * (width + _BLOCK_COST))
+    width = min(widths, key=lambda width: sum(circuit.cost(width) for circuit in circuits))
     room, nodes = room_for([circuit.sizes for circuit in circuits], max(c.blocks(width) for c in circuits) * width)
     layout, programs = Layout.of(room), []
     for circuit in circuits:

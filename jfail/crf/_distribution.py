@@ -1,0 +1,252 @@
+"""The CRF as a distribution over tag sequences."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfail._errors import JfailError
+from jfail._search import at_least_zero, entropy_of, finite_part, require_count
+from jfail._values import is_traced
+from jfail._weights import as_values
+from jfail.automaton import Automaton
+from jfail.chain import as_mask, unroll
+from jfail.crf import _inference
+from jfail.crf._contexts import Contexts
+from jfail.scans.positions import subtract_peak
+from jfail.semirings import Log
+
+
+@jax.tree_util.register_pytree_node_class
+class VariableOrderCRF:
+    """A distribution over tag sequences, for each sentence of a batch. It is a pytree.
+
+    A sequence scores its emissions plus the weight of every occurrence of every n-gram of `contexts`; -inf bans a tag
+    or an n-gram. A sentence with no possible sequence has `log_partition` and `log_prob` -inf, tags -1, and zero
+    marginals, entropy and gradients. Half-precision input is summed in float32.
+
+    Args:
+        contexts: the n-grams.
+        weights: [len(contexts)], or [*batch, length, len(contexts)] to give each position its own, where axes may be 1
+            and leading ones absent. An n-gram takes its weight from its last tag's position.
+        emissions: [*batch, length, num_tags].
+        mask: [*batch, length]. Positions with 0 are left out, as if the sentence did not have them.
+
+    >>> contexts = Contexts.from_ngrams([(0, 0)], num_tags=2)
+    >>> dist = VariableOrderCRF(contexts, jnp.array([-jnp.inf]), jnp.array([[2.0, 0.0], [1.0, 0.0]]))
+    >>> dist.argmax().tolist()
+    [0, 1]
+    """
+
+    def __init__(self, contexts: Contexts, weights: Any, emissions: Any, mask: Any = None) -> None:
+        if not isinstance(contexts, Contexts):
+            raise JfailError(f"`contexts` is a {type(contexts).__name__}. Build it with `crf.Contexts.from_ngrams`.")
+        weights, emissions = as_values(Log, weights, "weights"), as_values(Log, emissions, "emissions")
+        if emissions.ndim < 2 or emissions.shape[-1] != contexts.num_tags:
+            raise JfailError(f"`emissions` has the shape {emissions.shape}. Give [*batch, length, {contexts.num_tags}].")
+        positions = emissions.shape[:-1]
+        fits = all(ours in (1, theirs) for ours, theirs in zip(weights.shape[-2::-1], positions[::-1]))
+        if weights.shape[-1] != len(contexts) or weights.ndim > emissions.ndim or not fits:
+            raise JfailError(
+                f"`weights` has the shape {weights.shape}. Give ({len(contexts)},), one for each of `contexts.ngrams`, "
+                f"or {(*positions, len(contexts))} for weights by position."
+            )
+        dtype = jnp.result_type(weights, emissions)
+        self.contexts = contexts
+        self.weights, self.emissions = jnp.asarray(weights, dtype), jnp.asarray(emissions, dtype)
+        self.mask = as_mask(mask, positions)
+
+    def log_partition(self) -> jax.Array:
+        """[*batch] the log of the summed exponentiated scores of all sequences."""
+        return _log_partition(self)
+
+    def log_prob(self, tags: Any) -> jax.Array:
+        """[*batch] log probabilities of [*batch, length] tags; more leading axes hold several sequences a sentence.
+
+        Tags under the mask are ignored. Any other that is out of range is an error, or under `jit` gives NaN.
+        """
+        tags, shape = tags if is_traced(tags) else np.asarray(tags), self.mask.shape
+        if tags.shape[max(tags.ndim - len(shape), 0) :] != shape or (tags.size and tags.dtype.kind not in "iu"):
+            raise JfailError(f"`tags` has the shape {tags.shape} and dtype {tags.dtype}. Give integers shaped {shape}.")
+        valid = (tags >= 0) & (tags <= min(self.contexts.num_tags - 1, np.iinfo(tags.dtype).max if tags.size else 0))
+        if not is_traced(tags, self.mask) and (wrong := np.argwhere(np.asarray(self.mask) & ~valid)).size:
+            raise JfailError(
+                f"tags{wrong[0].tolist()} is {tags[tuple(wrong[0])]}, which is out of range. "
+                f"Give a tag from 0 to {self.contexts.num_tags - 1}, or mask that position."
+            )
+        return _log_prob(self, tags.astype(np.int32), valid)
+
+    def marginals(self) -> jax.Array:
+        """[*batch, length, num_tags] each tag's probability at each position; 0 where masked."""
+        return _marginals(self)
+
+    def ngram_marginals(self) -> jax.Array:
+        """[*batch, len(contexts)] each n-gram's expected count, or [*batch, length or 1, len(contexts)] by position."""
+        return _ngram_marginals(self)
+
+    def argmax(self) -> jax.Array:
+        """[*batch, length] the best sequence's tags; -1 where masked. A tie goes the same way every time."""
+        return _search(self, 1, None)[0][0]
+
+    def top_k(self, k: int) -> tuple[jax.Array, jax.Array]:
+        """The `k` best sequences, best first: [k, *batch, length] tags and [k, *batch] unnormalised scores.
+
+        Those beyond the last possible sequence have the tags -1 and the score -inf.
+        """
+        return _top_k(self, require_count("k", k))
+
+    def sample(self, key: jax.Array, num_samples: int | None = None) -> jax.Array:
+        """[*batch, length] tags drawn from the distribution, or `num_samples` such along a leading axis."""
+        tags = _search(self, 1 if num_samples is None else require_count("num_samples", num_samples), key)[0]
+        return tags[0] if num_samples is None else tags
+
+    def entropy(self) -> jax.Array:
+        """[*batch] in nats."""
+        return _entropy(self)
+
+    def kl_divergence(self, other: VariableOrderCRF) -> jax.Array:
+        """[*batch] KL(self ‖ other) in nats; inf if `other` bans a possible sequence. Its contexts may differ."""
+        if not isinstance(other, VariableOrderCRF) or other.emissions.shape != self.emissions.shape:
+            raise JfailError(f"`other` must be a VariableOrderCRF with emissions of the shape {self.emissions.shape}.")
+        if not is_traced(self.mask, other.mask) and not np.array_equal(self.mask, other.mask):
+            raise JfailError("The two CRFs have different masks, so their sequences differ. Give them the same one.")
+        return _kl_divergence(self, other)
+
+    def unroll(self) -> Automaton:
+        """One unmasked sentence as an acyclic automaton with failure arcs, whose pathsum is `log_partition()`."""
+        if self.mask.ndim != 1 or self.weights.ndim != 1 or not (is_traced(self.mask) or self.mask.all()):
+            raise JfailError("Only one sentence with shared weights unrolls. Index the batch and drop masked positions.")
+        tables, length = self.contexts._tables, len(self.mask)
+        model, fsa = _inference.potentials(tables, *self._arrays()), tables.automaton
+        weights = fsa.weights.replace(
+            arcs=_inference.arc_weights(tables, model.ngrams[0]),
+            initial=fsa.weights.initial + model.opening,
+            final=jnp.where(self.mask.all(), model.final, jnp.nan),
+        )
+        return unroll(fsa.with_weights(weights), model.scores[:length])
+
+    def _arrays(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Weights, emissions and mask as `_inference` takes them. Whatever lay under the mask is gone."""
+        weights, emissions, mask = self.weights, self.emissions, self.mask
+        if mask.ndim != emissions.ndim - 1 or weights.ndim > emissions.ndim:
+            raise JfailError("This CRF's arrays were batched apart. Call its methods inside the same jax.vmap.")
+        weights = weights if weights.ndim == 1 else jnp.expand_dims(weights, range(emissions.ndim - weights.ndim))
+        if not mask.shape[-1]:
+            mask, emissions = (jnp.zeros_like(x, shape=(*mask.shape[:-1], 1, *x.shape[mask.ndim :])) for x in (mask, emissions))
+            if weights.ndim > 1 and not weights.shape[-2]:
+                weights = weights.sum(axis=-2, keepdims=True)
+        if weights.ndim > 1 and weights.shape[-2] > 1:
+            weights = jnp.where(mask[..., None], weights, 0)
+        return weights, jnp.where(mask[..., None], emissions, 0), mask
+
+    def _with(self, weights: jax.Array, emissions: jax.Array) -> VariableOrderCRF:
+        return self.tree_unflatten(self.contexts, (weights, emissions, self.mask))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Contexts]:
+        return (self.weights, self.emissions, self.mask), self.contexts
+
+    @classmethod
+    def tree_unflatten(cls, contexts: Contexts, leaves: Any) -> VariableOrderCRF:
+        dist = object.__new__(cls)
+        dist.contexts, (dist.weights, dist.emissions, dist.mask) = contexts, leaves
+        return dist
+
+
+@jax.jit
+def _log_partition(dist: VariableOrderCRF) -> jax.Array:
+    return _inference.log_partition(dist.contexts, *dist._arrays())
+
+
+def _scores(dist: VariableOrderCRF, tags: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each position's share of the score of [..., *batch, length] tags, and the rest."""
+    weights, emissions, mask = dist._arrays()
+    if tags.ndim > mask.ndim:
+        return jax.vmap(functools.partial(_scores, dist))(tags)
+    tags = jnp.where(mask, tags.clip(0, dist.contexts.num_tags - 1), 0) if tags.shape[-1] else mask.astype(jnp.int32)
+    return _inference.sequence_scores(dist.contexts, weights, emissions, mask, tags)
+
+
+@jax.jit
+def _log_prob(dist: VariableOrderCRF, tags: jax.Array, valid: jax.Array) -> jax.Array:
+    (shares, rest), extra = _scores(dist, tags), range(tags.ndim - dist.mask.ndim)
+    all_shares, all_rest = (jnp.expand_dims(x, extra) for x in _inference.normalisers(dist.contexts, *dist._arrays()))
+    result = -at_least_zero((all_shares - shares).sum(axis=-1) + (all_rest - rest))
+    result = _inference.unless_impossible(shares.sum(axis=-1) + rest + jnp.where(jnp.isnan(all_rest), all_rest, 0), result)
+    # Multiplying, where selecting would not, makes the gradient NaN too.
+    return result * jnp.where((valid | ~jnp.expand_dims(dist.mask, extra)).all(axis=-1), 1, jnp.nan).astype(result.dtype)
+
+
+@jax.jit
+def _marginals(dist: VariableOrderCRF) -> jax.Array:
+    return jax.grad(lambda emissions: _log_partition(dist._with(dist.weights, emissions)).sum())(dist.emissions)
+
+
+@jax.jit
+def _ngram_marginals(dist: VariableOrderCRF) -> jax.Array:
+    shared = dist.weights.ndim == 1
+    own = jnp.broadcast_to(dist.weights, (*dist.mask.shape[:-1], *((1, *dist.weights.shape)[-2:])))
+    counts = jax.grad(lambda weights: _log_partition(dist._with(weights, dist.emissions)).sum())(own)
+    return counts[..., 0, :] if shared else counts
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _search(dist: VariableOrderCRF, count: int, key: Any) -> tuple[jax.Array, jax.Array]:
+    tags, found = _inference.search(dist.contexts, *dist._arrays(), count, key)
+    return tags[..., : dist.mask.shape[-1]], found
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _top_k(dist: VariableOrderCRF, k: int) -> tuple[jax.Array, jax.Array]:
+    tags, found = _search(dist, k, None)
+    shares, rest = _scores(dist, tags)
+    spoiled = functools.reduce(jnp.logical_or, (jnp.isnan(x).any(axis=(-1, -2)[: x.ndim]) for x in dist._arrays()[:2]))
+    scores = jnp.where(found, shares.sum(axis=-1) + rest, jnp.where(spoiled, jnp.nan, -jnp.inf)[None])
+    order = jnp.argsort(-scores, axis=0, stable=True)  # Rounding may rank near ties differently from the search.
+    return jnp.take_along_axis(tags, order[..., None], axis=0), jnp.take_along_axis(scores, order, axis=0)
+
+
+def _centred(dist: VariableOrderCRF) -> tuple[jax.Array, jax.Array]:
+    """Weights and emissions of the same distribution, with each position's best emission 0: less cancels then."""
+    return dist.weights, jnp.moveaxis(subtract_peak(jnp.moveaxis(dist.emissions, -1, 0))[0], 0, -1)
+
+
+@jax.jit
+def _entropy(dist: VariableOrderCRF) -> jax.Array:
+    return entropy_of(lambda scores: _log_partition(dist._with(*scores)), _centred(dist))
+
+
+@jax.jit
+def _kl_divergence(p: VariableOrderCRF, q: VariableOrderCRF) -> jax.Array:
+    same_mask = (p.mask == q.mask).all(axis=-1)
+    p, q = _aligned(p, q)
+    ours, theirs = _centred(p), _centred(q)
+
+    def expected(scores: Any, amounts: Any) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(lambda x: _log_partition(p._with(*x)), [scores], [amounts])
+
+    total, difference = expected(ours, jax.tree.map(jnp.subtract, finite_part(ours), finite_part(theirs)))
+    # Whether q bans what p allows is asked of p's support, on which no probability is too small to see.
+    support = jax.tree.map(lambda x: jnp.where(x == -jnp.inf, -jnp.inf, jnp.zeros_like(x)), ours)
+    banned = expected(support, jax.tree.map(lambda x: (x == -jnp.inf).astype(x.dtype), theirs))[1] > 0
+    result = jnp.where(banned, jnp.inf, at_least_zero(_log_partition(q._with(*theirs)) - total + difference))
+    return jnp.where(same_mask, jnp.where(total == -jnp.inf, 0, result), jnp.nan)
+
+
+def _aligned(p: VariableOrderCRF, q: VariableOrderCRF) -> list[VariableOrderCRF]:
+    """The two on one set of n-grams, with weights of one shape and dtype."""
+    index = {ngram: place for place, ngram in enumerate(dict.fromkeys(p.contexts.ngrams + q.contexts.ngrams))}
+    union = p.contexts if len(index) == len(p.contexts) else Contexts(tuple(index), p.contexts.num_tags)
+    dtype = jnp.result_type(p.emissions, q.emissions)
+    shape = (*np.broadcast_shapes(p.weights.shape[:-1], q.weights.shape[:-1]), len(union))
+
+    def widened(dist: VariableOrderCRF) -> VariableOrderCRF:
+        places = np.array([index[ngram] for ngram in dist.contexts.ngrams], np.int32)
+        own = jnp.broadcast_to(dist.weights.astype(dtype), (*shape[:-1], len(places)))
+        weights = jnp.zeros(shape, dtype).at[..., places].set(own)
+        return VariableOrderCRF(union, weights, dist.emissions, dist.mask)
+
+    return [widened(p), widened(q)]

@@ -1,0 +1,96 @@
+"""Pictures of automata, through Graphviz."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jfail import backward, paths
+from jfail._errors import JfailError
+from jfail._limits import check_limit
+from jfail._weights import fields
+from jfail.automaton import EPSILON, Automaton, fallback_table, require_automaton
+from jfail.scheduling.api import schedule
+
+_FAILURE_COLOUR, _BEST_COLOUR = "#b35900", "#1f5fbf"
+_LONGEST_LABEL = 60
+
+
+def draw(fsa: Automaton, *, best_path: bool = False, marginals: bool = False) -> Any:
+    """A `graphviz.Digraph`: a notebook shows it inline, `.render()` writes it, and `.source` is its DOT text.
+
+    Failure arcs are dashed, and weights of one are left out. Needs the extra `jfail[draw]`.
+
+    Args:
+        fsa: an automaton within the limit `drawing`, which counts arcs and states.
+        best_path: whether to colour the best path.
+        marginals: whether to show each arc's marginal, in brackets and as its thickness.
+    """
+    size = require_automaton(fsa).num_arcs + fsa.num_failures + fsa.num_states
+    check_limit("drawing", size, "The picture would have {} arcs and states", "Draw its intersection with one sentence")
+    try:
+        import graphviz
+    except ImportError:
+        raise JfailError('Drawing needs the graphviz package. Install the extra: pip install ".[draw]".') from None
+    arcs, failures, initial, final = (_weight_texts(fsa, values) for values in fields(fsa.weights))
+    planned = schedule(fsa) if best_path or marginals else None
+    best = _best_edges(fsa, paths.best_path(planned, fsa.weights)) if planned and best_path else set()
+    shares = np.concatenate(fields(backward.marginals(planned, fsa.weights))[:2]) if planned and marginals else None
+
+    font = {"fontname": "Helvetica", "fontsize": "11"}
+    graph = graphviz.Digraph(graph_attr={"rankdir": "LR"}, node_attr={"shape": "circle", **font}, edge_attr=font)
+    zero = _weight_text(fsa, fsa.semiring.zero)
+    for state in range(fsa.num_states):
+        ending = {} if final[state] == zero else {"shape": "doublecircle", "label": _label(state, final[state])}
+        graph.node(str(state), **ending)
+        if initial[state] != zero:
+            graph.node(f"start{state}", label="", shape="none", width="0", height="0")
+            graph.edge(f"start{state}", str(state), label=initial[state])
+    names = ["ε" if label == EPSILON else fsa.symbols[label] for label in fsa.labels.tolist()] + ["φ"] * fsa.num_failures
+    ends = zip(np.append(fsa.sources, fsa.failure_sources), np.append(fsa.targets, fsa.fallbacks))
+    for edge, ((source, target), name, weight) in enumerate(zip(ends, names, arcs + failures)):
+        style = {"label": _label(name, weight)}
+        if edge >= fsa.num_arcs:
+            style |= {"style": "dashed", "color": _FAILURE_COLOUR, "fontcolor": _FAILURE_COLOUR}
+        if edge in best:
+            style |= {"color": _BEST_COLOUR, "fontcolor": _BEST_COLOUR, "penwidth": "2.2"}
+        if shares is not None:
+            thickness = 0.5 + 3 * np.clip(np.nan_to_num(shares[edge]), 0, 1)
+            style |= {"label": f"{style['label']} [{shares[edge]:.2f}]", "penwidth": f"{thickness:.2f}"}
+        graph.edge(str(source), str(target), **style | {"label": graphviz.nohtml(style["label"])})
+    return graph
+
+
+def _best_edges(fsa: Automaton, path: paths.Path) -> set[int]:
+    """The path's arcs, and its failure arcs numbered after all the arcs."""
+    (fallback, failure), state, edges = fallback_table(fsa), int(path.start), set()
+    for arc in (arc for arc in path.arcs.tolist() if arc >= 0):
+        while state != fsa.sources[arc]:
+            edges.add(fsa.num_arcs + int(failure[state]))
+            state = fallback[state]
+        edges.add(arc)
+        state = fsa.targets[arc]
+    return edges
+
+
+def _label(name: Any, weight: str) -> str:
+    """Text that Graphviz shows as it is: no escape, entity or control character survives."""
+    text = str(name) if len(str(name)) <= _LONGEST_LABEL else str(name)[: _LONGEST_LABEL - 1] + "…"
+    text = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+    return text.replace("\\", "\\\\").replace("&", "&amp;") + (f" / {weight}" if weight else "")
+
+
+def _weight_texts(fsa: Automaton, values: Any) -> list[str]:
+    leaves, structure = jax.tree.flatten(values)
+    return [_weight_text(fsa, structure.unflatten(row)) for row in zip(*map(np.asarray, leaves))]
+
+
+def _weight_text(fsa: Automaton, value: Any) -> str:
+    """Empty for one."""
+    if all(jax.tree.leaves(jax.tree.map(np.array_equal, value, fsa.semiring.one))):
+        return ""
+    style = {"float_kind": lambda x: f"{x:.4g}"}
+    parts = [np.array2string(np.asarray(x), formatter=style).replace("\n", "") for x in jax.tree.leaves(value)]  # type: ignore[arg-type]
+    return parts[0] if len(parts) == 1 else f"({', '.join(parts)})"

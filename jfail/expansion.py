@@ -1,0 +1,46 @@
+"""Failure expansion (paper, algorithm 2)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jfail._arrays import chain_sums, offsets, sort_order
+from jfail._values import concatenate, rows
+from jfail.automaton import Automaton, require_automaton, starts_of, with_starts
+from jfail.scheduling.memo import inherited_arcs
+from jfail.scheduling.trees import Groups
+
+
+def expand(fsa: Automaton) -> Automaton:
+    """The automaton without failure arcs that gives every string the same weight. It may be cyclic.
+
+    The original arcs come first, in their order, and then the inherited ones. The weights may be traced. Time and
+    memory are O(|Ē|); `jfail.stats` gives that size beforehand.
+
+    Raises:
+        LimitError: before allocating anything, if there would be more arcs than the limit `expansion`.
+    """
+    groups, weights = Groups.of(require_automaton(fsa)), fsa.weights
+    pairs = inherited_arcs(groups)
+    # Each round of copies takes the weights of the round before through one more failure arc.
+    distance = chain_sums(pairs.below, pairs.below >= 0)
+    order, bounds = sort_order(distance), offsets(np.bincount(distance, minlength=1))
+    place = np.empty(len(order), np.int32)
+    place[order] = np.arange(len(order)) - bounds[distance[order]]
+    place[distance == 0] = pairs.origin[distance == 0]
+    parts = [weights.arcs]
+    for chosen in np.split(order, bounds[1:-1])[1:]:
+        backoff = rows(weights.failures, groups.forest.arc[pairs.state[chosen]])
+        parts.append(fsa.semiring.times(backoff, rows(parts[-1], place[pairs.below[chosen]])))
+    copies = order[bounds[1] :]
+    expanded = Automaton.from_arrays(
+        np.append(fsa.sources, pairs.state[copies]),
+        np.append(fsa.labels, fsa.labels[pairs.origin[copies]]),
+        np.append(fsa.targets, fsa.targets[pairs.origin[copies]]),
+        concatenate(parts),
+        initial=weights.initial,
+        final=weights.final,
+        semiring=fsa.semiring,
+        symbols=fsa.symbols,
+    )
+    return with_starts(expanded, starts_of(fsa))

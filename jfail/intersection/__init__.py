@@ -1,0 +1,1 @@
+"""Intersects a lattice with a model, keeping the failure arcs."""
