@@ -1,0 +1,43 @@
+"""The `jfail` command. JAX is imported only once the arguments are known to need it."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jfail._errors import JfailError, JfailWarning
+from jfail._limits import limits
+from jfail.cli._arguments import parse
+from jfail.cli._console import report
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command. The exit status is 0, 1 if any input failed, 2 for wrong usage and 130 if interrupted."""
+    options = parse(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        import jax
+
+        from jfail.cli._commands import COMMANDS
+
+        # Totals are printed to four decimals, which float32 does not have for a long utterance.
+        with warnings.catch_warnings(), limits(**dict(options.limit)), jax.enable_x64():
+            warnings.simplefilter("always", JfailWarning)
+            warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
+            succeeded = COMMANDS[options.command](options)
+            sys.stdout.flush()
+            return 0 if succeeded else 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python complains again as it exits.
+        return 141
+    except (JfailError, OSError, MemoryError) as error:
+        report(error)
+        return 1
+    except KeyboardInterrupt:
+        return 130

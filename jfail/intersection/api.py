@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jfail._arrays import Ints, arange, frozen
+from jfail._arrays import Ints, frozen
 from jfail._errors import JfailError
 from jfail._values import Value, is_traced, on_device, rows, rows_or, spoiled_unless
 from jfail._weights import Sizes, Weights, checked
@@ -116,6 +116,11 @@ def intersect(lattice: Automaton, model: Automaton) -> Intersection:
         product.detours(),
     )
     return with_starts(dataclasses.replace(bare, weights=bare.combine(lattice.weights, model.weights)), product.starts)
+
+
+def lattice_arcs(product: Intersection) -> Ints:
+    """For each arc of the product, the lattice's arc that it takes, or -1."""
+    return product._origins[0].arcs
 
 
 def _common_semiring(ours: Semiring, theirs: Semiring) -> Semiring:

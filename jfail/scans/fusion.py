@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-ENABLED = (0, 10) <= jax.__version_info__[:2] <= (0, 12) and not os.environ.get("JFAIL_PLAIN_LOOPS")
+_ENABLED = (0, 10) <= jax.__version_info__[:2] <= (0, 12) and not os.environ.get("JFAIL_PLAIN_LOOPS")
 
 # The emitter of such kernels lacks scatters, sorts, dots and reductions, which a user's semiring may use.
 _FUSABLE = frozenset(
@@ -28,15 +28,18 @@ _FUSABLE = frozenset(
 )
 
 
+def can_fuse(context: Any) -> bool:
+    """Whether a lowering for the CPU may use `as_one_kernel`. A kernel cannot talk to other devices."""
+    return _ENABLED and getattr(context.module_context.axis_context, "num_devices", None) == 1
+
+
 def as_one_kernel(loop: Callable[[Any, jax.Array], Any], carry: Any, length: jax.Array) -> Any:
     """`loop(carry, length)`, for a `length` that is never negative and a result shaped like `carry`."""
-    if not ENABLED:
-        return loop(carry, length)
     traced = jax.make_jaxpr(loop)(carry, length)
 
     def run(constants: list[Any], leaves: list[Any], length: jax.Array) -> list[Any]:
-        # The emitter aborts the process on an operand that optimisation has left unread. So each one is read here,
-        # to no effect, in a way that the compiler cannot see through.
+        # The emitter aborts the process on an operand that optimisation has left unread. So each one is read here, to
+        # no effect, and the barrier below keeps constants from being substituted for them.
         corners = [x[(0,) * x.ndim] != 0 for x in (*constants, *leaves)]
         length = jnp.where(length < 0, sum(corner.astype(length.dtype) for corner in corners), length)
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*leaves, length)
@@ -44,7 +47,7 @@ def as_one_kernel(loop: Callable[[Any, jax.Array], Any], carry: Any, length: jax
     leaves, structure = jax.tree.flatten(carry)
     if not set(_primitives(traced.jaxpr)) <= _FUSABLE or not all(x.size for x in (*traced.consts, *leaves)):
         return structure.unflatten(jaxpr_as_fun(traced)(*leaves, length))
-    results = jax.jit(run)(traced.consts, leaves, length)
+    results = jax.jit(run)(*jax.lax.optimization_barrier((traced.consts, leaves, length)))
     return structure.unflatten(set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"))
 
 

@@ -49,7 +49,7 @@ class InPlace:
         loop = Loop("in_place", self._run, self._jvp, self._transpose)
         return loop([steps, length], [], [*memory, *streams])
 
-    def _run(self, indices: Arrays, _: Arrays, data: Arrays, on_cpu: bool) -> Arrays:
+    def _run(self, indices: Arrays, _: Arrays, data: Arrays, fuse: bool) -> Arrays:
         (steps, length), memory, streams = indices, data[: self.leaves], data[self.leaves :]
         room = len(steps)
 
@@ -86,7 +86,7 @@ class InPlace:
 
         pending = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, length, memory))
         emitted = [jnp.zeros_like(x, shape=(room * len(x), *x.shape[1:])) for x in pending[1]]
-        memory, emitted, _ = scan_steps(step, (memory, emitted, pending), length + 1, room, one_kernel=on_cpu)
+        memory, emitted, _ = scan_steps(step, (memory, emitted, pending), length + 1, room, one_kernel=fuse)
         return [*memory, *emitted]
 
     def _jvp(self, indices: Arrays, _: Arrays, data: Arrays, __: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:

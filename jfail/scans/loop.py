@@ -18,7 +18,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jfail.scans.fusion import as_one_kernel
+from jfail.scans.fusion import as_one_kernel, can_fuse
 
 Arrays = Sequence[Any]
 
@@ -34,7 +34,7 @@ class Loop:
 
     Attributes:
         name: shown in jaxprs.
-        run: (indices, shared, data, on_cpu) → results.
+        run: (indices, shared, data, whether it may be fused into one kernel) → results.
         jvp: (indices, shared, data, tangents of shared, tangents of data) → (results, their tangents).
         transpose: (indices, shared, data, cotangents of results) → cotangents of data, if `run` is linear in some.
     """
@@ -68,8 +68,13 @@ def _split(operands: Arrays, groups: tuple[int, int]) -> tuple[Arrays, Arrays, A
     return list(operands[:first]), list(operands[first:second]), list(operands[second:])
 
 
-def _run(*operands: Any, loop: Loop, groups: tuple[int, int], on_cpu: bool = False) -> Arrays:
-    return loop.run(*_split(operands, groups), on_cpu)
+def _run(*operands: Any, loop: Loop, groups: tuple[int, int], fuse: bool = False) -> Arrays:
+    return loop.run(*_split(operands, groups), fuse)
+
+
+def _lower_for_cpu(context: Any, *operands: Any, **parameters: Any) -> Any:
+    run = functools.partial(_run, fuse=can_fuse(context))
+    return mlir.lower_fun(run, multiple_results=True)(context, *operands, **parameters)
 
 
 def _evaluate(*operands: Any, **parameters: Any) -> Arrays:
@@ -120,9 +125,7 @@ _scan_p.multiple_results = True
 _scan_p.def_impl(_evaluate)
 _scan_p.def_abstract_eval(_shapes)
 mlir.register_lowering(_scan_p, mlir.lower_fun(_run, multiple_results=True))
-mlir.register_lowering(
-    _scan_p, mlir.lower_fun(functools.partial(_run, on_cpu=True), multiple_results=True), platform="cpu"
-)
+mlir.register_lowering(_scan_p, _lower_for_cpu, platform="cpu")
 ad.primitive_jvps[_scan_p] = _jvp
 ad.primitive_transposes[_scan_p] = _transpose
 batching.primitive_batchers[_scan_p] = _batch

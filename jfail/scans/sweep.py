@@ -96,7 +96,7 @@ class _Blocks:
         nodes = self.nodes(operands, [x.reshape(shape[1], shape[0] * shape[2], *x.shape[3:]) for x in by_row])
         return [jnp.concatenate([jnp.zeros_like(x[: len(x) - len(y)]), y]) for x, y in zip(buffer, nodes)]
 
-    def fill(self, buffer: Arrays, compute: Callable[[Any, Arrays], Arrays], on_cpu: bool) -> Arrays:
+    def fill(self, buffer: Arrays, compute: Callable[[Any, Arrays], Arrays], fuse: bool) -> Arrays:
         """Writes `compute(block, buffer)` for each block in turn.
 
         A block is carried to the next step and written there. Were it written at once, XLA would fuse the arithmetic
@@ -109,33 +109,33 @@ class _Blocks:
 
         # The first step rewrites the last inputs with themselves.
         carry = (buffer, read_rows(buffer, self.start(buffer, -1), self.width))
-        buffer, last = scan_steps(step, carry, self.length, len(self.reads), one_kernel=self.is_small(buffer, on_cpu))
+        buffer, last = scan_steps(step, carry, self.length, len(self.reads), one_kernel=self.is_small(buffer, fuse))
         return write_rows(buffer, self.start(buffer, self.length - 1), last)
 
-    def is_small(self, buffer: Arrays, on_cpu: bool) -> bool:
-        return on_cpu and math.prod(self.reads.shape[1:]) * _lanes(buffer) <= _ONE_KERNEL
+    def is_small(self, buffer: Arrays, fuse: bool) -> bool:
+        return fuse and math.prod(self.reads.shape[1:]) * _lanes(buffer) <= _ONE_KERNEL
 
 
 def _lanes(buffer: Arrays) -> int:
     return max(math.prod(x.shape[1:]) for x in buffer)
 
 
-def _forward(semiring: Semiring, indices: Arrays, coefficients: Arrays, buffer: Arrays, on_cpu: bool) -> Arrays:
+def _forward(semiring: Semiring, indices: Arrays, coefficients: Arrays, buffer: Arrays, fuse: bool) -> Arrays:
     blocks = _Blocks(semiring, indices[0], indices[1], coefficients)
-    return blocks.fill(buffer, lambda block, buffer: blocks.at(block)(blocks.operands(buffer, block)), on_cpu)
+    return blocks.fill(buffer, lambda block, buffer: blocks.at(block)(blocks.operands(buffer, block)), fuse)
 
 
-def _tangent(blocks: _Blocks, buffer: Arrays, seed: Arrays, on_cpu: bool) -> Arrays:
+def _tangent(blocks: _Blocks, buffer: Arrays, seed: Arrays, fuse: bool) -> Arrays:
     def compute(block: Any, tangent: Arrays) -> Arrays:
         function, operands = blocks.linearised(buffer, block)
         change = jax.jvp(function, [operands], [blocks.operands(tangent, block)])[1]
         return [x + y for x, y in zip(change, read_rows(tangent, blocks.start(tangent, block), blocks.width))]
 
-    return blocks.fill(seed, compute, on_cpu)
+    return blocks.fill(seed, compute, fuse)
 
 
-def _cotangent(blocks: _Blocks, buffer: Arrays, seed: Arrays, on_cpu: bool) -> Arrays:
-    row_by_row = on_cpu and _lanes(seed) <= _ROW_BY_ROW
+def _cotangent(blocks: _Blocks, buffer: Arrays, seed: Arrays, fuse: bool) -> Arrays:
+    row_by_row = fuse and _lanes(seed) <= _ROW_BY_ROW
 
     def step(done: Any, cotangent: Arrays) -> Arrays:
         block = blocks.length - 1 - done
@@ -164,8 +164,8 @@ def _solver(semiring: Semiring, solve: Callable[..., Arrays]) -> Loop:
     """`solve` as a loop whose data is the buffer and then the right-hand side."""
     count = len(jax.tree.leaves(semiring.zero))
 
-    def run(indices: Arrays, coefficients: Arrays, data: Arrays, on_cpu: bool) -> Arrays:
-        return solve(_Blocks(semiring, indices[0], indices[1], coefficients), data[:count], data[count:], on_cpu)
+    def run(indices: Arrays, coefficients: Arrays, data: Arrays, fuse: bool) -> Arrays:
+        return solve(_Blocks(semiring, indices[0], indices[1], coefficients), data[:count], data[count:], fuse)
 
     return Loop(f"sweep{solve.__name__}", run)
 

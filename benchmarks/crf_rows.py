@@ -1,0 +1,174 @@
+"""The CRF beside an expanded dense scan and a C loop."""
+
+from __future__ import annotations
+
+import ctypes
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from examples.conllu import read_conllu
+from jax.scipy.special import logsumexp
+
+import jfail
+from benchmarks.measure import Skipped, agree, medians, note, once, row, seconds
+from jfail import crf
+
+BATCH, LENGTH = 32, 25
+
+
+class Expanded:
+    """The peers' own reading of a set of n-grams: histories as states, with a full row of arcs at each."""
+
+    def __init__(self, ngrams: Any, num_tags: int) -> None:
+        index = {ngram: at for at, ngram in enumerate(ngrams)}
+        histories = sorted({ngram[:end] for ngram in ngrams for end in range(len(ngram))}, key=lambda h: (len(h), h))
+        state = {history: at for at, history in enumerate(histories)}
+        own: dict[tuple[int, ...], list[int]] = {history: [] for history in histories}
+        for ngram in sorted({*ngrams, *histories[1:]}):
+            own[ngram[:-1]].append(ngram[-1])
+
+        def longest(tags: tuple[int, ...]) -> int:
+            return next(state[tags[start:]] for start in range(len(tags) + 1) if tags[start:] in state)
+
+        arcs = [(*history, tag) for history in histories for tag in own[history]]
+        width = max(map(len, ngrams))
+        self.ngrams = np.array([[index.get(arc[start:], len(ngrams)) for start in range(width)] for arc in arcs])
+        self.label, self.target = np.array([arc[-1] for arc in arcs]), np.array([longest(arc) for arc in arcs])
+        self.bounds = np.cumsum([0, *(len(own[history]) for history in histories)])
+        self.fallback = np.array([longest(history[1:]) for history in histories])
+        self.table, self.replaced = np.full((len(histories), num_tags), len(arcs)), np.zeros(len(arcs), int)
+        for at, (first, last) in enumerate(zip(self.bounds, self.bounds[1:])):
+            self.table[at] = self.table[self.fallback[at]]
+            self.replaced[first:last] = self.table[at, self.label[first:last]]
+            self.table[at, self.label[first:last]] = np.arange(first, last)
+
+    def arc_weights(self, weights: Any) -> jax.Array:
+        return jnp.append(weights, 0)[self.ngrams].sum(axis=1)
+
+    def log_partition(self, weights: jax.Array, emissions: jax.Array) -> jax.Array:
+        transitions, targets = self.arc_weights(weights)[self.table], self.target[self.table]
+
+        @jax.checkpoint
+        def step(after: jax.Array, scores: jax.Array) -> tuple[jax.Array, None]:
+            return logsumexp(transitions[None] + scores[:, None, :] + after[:, targets], axis=-1), None
+
+        end = jnp.zeros((len(emissions), len(self.table)))
+        return jax.lax.scan(step, end, emissions.swapaxes(0, 1), reverse=True)[0][:, 0]
+
+    def c_loop(self, lanes: int, weights: jax.Array, emissions: jax.Array) -> Callable[[], Any]:
+        if not (compiler := shutil.which("cc")):
+            raise Skipped("a C compiler (cc)")
+        with tempfile.TemporaryDirectory() as folder:
+            source, library = Path(__file__).parent / "peers" / "crf.c", f"{folder}/crf.so"
+            flags = ["-Ofast", "-march=native", "-fPIC", f"-DLANES={lanes}"]
+            subprocess.run([compiler, *flags, "-c", source, "-o", f"{folder}/crf.o"], check=True)
+            # Linked without -Ofast, which would change the whole process's floating-point mode.
+            subprocess.run([compiler, "-shared", f"{folder}/crf.o", "-o", library, "-lm"], check=True)
+            function = ctypes.CDLL(library).log_partition
+        result = np.zeros(len(emissions), np.float32)
+        arrays = [x.astype(np.int32) for x in (self.bounds, self.fallback, self.label, self.target, self.replaced)]
+        arrays += [np.array(self.arc_weights(weights)), np.array(emissions), result]
+        sizes = len(self.table), len(self.label), *emissions.shape[::-1]
+
+        def run() -> Any:
+            function(*sizes, *(x.ctypes.data_as(ctypes.c_void_p) for x in arrays))
+            return result
+
+        return run
+
+
+def czech_contexts(data: Path) -> crf.Contexts:
+    sentences = [tags for path in sorted(data.glob("treebanks/cs_*")) for _, tags in read_conllu(path, "xpos")]
+    number = {tag: at for at, tag in enumerate(sorted({tag for tags in sentences for tag in tags}))}
+    return crf.Contexts.from_sequences([[number[t] for t in tags] for tags in sentences], len(number), order=2, min_count=2)
+
+
+def draw(contexts: crf.Contexts, length: int = LENGTH) -> tuple[jax.Array, jax.Array]:
+    rng = np.random.default_rng(0)
+    weights, emissions = rng.normal(size=len(contexts)), rng.normal(0, 2, (BATCH, length, contexts.num_tags))
+    return jnp.asarray(weights, jnp.float32), jnp.asarray(emissions, jnp.float32)
+
+
+def ours(contexts: crf.Contexts) -> Callable[..., jax.Array]:
+    return lambda weights, emissions: crf.VariableOrderCRF(contexts, weights, emissions).log_partition()
+
+
+def with_gradient(function: Callable[..., jax.Array]) -> Any:
+    return jax.jit(jax.value_and_grad(lambda *arguments: function(*arguments).sum(), (0, 1)))
+
+
+def czech(data: Path) -> None:
+    """Order-2 CRF on the Czech tags, 32 × 25 tokens."""
+    contexts = czech_contexts(data)
+    inputs, dense = draw(contexts), Expanded(contexts.ngrams, contexts.num_tags)
+    host = once(lambda: contexts._tables.position)[0]
+    note(f"{contexts}, {contexts.num_contexts:,} contexts; scheduled in {seconds(host)}")
+    value, both = jax.jit(ours(contexts)), with_gradient(ours(contexts))
+    best = jax.jit(lambda *inputs: crf.VariableOrderCRF(contexts, *inputs).argmax())
+    dense_both = with_gradient(dense.log_partition)
+    agree(both(*inputs), dense_both(*inputs))
+    extreme = inputs[0].at[-1].set(-jnp.inf), inputs[1]
+    agree(both(*extreme), dense_both(*extreme))
+    times = medians(lambda: both(*inputs), lambda: dense_both(*inputs), lambda: both(*extreme), lambda: best(*inputs), rounds=3)
+    row("value and gradient, vs the dense scan", times[0], times[1], faster=100)
+    row("  with a banned n-gram (log domain)", times[2], times[1], faster=1)
+    row("argmax, vs our value and gradient", *medians(lambda: best(*inputs), lambda: both(*inputs)), within=1)
+    loops = [dense.c_loop(lanes, *inputs) for lanes in (1, BATCH)]
+    agree([loop() for loop in loops], [value(*inputs)] * 2)
+    mine, serial, vectorised = medians(lambda: value(*inputs), *loops)
+    row("value, vs a subtracting C loop", mine, serial, within=1.5)
+    row("  vs that loop vectorised over the batch", mine, vectorised)
+
+
+def compiling(data: Path) -> None:
+    """The first call of the Czech CRF's gradient."""
+    contexts, times = czech_contexts(data), []
+    for length in (24, 25, 2500):  # The first one pays for loading the compiler.
+        jax.clear_caches()
+        inputs = draw(contexts, length)
+        times.append(once(lambda inputs=inputs: with_gradient(ours(contexts)).lower(*inputs).compile())[0])
+    row("tracing and compiling at 2,500 tokens, vs at 25", times[2], times[1], within=1.5)
+
+
+def unrolled(data: Path) -> None:
+    """The Czech CRF unrolled into an automaton, under vmap."""
+    contexts = czech_contexts(data)
+    (weights, emissions), dense = draw(contexts), jax.jit(Expanded(contexts.ngrams, contexts.num_tags).log_partition)
+    fsa = crf.VariableOrderCRF(contexts, weights, emissions[0]).unroll()
+    lattices = jax.jit(jax.vmap(lambda e: crf.VariableOrderCRF(contexts, weights, e).unroll().weights))
+    total = jax.jit(lambda schedule, e: jax.vmap(jfail.pathsum, (None, 0))(schedule, lattices(e)))
+    for algorithm, target in (("general", 5), ("wavefront", 1)):
+        host, schedule = once(lambda algorithm=algorithm: jfail.schedule(fsa, algorithm))
+        first, result = once(lambda schedule=schedule: total(schedule, emissions))
+        agree(result, dense(weights, emissions))
+        times = medians(lambda schedule=schedule: total(schedule, emissions), lambda: dense(weights, emissions), rounds=3)
+        row(f"{algorithm}, value, vs the dense scan", *times, faster=target)
+        note(f"{schedule!r}; scheduled in {seconds(host)}, first call {seconds(first)}")
+
+
+def small(data: Path) -> None:
+    """All bigrams of a small tag set, 32 × 25 tokens."""
+    for tags in (17, 49):
+
+        def plain(weights: jax.Array, emissions: jax.Array, tags: int = tags) -> jax.Array:
+            scores, transitions = (emissions + weights[:tags]).swapaxes(0, 1), weights[tags:].reshape(tags, tags)
+
+            def step(alpha: jax.Array, current: jax.Array) -> tuple[jax.Array, None]:
+                return logsumexp(alpha[:, :, None] + transitions, axis=1) + current, None
+
+            return logsumexp(jax.lax.scan(step, scores[0], scores[1:])[0], axis=-1)
+
+        contexts = crf.Contexts.full(tags)
+        inputs, mine, theirs = draw(contexts), with_gradient(ours(contexts)), with_gradient(plain)
+        first, result = once(lambda f=mine, x=inputs: f(*x))
+        agree(result, theirs(*inputs))
+        times = medians(*(lambda f=f, x=inputs: f(*x) for f in (mine, theirs)))
+        row(f"{tags} tags, value and gradient, vs a dense scan", *times, within=1)
+        note(f"first call {seconds(first)}")

@@ -1,0 +1,5 @@
+import sys
+
+from jfail.cli import main
+
+sys.exit(main())

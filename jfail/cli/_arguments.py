@@ -1,0 +1,120 @@
+"""The commands' arguments."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+from collections.abc import Sequence
+
+import jfail
+from jfail._limits import DEFAULTS
+
+_FILE = "an ARPA model, an OpenFst file, an HTK or Kaldi lattice, or jfail's saved form; - is standard input"
+_MODEL = "an ARPA model, an OpenFst model or jfail's saved form, compressed or not"
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="jfail",
+        description="Exact sums over weighted automata with failure (backoff) arcs. Formats are recognised by content.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"jfail {jfail.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parsers = {}
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        parsers[name] = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False)
+        return parsers[name]
+
+    score = command("score", "score sentences under a model, summing over every filling of their blanks")
+    score.add_argument("model", metavar="MODEL", help=_MODEL)
+    score.add_argument("sentences", metavar="SENTENCE", nargs="*", default=[], help="by default, each line of standard input")
+    score.add_argument("--blank", default="_", metavar="WORD", help="what stands for any word (default: _)")
+    score.add_argument("--top", type=_count, default=5, metavar="N", help="words to list for each blank (default: 5)")
+
+    rescore = command("rescore", "replace the language model scores of lattices, exactly")
+    rescore.add_argument("model", metavar="MODEL", help=_MODEL)
+    rescore.add_argument("lattices", metavar="LATTICE", nargs="+", help="HTK, Kaldi text, OpenFst or saved; - is standard input")
+    rescore.add_argument("--nbest", type=_count, default=0, metavar="N", help="list the N best distinct word sequences")
+    rescore.add_argument("--posteriors", action="store_true", help="list each word's posterior count")
+    rescore.add_argument("--old-model", metavar="MODEL", help="the model inside a Kaldi or OpenFst lattice's scores, to subtract")
+
+    pathsum = command("pathsum", "sum over the paths of an acyclic automaton")
+    pathsum.add_argument("file", metavar="FILE", help=_FILE)
+    pathsum.add_argument(
+        "--semiring",
+        choices=["log", "maxplus", "tropical", "real", "boolean", "counting"],
+        default="log",
+        help="log and maxplus print natural-log scores, tropical a cost, real a probability (default: log)",
+    )
+    pathsum.add_argument("--algorithm", choices=["auto", "wavefront", "general", "ring", "memo", "expand"], default="auto")
+
+    info = command("info", "measure an automaton and predict each algorithm's cost")
+    info.add_argument("file", metavar="FILE", help=_FILE)
+
+    convert = command("convert", "write an automaton in jfail's saved form or as OpenFst text")
+    convert.add_argument("file", metavar="FILE", help=_FILE)
+    convert.add_argument("output", metavar="OUTPUT", help="- is standard output")
+    convert.add_argument("--to", choices=["jfail", "fst"], help="default: jfail if OUTPUT ends in .jfail, else fst")
+    convert.add_argument("--expand", action="store_true", help="replace the failure arcs by the arcs they stand for")
+    convert.add_argument("--write-symbols", metavar="FILE", help="where to put the symbol table for fstcompile")
+
+    draw = command("draw", "draw an automaton with Graphviz")
+    draw.add_argument("file", metavar="FILE", help=_FILE)
+    draw.add_argument("output", metavar="OUTPUT", nargs="?", default="-", help="a .svg, .png, .pdf or .dot file (default: print DOT)")
+    draw.add_argument("--best-path", action="store_true", help="colour the best path")
+    draw.add_argument("--marginals", action="store_true", help="show each arc's marginal")
+
+    for each in (score, rescore, pathsum, info):
+        each.add_argument("--json", action="store_true", help="print one JSON object a line")
+    for each in (convert, draw):
+        each.add_argument("--key", help="which lattice of a Kaldi archive")
+    for name, each in parsers.items():
+        _add_reading_options(each, lattices=name != "score")
+
+    # Options may stand between positional arguments, which argparse allows only below the level of subcommands.
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    if arguments and arguments[0] in parsers:
+        return parsers[arguments[0]].parse_intermixed_args(arguments[1:], argparse.Namespace(command=arguments[0]))
+    return parser.parse_args(arguments)
+
+
+def _add_reading_options(parser: argparse.ArgumentParser, *, lattices: bool) -> None:
+    group = parser.add_argument_group("reading")
+    group.add_argument("--failure-label", metavar="LABEL", help="OpenFst: 0 for OpenGrm NGram, '#0' for Kaldi, -1 for SFST")
+    group.add_argument("--symbols", metavar="FILE", help="an OpenFst symbol table or Kaldi's words.txt")
+    group.add_argument(
+        "--acceptor", action=argparse.BooleanOptionalAction, help="OpenFst text: whether a fourth field is a weight"
+    )
+    if lattices:
+        group.add_argument("--acoustic-scale", type=_finite, metavar="X", help="default: the lattice's, else 1")
+        group.add_argument("--lm-scale", type=_finite, metavar="X", help="default: the lattice's, else 1")
+        group.add_argument("--word-penalty", type=_finite, metavar="X", help="added for each word; default: the lattice's, else 0")
+    group.add_argument("--encoding", metavar="NAME", help="of text that is not UTF-8 or UTF-16, such as latin-1")
+    group.add_argument(
+        "--limit", type=_limit, action="append", default=[], metavar="NAME=N", help=f"change a limit: {', '.join(DEFAULTS)}"
+    )
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
+    return int(text)
+
+
+def _finite(text: str) -> float:
+    try:
+        if math.isfinite(float(text)):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number such as 0.1")
+
+
+def _limit(text: str) -> tuple[str, int]:
+    name, _, value = text.partition("=")
+    if name not in DEFAULTS:
+        raise argparse.ArgumentTypeError(f"there is no limit {name!r}; choose from {', '.join(DEFAULTS)}")
+    return name, _count(value.replace("_", "").replace(",", ""))

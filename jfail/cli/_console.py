@@ -1,0 +1,81 @@
+"""Results go to standard output; messages and progress go to standard error."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from jfail._errors import FormatError, JfailError
+
+_QUIET_SECONDS = 0.7
+
+
+def show(text: str) -> None:
+    _write(text, sys.stdout)
+
+
+def show_json(record: dict[str, Any]) -> None:
+    """JSON has no infinities, so the logarithm of zero is null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {str(name): plain(item) for name, item in value.items()}
+        if isinstance(value, list):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    show(json.dumps(plain(record)))
+
+
+def report(message: Any) -> None:
+    if isinstance(message, OSError) and message.filename:
+        message = f"{message.filename}: {message.strerror}. Check the path."
+    elif isinstance(message, MemoryError):
+        message = "out of memory. Try a smaller input, such as fewer blanks in a row."
+    _write(f"jfail: {message}", sys.stderr)
+
+
+def _write(text: str, stream: Any) -> None:
+    from tqdm import tqdm
+
+    tqdm.write(text, file=stream)  # It makes way for any progress line.
+    stream.flush()
+
+
+@contextlib.contextmanager
+def progress(description: str, size: int | None = None) -> Iterator[Any]:
+    """On a terminal, and once work has taken a while: a bar of `size` bytes, or else a stage and a running clock."""
+    from tqdm import tqdm
+
+    style = {"unit": "B", "unit_scale": True} if size else {"bar_format": "{desc} [{elapsed}]"}
+    done = threading.Event()
+    with tqdm(desc=description, total=size, leave=False, disable=None, delay=_QUIET_SECONDS, miniters=0, **style) as bar:
+
+        def tick() -> None:
+            while not done.wait(0.25):
+                bar.update(0)
+
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield bar
+        finally:
+            done.set()
+            ticker.join()
+
+
+@contextlib.contextmanager
+def reported(failures: list[Exception], subject: str | None = None) -> Iterator[None]:
+    """Reports and notes a user's mistake instead of stopping. An error from a reader already names its file."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (JfailError, OSError) as error:
+        report(f"{subject}: {error}" if subject and not isinstance(error, FormatError | OSError) else error)
+        failures.append(error)
