@@ -39,11 +39,11 @@ class Expanded:
 
         arcs = [(*history, tag) for history in histories for tag in own[history]]
         width = max(map(len, ngrams))
-        self.ngrams = np.array([[index.get(arc[start:], len(ngrams)) for start in range(width)] for arc in arcs])
-        self.label, self.target = np.array([arc[-1] for arc in arcs]), np.array([longest(arc) for arc in arcs])
+        self.ngrams = np.array([[index.get(arc[start:], len(ngrams)) for start in range(width)] for arc in arcs], "i4")
+        self.label, self.target = np.array([arc[-1] for arc in arcs]), np.array([longest(arc) for arc in arcs], "i4")
         self.bounds = np.cumsum([0, *(len(own[history]) for history in histories)])
         self.fallback = np.array([longest(history[1:]) for history in histories])
-        self.table, self.replaced = np.full((len(histories), num_tags), len(arcs)), np.zeros(len(arcs), int)
+        self.table, self.replaced = np.full((len(histories), num_tags), len(arcs), "i4"), np.zeros(len(arcs), int)
         for at, (first, last) in enumerate(zip(self.bounds, self.bounds[1:])):
             self.table[at] = self.table[self.fallback[at]]
             self.replaced[first:last] = self.table[at, self.label[first:last]]
@@ -113,9 +113,14 @@ def czech(data: Path) -> None:
     value, both = jax.jit(ours(contexts)), with_gradient(ours(contexts))
     best = jax.jit(lambda *inputs: crf.VariableOrderCRF(contexts, *inputs).argmax())
     dense_both = with_gradient(dense.log_partition)
-    agree(both(*inputs), dense_both(*inputs))
     extreme = inputs[0].at[-1].set(-jnp.inf), inputs[1]
-    agree(both(*extreme), dense_both(*extreme))
+    for arguments in (inputs, extreme):
+        # In float32 the peer's gradient sums millions of small terms and drifts, so float64 is the judge.
+        with jax.enable_x64():
+            exact = jax.device_get(dense_both(*(np.asarray(x, float) for x in arguments)))
+        agree(both(*arguments), exact)
+    errors = [np.abs(f(*extreme)[1][0] - exact[1][0]).max() for f in (both, dense_both)]
+    note("largest float32 error in the weights' gradient: ours {:.1e}, the dense scan's {:.1e}".format(*errors))
     times = medians(lambda: both(*inputs), lambda: dense_both(*inputs), lambda: both(*extreme), lambda: best(*inputs), rounds=3)
     row("value and gradient, vs the dense scan", times[0], times[1], faster=100)
     row("  with a banned n-gram (log domain)", times[2], times[1], faster=1)

@@ -81,7 +81,6 @@ class Position:
         states: the slot of each backward value.
         labels: each continuation's label.
         targets: each continuation's state.
-        depth: the most nodes on a way through the circuit.
     """
 
     left: Any
@@ -91,12 +90,7 @@ class Position:
     targets: Any
     sizes: Sizes = static()
     num_labels: int = static()
-    depth: int = static()
     has_epsilons: bool = static()
-
-    @property
-    def num_inputs(self) -> int:
-        return len(self.labels) + self.has_epsilons * self.sizes.states
 
 
 class Step(NamedTuple):

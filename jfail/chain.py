@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jfail._arrays import Ints, arange, where
 from jfail._errors import JfailError
@@ -19,7 +18,7 @@ from jfail._values import Value, concatenate, constant, filled, gather, num_rows
 from jfail._weights import Weights, as_values, checked
 from jfail.automaton import EPSILON, Automaton, require_automaton, starts_of, with_starts
 from jfail.backward import exact, input_buffer, sum_rows
-from jfail.scans.positions import circuit_step, decode, end_values, scan_backward, subtract_peak
+from jfail.scans.positions import circuit_step, end_values, scan_backward, subtract_peak
 from jfail.scheduling.position import schedule_position
 from jfail.semirings import Log, MaxPlus
 
@@ -128,9 +127,9 @@ def _pathsum(position: Position, weights: Weights, scores: Value, mask: jax.Arra
 def _argmax(position: Position, weights: Weights, scores: Value, mask: jax.Array) -> jax.Array:
     ranked = log_weights(weights, MaxPlus)
     assert weights.semiring.to_log
-    laned = _in_lanes(position, *lax.stop_gradient((ranked, weights.semiring.to_log(scores))), mask)
-    coefficients, initial, end, scores, mask = laned
-    return decode(position, MaxPlus, lambda _: coefficients, (initial, end), (None, scores), mask, 1, None)[0][..., 0, :]
+    # The gradient of a maximum marks the one winning path.
+    taken = jax.grad(lambda x: _pathsum(position, ranked, x, mask).sum())(weights.semiring.to_log(scores))
+    return jnp.where((taken > 0).any(axis=-1), taken.argmax(axis=-1), -1)
 
 
 def unroll(fsa: Automaton, scores: Value) -> Automaton:

@@ -11,7 +11,7 @@ from jax import lax
 
 from jfail._errors import JfailError
 from jfail._programs import ONE, Circuit, Layout, Machine, Schedule, schedule_program
-from jfail._search import Graph, entropy_of, log_weights, require_count, trace_back, walk
+from jfail._search import choose, entropy_of, log_weights, require_count, trace_back
 from jfail._values import Value
 from jfail._weights import Weights
 from jfail.backward import input_buffer, prepared, program_pathsum
@@ -76,25 +76,8 @@ def _paths(program: Circuit | Machine, weights: Weights, key: Any, count: int, l
     circuit = program if isinstance(program, Circuit) else record_machine(program)
     scores, layout = log_weights(weights, MaxPlus if key is None else Log), Layout.of(program.room)
     values = sweep(scores.semiring, circuit.reads, circuit.length, input_buffer(scores))
-    fixed, fan_in = lax.stop_gradient(values), circuit.reads.shape[1] // 2
-
-    def terms(nodes: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-        block, place = jnp.divmod(nodes - layout.end, circuit.reads.shape[2])
-        slots = circuit.reads[block, :, place]
-        left, right = slots[:, :fan_in], slots[:, fan_in:]
-        return left, fixed[left], right, fixed[right]
-
-    def step(carry: tuple[jax.Array, jax.Array], index: jax.Array) -> tuple[Any, Any]:
-        """Moves each walker on to its next factor."""
-        graph = Graph(terms, layout.end, lambda left: left != ONE)
-        draw = None if key is None else jax.random.fold_in(key, index)
-        parent, factor, nodes, prefix = walk(graph, *carry, fixed[carry[0]], draw)
-        return (nodes, prefix), (parent, factor)
-
-    alive = jnp.arange(count) < (1 if key is None else count)
-    start = jnp.full(count, circuit.root), jnp.where(alive, 0, -jnp.inf).astype(values.dtype)
-    (ends, prefix), (parents, factors) = lax.scan(step, start, jnp.arange(longest))
-    factors = trace_back(parents, factors)[1]
+    fixed = lax.stop_gradient(values)
+    factors, ends, prefix = _walk(circuit, fixed, key, count, longest)
     found = (prefix + fixed[ends] > -jnp.inf) & (fixed[circuit.root] > -jnp.inf)
     score = jnp.where(found, values[factors].sum(axis=0) + values[ends], -jnp.inf)
     score = jnp.where(jnp.isnan(fixed[circuit.root]), jnp.nan, score)
@@ -104,3 +87,36 @@ def _paths(program: Circuit | Machine, weights: Weights, key: Any, count: int, l
     arcs = jnp.full((count, longest), -1, jnp.int32).at[jnp.arange(count)[None], place].set(factors - layout.arcs, mode="drop")
     assert weights.semiring.from_log
     return Path(arcs, weights.semiring.from_log(score), jnp.where(found, factors[0] - layout.initial, -1))
+
+
+def _walk(circuit: Circuit, values: jax.Array, key: Any, count: int, longest: int) -> tuple[jax.Array, ...]:
+    """Follows right operands from the root to an input.
+
+    Returns the [longest, count] left operands on each way, padded with ONE, and each way's last slot and their score.
+    """
+    first_node, (_, operands, width) = Layout.of(circuit.room).end, circuit.reads.shape
+    stay = jnp.where(jnp.arange(operands // 2) == 0, 0, -jnp.inf).astype(values.dtype)[None]
+
+    def moving(factor: jax.Array, nodes: jax.Array) -> jax.Array:
+        return (factor == ONE) & (nodes >= first_node)
+
+    def hop(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        parent, factor, nodes, prefix, hops = carry
+        block, place = jnp.divmod(jnp.maximum(nodes - first_node, 0), width)
+        left, right = jnp.split(circuit.reads[block, :, place], 2, axis=1)
+        active = moving(factor, nodes)[:, None]  # A walker that waits competes with its one option: to stay.
+        gains = jnp.where(active, values[left], stay)
+        left, right = jnp.where(active, left, factor[:, None]), jnp.where(active, right, nodes[:, None])
+        at = choose(prefix, gains + values[right], None if key is None else jax.random.fold_in(key, hops))
+        return parent[at[0]], left[at], right[at], prefix[at[0]] + gains[at], hops + 1
+
+    def step(carry: tuple[jax.Array, ...], _: None) -> tuple[Any, Any]:
+        """Moves each walker on to its next factor."""
+        start = (jnp.arange(count, dtype=jnp.int32), jnp.full(count, ONE, jnp.int32), *carry)
+        parent, factor, *rest = lax.while_loop(lambda state: moving(state[1], state[2]).any(), hop, start)
+        return tuple(rest), (parent, factor)
+
+    alive = jnp.arange(count) < (1 if key is None else count)
+    start = jnp.full(count, circuit.root, jnp.int32), jnp.where(alive, 0, -jnp.inf).astype(values.dtype), jnp.int32(0)
+    (ends, prefix, _), history = lax.scan(step, start, length=longest)
+    return trace_back(*history), ends, prefix

@@ -17,6 +17,7 @@ from jfail.automaton import Automaton
 from jfail.chain import as_mask, unroll
 from jfail.crf import _inference
 from jfail.crf._contexts import Contexts
+from jfail.crf._decoding import search
 from jfail.scans.positions import subtract_peak
 from jfail.semirings import Log
 
@@ -195,7 +196,7 @@ def _ngram_marginals(dist: VariableOrderCRF) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _search(dist: VariableOrderCRF, count: int, key: Any) -> tuple[jax.Array, jax.Array]:
-    tags, found = _inference.search(dist.contexts, *dist._arrays(), count, key)
+    tags, found = search(dist.contexts, *dist._arrays(), count, key)
     return tags[..., : dist.mask.shape[-1]], found
 
 

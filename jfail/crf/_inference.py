@@ -1,4 +1,4 @@
-"""The CRF's sums, scores and searches.
+"""The CRF's sums and scores.
 
 Arguments are `weights` [ngrams] or [*batch or 1s, length or 1, ngrams], `emissions` [*batch, length, tags] and `mask`
 [*batch, length], with length ≥ 1 and zeros under the mask. Inside, the batch is moved last: into the lanes.
@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +17,9 @@ from jax import lax
 from jfail._values import gather
 from jfail.crf._contexts import Contexts
 from jfail.crf._tables import Tables
-from jfail.scans.positions import circuit_step, continuations, decode, scan_backward, subtract_peak
-from jfail.semirings import Log, MaxPlus, Real
+from jfail.crf._transitions import real_transitions
+from jfail.scans.positions import circuit_step, continuations, scan_backward, subtract_peak
+from jfail.semirings import Log, Real, Semiring
 
 # Nats kept between the smallest sum and the smallest float, so that what underflows is below rounding even when
 # thousands of terms do.
@@ -70,51 +70,42 @@ def arc_weights(tables: Tables, ngrams: jax.Array) -> jax.Array:
     return _sums(ngrams, tables.arcs)
 
 
-def _with_constants(arcs: jax.Array) -> jax.Array:
-    return jnp.concatenate([arcs, *(jnp.full_like(arcs[:1], constant) for constant in (-jnp.inf, 0))])
-
-
-def _coefficients(tables: Tables, model: Potentials) -> tuple[Callable[[Any], jax.Array], Any]:
-    """The circuit's left operands as a function of a position's share of the second result."""
-
-    def at(ngrams: jax.Array) -> jax.Array:
-        return gather(_with_constants(arc_weights(tables, ngrams)), tables.term_arcs)
-
-    if len(model.ngrams) > 1:
-        return at, model.ngrams
-    shared = at(model.ngrams[0])
-    return lambda _: shared, None
-
-
 def _in_lanes(values: jax.Array, model: Potentials) -> jax.Array:
     return jnp.broadcast_to(values, (len(values), *model.mask.shape[1:]))
 
 
+def log_backward(tables: Tables, semiring: Semiring, model: Potentials) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """`scan_backward` in `Log` or `MaxPlus`."""
+
+    def coefficients(ngrams: jax.Array) -> jax.Array:
+        arcs = arc_weights(tables, ngrams)
+        values = jnp.concatenate([arcs, jnp.full_like(arcs[:1], -jnp.inf), jnp.zeros_like(arcs[:1])])
+        return gather(values, tables.term_arcs(tables.position.left))
+
+    shared, by_position = coefficients(model.ngrams[0]), model.ngrams if len(model.ngrams) > 1 else None
+    advance = circuit_step(tables.position, semiring, lambda ngrams: shared if ngrams is None else coefficients(ngrams))
+    return scan_backward(advance, subtract_peak, _in_lanes(model.final, model), (by_position, model.scores), model.mask)
+
+
 def _log_domain(tables: Tables, model: Potentials) -> tuple[jax.Array, jax.Array]:
-    coefficients_at, weights = _coefficients(tables, model)
-    advance, end = circuit_step(tables.position, Log, coefficients_at), _in_lanes(model.final, model)
-    first, factors, _ = scan_backward(advance, subtract_peak, end, (weights, model.scores), model.mask)
+    first, factors, _ = log_backward(tables, Log, model)
     return factors, first[tables.start]
 
 
 def _rescaled(tables: Tables, model: Potentials) -> tuple[jax.Array, jax.Array]:
     """The same sums on probabilities, with no exp or log at the nodes. Right only where `_can_rescale` says so."""
-    position, arcs = tables.position, jnp.exp(_with_constants(arc_weights(tables, model.ngrams[0])))
-    if tables.dense_arcs is None:
-        coefficients = gather(arcs, tables.term_arcs)
-        advance = circuit_step(position, Real, lambda _: coefficients)
-    else:
-        matrix = gather(arcs.ravel(), tables.dense_arcs)
+    transitions = real_transitions(tables, jnp.exp(arc_weights(tables, model.ngrams[0])))
 
-        def advance(inputs: Any, after: jax.Array) -> jax.Array:
-            return jnp.tensordot(matrix, continuations(position, Real, inputs[1], after), 1, precision="highest")
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def advance(scores: jax.Array, after: jax.Array) -> jax.Array:
+        return transitions(continuations(tables.position, Real, scores, after))
 
     def by_root(values: jax.Array) -> tuple[jax.Array, jax.Array]:
         scale = lax.stop_gradient(jnp.where(values[0] > 0, values[0], 1))
         return values * (1 / scale)[None], scale
 
     end, peak = subtract_peak(model.final)
-    first, scales, _ = scan_backward(advance, by_root, _in_lanes(jnp.exp(end), model), (None, jnp.exp(model.scores)), model.mask)
+    first, scales, _ = scan_backward(advance, by_root, _in_lanes(jnp.exp(end), model), jnp.exp(model.scores), model.mask)
     # Taking the logarithm of a value near 1 keeps its second derivative from overflowing.
     (ratio,), scale = by_root(first[tables.start][None])
     assert Real.to_log
@@ -200,19 +191,3 @@ def _child(tables: Tables, node: jax.Array, symbol: jax.Array) -> jax.Array:
     rounds = len(tables.tags).bit_length() + 1
     low = lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, low)
     return jnp.where((node >= 0) & (low < end) & (symbols[low] == symbol), low, -1)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 4))
-def search(
-    contexts: Contexts, weights: jax.Array, emissions: jax.Array, mask: jax.Array, count: int, key: Any
-) -> tuple[jax.Array, jax.Array]:
-    """[count, *batch, length] tags and [count, *batch] whether each exists: the best, or with a key samples."""
-    tables = contexts._tables
-    model = potentials(tables, *lax.stop_gradient((weights, emissions)), mask)
-    coefficients_at, ngrams = _coefficients(tables, model)
-    end = _in_lanes(model.final, model)
-    initial = jnp.full_like(end, -jnp.inf).at[tables.start].set(jnp.broadcast_to(model.opening, end.shape[1:]))
-    inputs = (ngrams, jax.vmap(subtract_peak)(model.scores)[0])
-    semiring = MaxPlus if key is None else Log
-    tags, found = decode(tables.position, semiring, coefficients_at, (initial, end), inputs, model.mask, count, key)
-    return jnp.moveaxis(tags, -2, 0), jnp.moveaxis(found, -1, 0)

@@ -17,7 +17,7 @@ from jfail._arrays import Ints, arange, find, offsets, pair_keys, where
 from jfail._programs import Layout, Position
 from jfail._trie import Trie
 from jfail.automaton import Automaton
-from jfail.scheduling.position import schedule_position
+from jfail.scheduling.position import Transpose, schedule_position, transpose_position
 from jfail.scheduling.trees import Groups
 
 START = "<s>"
@@ -112,9 +112,18 @@ class Tables:
         return schedule_position(self.automaton)
 
     @functools.cached_property
-    def term_arcs(self) -> Ints:
-        """Each left operand of the circuit as an index into the arcs' weights followed by zero and one."""
-        left, layout = self.position.left, Layout.of(self.position.sizes)
+    def transpose(self) -> Transpose:
+        return transpose_position(self.position)
+
+    @functools.cached_property
+    def state_arcs(self) -> tuple[Ints, Ints, int]:
+        """Where each state's arcs start, each state's fallback (the root's is itself), and the most arcs off the root."""
+        degrees = np.bincount(self.automaton.sources, minlength=self.automaton.num_states)
+        return offsets(degrees), np.append(np.int32(0), self.automaton.fallbacks), int(degrees[1:].max(initial=0))
+
+    def term_arcs(self, left: Ints) -> Ints:
+        """A circuit's left operands as indices into the arcs' weights followed by zero and one."""
+        layout = Layout.of(self.position.sizes)
         is_arc = (left >= layout.arcs) & (left < layout.failures)
         return np.where(is_arc, left - layout.arcs, self.automaton.num_arcs + (left > 0)).astype(np.int32)
 

@@ -21,7 +21,7 @@ _ENABLED = (0, 10) <= jax.__version_info__[:2] <= (0, 12) and not os.environ.get
 
 # The emitter of such kernels lacks scatters, sorts, dots and reductions, which a user's semiring may use.
 _FUSABLE = frozenset(
-    """abs add add_any and broadcast_in_dim concatenate cond convert_element_type copy div dynamic_slice
+    """abs add add_any and broadcast_in_dim clamp concatenate cond convert_element_type copy div dynamic_slice
     dynamic_update_slice eq exp gather ge gt integer_pow iota is_finite jit le log log1p lt max min mul ne neg not or
     pad pvary reshape scan select_n shift_left shift_right_arithmetic sign slice split squeeze stack stop_gradient sub
     unstack while xor""".split()  # noqa: SIM905

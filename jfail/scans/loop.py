@@ -36,7 +36,7 @@ class Loop:
         name: shown in jaxprs.
         run: (indices, shared, data, whether it may be fused into one kernel) → results.
         jvp: (indices, shared, data, tangents of shared, tangents of data) → (results, their tangents).
-        transpose: (indices, shared, data, cotangents of results) → cotangents of data, if `run` is linear in some.
+        transpose: (indices, shared, data, cotangents of results) → those of shared and data, where `run` is linear.
     """
 
     name: str
@@ -99,7 +99,7 @@ def _transpose(cotangents: Arrays, *operands: Any, loop: Loop, groups: tuple[int
     assert loop.transpose
     known = [ad.zeros_like_aval(x.aval) if ad.is_undefined_primal(x) else x for x in operands]
     results = loop.transpose(*_split(known, groups), [ad.instantiate_zeros(x) for x in cotangents])
-    return [y if ad.is_undefined_primal(x) else None for x, y in zip(operands, [None] * sum(groups) + list(results))]
+    return [y if ad.is_undefined_primal(x) else None for x, y in zip(operands, [None] * groups[0] + list(results))]
 
 
 def _batch(operands: Arrays, axes: Arrays, *, loop: Loop, groups: tuple[int, int]) -> tuple[Arrays, Arrays]:

@@ -141,13 +141,15 @@ def _cotangent(blocks: _Blocks, buffer: Arrays, seed: Arrays, fuse: bool) -> Arr
         block = blocks.length - 1 - done
         function, operands = blocks.linearised(buffer, block)
         (parts,) = jax.vjp(function, operands)[1](read_rows(cotangent, blocks.start(cotangent, block), blocks.width))
-        updates = [jnp.concatenate(leaves) for leaves in zip(*parts)]
-        slots = read_row(blocks.reads, block).reshape(-1)
+        slots = read_row(blocks.reads, block)
         if not row_by_row:
-            return [
-                x.at[slots].add(y, mode="promise_in_bounds", wrap_negative_indices=False)
-                for x, y in zip(cotangent, updates)
-            ]
+            for row, part in zip(slots, parts):
+                cotangent = [
+                    x.at[row].add(y, mode="promise_in_bounds", wrap_negative_indices=False)
+                    for x, y in zip(cotangent, part)
+                ]
+            return cotangent
+        slots, updates = slots.reshape(-1), [jnp.concatenate(leaves) for leaves in zip(*parts)]
 
         def add(row: Any, cotangent: Arrays) -> Arrays:
             slot = read_row(slots, row)

@@ -95,7 +95,8 @@ def _schedules(automata: Sequence[Automaton], algorithm: str, aggregator: str | 
         require_properties(algorithm, "", automata[0].semiring)
         algorithm = _choose(groups) if algorithm == "auto" else algorithm
         circuits = [_circuit(one, algorithm) for one in groups]
-        programs, counts = pack_circuits(circuits), [circuit.operations for circuit in circuits]
+        programs = pack_circuits(circuits, [sizes_of(fsa) for fsa in automata])
+        counts = [circuit.operations for circuit in circuits]
         longest = max(int(circuit.level.max()) for circuit in circuits) + 1
     return [
         Schedule(program, np.int32(count), algorithm, sizes_of(fsa), bucket(longest))

@@ -40,28 +40,14 @@ class Terms(NamedTuple):
         self.left[index], self.right[index] = terms
 
 
-class Builder:
-    """A circuit under construction. Slots after the inputs are nodes; one can be read before its terms are added.
+class Nodes:
+    """A circuit under construction. Slots after the inputs are nodes; one can be read before its terms are added."""
 
-    Attributes:
-        values: [states] the nodes that are the backward values.
-    """
-
-    def __init__(self, groups: Groups, fan_in: int, continuations: Ints | None = None, extra_inputs: int = 0) -> None:
-        """`continuations` gives the slot that follows each arc, counted from the first of the extra inputs. Without it,
-        and for an epsilon arc, that is the backward value of the arc's target."""
-        self.groups, self.fsa, self.fan_in = groups, groups.fsa, fan_in
-        self.layout = Layout.of(sizes_of(self.fsa))
-        self.num_inputs = self.num_slots = self.layout.end + extra_inputs
+    def __init__(self, num_inputs: int, fan_in: int) -> None:
+        self.num_inputs, self.num_slots, self.fan_in = num_inputs, num_inputs, fan_in
         self._nodes: list[Ints] = []
         self._terms: list[Terms] = []
         self._num_terms = 0
-        self.values = self.new(self.fsa.num_states)
-        self._after = self.values[self.fsa.targets]
-        if continuations is not None:
-            self._after = np.where(self.fsa.labels == EPSILON, self._after, self.layout.end + continuations)
-        epsilons = where(self.fsa.labels == EPSILON)
-        self.add(self.values[self.fsa.sources[epsilons]], self.arc_terms(epsilons))
 
     def reserve(self, terms: int) -> None:
         """Refuses to grow by this many terms if that passes the limit."""
@@ -103,18 +89,6 @@ class Builder:
         self.add(result[product], terms.take(product))
         return result
 
-    def arc_terms(self, arcs: Ints) -> Terms:
-        """w ⊗ β(target) for each arc."""
-        return Terms(self.layout.arcs + arcs, self._after[arcs])
-
-    def group_terms(self, groups: Ints) -> Terms:
-        """β(q, a) for each group."""
-        owners, arcs = self.groups.members(groups)
-        return self.sum(owners, self.arc_terms(arcs), len(groups))
-
-    def failure_weights(self, states: Ints) -> Ints:
-        return self.layout.failures + self.groups.forest.arc[states]
-
     def finish(self) -> Terms:
         """Returns [nodes, fan-in] terms, after splitting each node that has more into a tree."""
         nodes, terms, fan_in = np.concatenate(self._nodes), Terms.joined(self._terms), self.fan_in
@@ -141,3 +115,39 @@ class Builder:
             counts, free = kept + subsums, free + added
             terms = terms.take(ranges(starts, counts)[1])
         return Terms(table.left.reshape(-1, fan_in), table.right.reshape(-1, fan_in))
+
+
+class Builder(Nodes):
+    """The circuit of one automaton. It starts with the epsilon arcs, which every algorithm treats alike.
+
+    Args:
+        groups: the automaton.
+        fan_in: the most terms in a node.
+        continuations: for each labelled arc, the extra input that follows it. By default its target's value does.
+        extra_inputs: how many slots there are between the weights and the nodes.
+
+    Attributes:
+        values: the first nodes, which are the states' backward values.
+    """
+
+    def __init__(self, groups: Groups, fan_in: int, continuations: Ints | None = None, extra_inputs: int = 0) -> None:
+        self.groups, self.fsa, self.layout = groups, groups.fsa, Layout.of(sizes_of(groups.fsa))
+        super().__init__(self.layout.end + extra_inputs, fan_in)
+        self.values = self.new(self.fsa.num_states)
+        self._after = self.values[self.fsa.targets]
+        if continuations is not None:
+            self._after = np.where(self.fsa.labels == EPSILON, self._after, self.layout.end + continuations)
+        epsilons = where(self.fsa.labels == EPSILON)
+        self.add(self.values[self.fsa.sources[epsilons]], self.arc_terms(epsilons))
+
+    def arc_terms(self, arcs: Ints) -> Terms:
+        """w ⊗ β(target) for each arc."""
+        return Terms(self.layout.arcs + arcs, self._after[arcs])
+
+    def group_terms(self, groups: Ints) -> Terms:
+        """β(q, a) for each group."""
+        owners, arcs = self.groups.members(groups)
+        return self.sum(owners, self.arc_terms(arcs), len(groups))
+
+    def failure_weights(self, states: Ints) -> Ints:
+        return self.layout.failures + self.groups.forest.arc[states]

@@ -13,8 +13,7 @@ from jfail._errors import LimitError
 from jfail._limits import MAX_INDEX
 from jfail._programs import NUM_CONSTANTS, ZERO, Circuit, Layout
 from jfail._weights import Sizes
-from jfail.automaton import sizes_of
-from jfail.scheduling.circuit import Builder, Terms
+from jfail.scheduling.circuit import Nodes, Terms
 from jfail.scheduling.levels import cycle_error, find_cycle, graph_of, levels
 
 # Padding is skipped when a schedule runs, so a bucket costs only the clearing of its memory. That is little beside a
@@ -52,12 +51,12 @@ class Leveled:
     terms: Terms
     level: Ints
     outputs: Ints
-    sizes: Sizes
     num_inputs: int
 
     @classmethod
-    def of(cls, builder: Builder, outputs: Ints) -> Leveled:
-        terms, first = builder.finish(), builder.num_inputs
+    def of(cls, nodes: Nodes, outputs: Ints) -> Leveled:
+        """A cycle is reported by the places of its nodes among the outputs, which are states."""
+        terms, first = nodes.finish(), nodes.num_inputs
         # Only products of failure weights are ever left operands, and only they can turn out to be unread.
         has_products = terms.left.max(initial=0) >= first
         operands = np.concatenate(terms, axis=1) if has_products else terms.right
@@ -65,12 +64,12 @@ class Leveled:
         graph = graph_of(_row_counts(inner), operands[inner] - first)
         level = levels(graph)
         if level is None:
-            raise cycle_error([node for node in find_cycle(graph) if node < builder.fsa.num_states])
+            raise cycle_error([node for node in find_cycle(graph) if node < len(outputs)])
         if has_products:
             unread = np.ones(len(level), bool)
             unread[csgraph.breadth_first_order(graph, outputs[-1] - first, return_predecessors=False)] = False
             level[unread] = -1
-        return cls(terms, level, outputs, sizes_of(builder.fsa), first)
+        return cls(terms, level, outputs, first)
 
     @property
     def operations(self) -> int:
@@ -83,9 +82,9 @@ class Leveled:
     def blocks(self, width: int) -> int:
         return int((-(-self.level_sizes // width)).sum())
 
-    def cost(self, width: int) -> int:
-        """The time to run blocks of this width, in nodes."""
-        return self.blocks(width) * (width + _BLOCK_COST)
+    def cost(self, width: int, overhead: int) -> int:
+        """The time to run blocks of this width, in nodes, if a step of the scan costs `overhead` of them."""
+        return self.blocks(width) * (width + overhead)
 
     def pack(self, input_slots: Ints, first_node: int, blocks: int, width: int) -> tuple[Ints, Ints]:
         """Returns [blocks, 2 × fan-in, width] slots to read, and the outputs' slots, given where the inputs lie."""
@@ -108,15 +107,15 @@ def _row_counts(flags: Ints) -> Ints:
     return np.einsum("ij->i", flags.view(np.uint8)).astype(np.int32)
 
 
-def pack_circuits(circuits: Sequence[Leveled]) -> list[Circuit]:
+def pack_circuits(circuits: Sequence[Leveled], sizes: Sequence[Sizes]) -> list[Circuit]:
     """Programs of one shape, from circuits whose outputs are the backward values and then the pathsum."""
     widths = _WIDTHS if max(len(circuit.level) for circuit in circuits) > _BUCKETS[-1] else _WIDTHS[1:2]
-    width = min(widths, key=lambda width: sum(circuit.cost(width) for circuit in circuits))
-    room, nodes = room_for([circuit.sizes for circuit in circuits], max(c.blocks(width) for c in circuits) * width)
+    width = min(widths, key=lambda width: sum(circuit.cost(width, _BLOCK_COST) for circuit in circuits))
+    room, nodes = room_for(sizes, max(c.blocks(width) for c in circuits) * width)
     layout, programs = Layout.of(room), []
-    for circuit in circuits:
-        inputs = [arange(start, start + size) for start, size in zip((0, *layout), (NUM_CONSTANTS, *circuit.sizes.lengths))]
+    for circuit, own in zip(circuits, sizes):
+        inputs = [arange(start, start + size) for start, size in zip((0, *layout), (NUM_CONSTANTS, *own.lengths))]
         reads, outputs = circuit.pack(np.concatenate(inputs), layout.end, nodes // width, width)
-        states = np.pad(outputs[:-1], (0, room.states - circuit.sizes.states))
+        states = np.pad(outputs[:-1], (0, room.states - own.states))
         programs.append(Circuit(reads, np.int32(circuit.blocks(width)), states, outputs[-1], room))
     return programs
