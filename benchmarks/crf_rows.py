@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from examples.conllu import read_conllu
+from treebank import read_conllu
 from jax.scipy.special import logsumexp
 
 import jfail

@@ -2,7 +2,7 @@
 
 `Aggregator` is the paper's interface on a functional array. The general algorithm's scan keeps many aggregators in
 one array and uses a *design* directly: `locate` names the records that an update touches and `update` rewrites them.
-A record is a short list of values, multipliers at even places and sums at odd ones; a blank one holds one and zero.
+A record is a short run of values, multipliers at even places and sums at odd ones; a blank one holds one and zero.
 
 >>> from jfail.semirings import Real
 >>> aggregator = Aggregator.empty(3, Real).set(0, 1.0).set(2, 4.0).mult(10.0).set(1, 2.0)
@@ -22,13 +22,13 @@ import numpy as np
 
 from jfail._errors import JfailError
 from jfail._programs import Step, static
-from jfail._values import Value, constant, is_traced, rows, select, spoiled_unless, stack
+from jfail._values import Value, constant, is_traced, num_rows, read_row, rows, select, spoiled_unless, stack
 from jfail._weights import as_values
 from jfail.semirings import Log, Semiring
 
 __all__ = ["Aggregator"]
 
-Record = list[Value]
+Record = Value  # [width] values.
 
 
 class Design(Protocol):
@@ -77,22 +77,22 @@ class FenwickTree:
         return [(leaf >> above) - 1 for above in range(self.height, 0, -1)]
 
     def sides(self, key: Any) -> list[Any]:
-        """From the root down, whether the path to the key turns right."""
-        return [(key >> above) & 1 == 1 for above in reversed(range(self.height))]
+        """From the root down, 1 where the path to the key turns right and 0 where it turns left."""
+        return [(key >> above) & 1 for above in reversed(range(self.height))]
 
     def update(
         self, semiring: Semiring, step: Step, records: list[Record], multiplier: Value, value: Value
     ) -> tuple[list[Record], Value]:
-        one, sides = constant(semiring.one, value), self.sides(step.key)
-        siblings = []
+        # Values are repeated and not broadcast, whose derivative is a reduction that would keep the loop unfused.
+        sides, scaled, place = self.sides(step.key), [], np.arange(self.width)
         for right, record in zip(sides, records):  # Down: push the multipliers off the path.
-            (owed, _), sibling = select(right, (record[2:], record[:2]), (record[:2], record[2:]))
-            siblings.append([semiring.times(multiplier, x) for x in sibling])
-            multiplier = semiring.times(multiplier, owed)
+            scaled.append(semiring.times(stack([multiplier] * self.width), record))
+            multiplier = read_row(scaled[-1], 2 * right)
         updated = []
-        for right, sibling in zip(sides[::-1], siblings[::-1]):  # Up: restore the sums.
-            updated.append(select(right, [*sibling, one, value], [one, value, *sibling]))
-            value = semiring.plus(value, sibling[1])
+        for right, record in zip(sides[::-1], scaled[::-1]):  # Up: restore the sums.
+            own = select(place % 2 == 0, constant(semiring.one, record), stack([value] * self.width))
+            updated.append(select(place // 2 == right, own, record))
+            value = semiring.plus(value, read_row(record, 3 - 2 * right))
         return updated[::-1], value
 
 
@@ -123,11 +123,11 @@ class SubtractionTree:
         self, semiring: Semiring, step: Step, records: list[Record], multiplier: Value, value: Value
     ) -> tuple[list[Record], Value]:
         assert semiring.negate
-        header, summand, *path = records[: self.span]
-        old = functools.reduce(lambda x, node: semiring.times(node[0], x), records[self.span :], summand[1])
+        header, summand, *nodes = map(_cells, records)
+        old = functools.reduce(lambda x, node: semiring.times(node[0], x), nodes[self.height :], summand[1])
         total = semiring.plus(semiring.times(multiplier, semiring.plus(header[1], semiring.negate(old))), value)
-        path = [[semiring.times(multiplier, node[0]), node[1]] for node in path]
-        return [[header[0], total], [summand[0], value], *path], total
+        path = [[semiring.times(multiplier, node[0]), node[1]] for node in nodes[: self.height]]
+        return [*map(stack, [[header[0], total], [summand[0], value], *path])], total
 
 
 @dataclasses.dataclass
@@ -153,7 +153,7 @@ class DivisionRing:
     ) -> tuple[list[Record], Value]:
         ring = self.ring
         assert ring.negate and ring.invert
-        ((scale, _), (total, emptied)), (spare, (old, _)) = records
+        ((scale, _), (total, emptied)), (spare, (old, _)) = map(_cells, records)
         zero, one = constant(ring.zero, total), constant(ring.one, total)
         vanishes = _equal(ring, ring.times(multiplier[0], one), zero)
         scale = select(vanishes, one, ring.times(multiplier[0], scale))
@@ -161,8 +161,12 @@ class DivisionRing:
         stored = ring.times(ring.invert(scale), value[0])
         rest = ring.plus(total, ring.negate(select(step.since >= emptied, old, zero)))
         total = ring.plus(select(vanishes, zero, rest), stored)
-        updated = [[(scale, emptied), (total, emptied)], [spare, (stored, emptied)]]
+        updated = [stack([(scale, emptied), (total, emptied)]), stack([spare, (stored, emptied)])]
         return updated, (ring.times(scale, total), jnp.zeros_like(emptied))
+
+
+def _cells(record: Record) -> list[Value]:
+    return [rows(record, place) for place in range(num_rows(record))]
 
 
 def _equal(semiring: Semiring, a: Value, b: Value) -> jax.Array:
@@ -205,23 +209,25 @@ class Aggregator:
 
     def get(self, key: Any) -> Value:
         """One summand, in O(log keys)."""
-        *path, (value, *_) = self._records(key)
+        *path, header = self._records(key)
+        value = rows(header, 0)
         for level, (right, record) in enumerate(zip(self._tree.sides(key), path)):
-            place = int(level == len(path) - 1)
-            value = self.semiring.times(value, select(right, record[2 + place], record[place]))
+            value = self.semiring.times(value, rows(record, 2 * right + (level == len(path) - 1)))
         return spoiled_unless(self._valid & self._in_range(key), value)
 
     def set(self, key: Any, value: Value) -> Aggregator:
         """Replaces one summand, in O(log keys)."""
         *path, header = self._records(key)
-        path, total = self._tree.update(self.semiring, self._step(key), path, header[0], constant(value, header[1]))
-        return self._write(key, [*path, [header[2], total, *header[2:]]])
+        owed, old, one, zero = _cells(header)
+        path, total = self._tree.update(self.semiring, self._step(key), path, owed, constant(value, old))
+        return self._write(key, [*path, stack([one, total, one, zero])])
 
     def mult(self, multiplier: Value) -> Aggregator:
         """Multiplies every summand on the left. Only the last record changes."""
         *path, header = self._records(0)
-        scaled = [self.semiring.times(constant(multiplier, x), x) for x in header[:2]]
-        return self._write(0, [*path, [*scaled, *header[2:]]])
+        owed, total, one, zero = _cells(header)
+        scaled = [self.semiring.times(constant(multiplier, x), x) for x in (owed, total)]
+        return self._write(0, [*path, stack([*scaled, one, zero])])
 
     def undo(self, count: Any = 1) -> Aggregator:
         """Reverts the last `count` calls of `set` and `mult`."""
@@ -251,12 +257,11 @@ class Aggregator:
 
     def _records(self, key: Any) -> list[Record]:
         self._in_range(key)
-        path = rows(self._cells, self._places(key))
-        return [[rows(path, (level, place)) for place in range(4)] for level in range(self._tree.height + 1)]
+        return _cells(rows(self._cells, self._places(key)))
 
     def _write(self, key: Any, records: list[Record]) -> Aggregator:
         places, history = self._places(key), len(self._saved_keys)
-        new = stack([stack(record) for record in records])
+        new = stack(records)
         return dataclasses.replace(
             self,
             _cells=jax.tree.map(lambda x, y: x.at[places].set(y), self._cells, new),

@@ -113,6 +113,13 @@ def _logsumexp(terms: Sequence[jax.Array]) -> jax.Array:
     return jnp.where(empty, -jnp.inf, shift + jnp.log(jnp.where(empty, 1, total)))
 
 
+def _logaddexp(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`_logsumexp` of two, with one exponential."""
+    high, low = jnp.where(a >= b, a, b), jnp.where(a >= b, b, a)
+    gap = low - jnp.where(jnp.isinf(high), 0, high)
+    return jnp.where(jnp.maximum(a, b) == -jnp.inf, -jnp.inf, high + jnp.log(1 + jnp.exp(gap)))
+
+
 def _first_best(better: _Binary, zero: float) -> _Binary:
     """Max or min with the whole gradient sent to one operand, the left on a tie, and to neither at zero."""
 
@@ -171,7 +178,7 @@ Log = Semiring(
     "Log",
     zero=-np.inf,
     one=0.0,
-    plus=lambda a, b: _logsumexp([a, b]),
+    plus=_logaddexp,
     times=operator.add,
     invert=operator.neg,
     commutative=True,

@@ -8,12 +8,13 @@ written, and adds to what was read. Each costs O(steps), however large the memor
 from __future__ import annotations
 
 import dataclasses
-import itertools
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jfail._values import read_row, read_rows, write_rows
 from jfail.scans.loop import Arrays, Loop, inexact, or_zeros, replaced, scan_steps
@@ -21,33 +22,40 @@ from jfail.scans.loop import Arrays, Loop, inexact, or_zeros, replaced, scan_ste
 Runs = Sequence[tuple[Any, int]]
 """Runs of consecutive rows: (first row, static count)."""
 
+Branch = Callable[[Any, Arrays, Arrays], tuple[Arrays, Arrays]]
+"""(a step's integers, what it read, its share of each stream) → (what to write, what to emit).
+
+Reads and writes are listed run by run, and within a run leaf by leaf. A stream has the same number of rows for every
+step, and so does each emitted array.
+"""
+
 
 @dataclasses.dataclass(frozen=True)
 class InPlace:
-    """What one step does. Memory is a list of arrays that are addressed alike.
+    """What one step does. Memory is a list of arrays, its *leaves*, that are addressed alike.
 
     Attributes:
         addresses: a step's integers → (runs read, runs written). Written runs overlap only in rows never read.
-        compute: (a step's integers, rows read, its share of each stream) → (rows to write, what to emit). A stream
-            has the same number of rows for every step, and so does each emitted array.
+        branches: the step's first integer picks one; a larger one picks the last.
         leaves: how many of the loop's data arrays are memory. The rest are streams.
-        linear: if `compute` is linear, in the memory and how many of the first streams.
+        linear: if the branches are linear, in the memory and how many of the first streams.
         transposed: whether this runs backwards, clearing what it reads and adding where it writes.
+        taping: whether everything read is emitted too, after the rest.
     """
 
     addresses: Callable[[Any], tuple[Runs, Runs]]
-    compute: Callable[[Any, Arrays, Arrays], tuple[Arrays, Arrays]]
+    branches: Sequence[Branch]
     leaves: int
     linear: int | None = None
     transposed: bool = False
+    taping: bool = False
 
     def __call__(self, steps: Any, length: Any, memory: Arrays, streams: Arrays = ()) -> list[jax.Array]:
         """Runs the first `length` rows of `steps`. Returns the memory's arrays, then the emitted ones.
 
         The last row of `steps` must be padding that writes only to rows never read.
         """
-        loop = Loop("in_place", self._run, self._jvp, self._transpose)
-        return loop([steps, length], [], [*memory, *streams])
+        return Loop("in_place", self._run, self._jvp, self._transpose)([steps, length], [], [*memory, *streams])
 
     def _run(self, indices: Arrays, _: Arrays, data: Arrays, fuse: bool) -> Arrays:
         (steps, length), memory, streams = indices, data[: self.leaves], data[self.leaves :]
@@ -61,20 +69,20 @@ class InPlace:
         def evaluate(done: Any, memory: Arrays) -> tuple[Arrays, Arrays]:
             at = position(done)
             step = read_row(steps, at)
-            parts = [read_rows(memory, start, count) for start, count in self.addresses(step)[0]]
+            read = [read_rows(x, start, size) for start, size in self.addresses(step)[0] for x in memory]
             shares = [read_rows(x, at * (len(x) // room), len(x) // room) for x in streams]
-            return self.compute(step, [jnp.concatenate(leaves) for leaves in zip(*parts)], shares)
+            written, emitted = lax.switch(step[0], self.branches, step, read, shares)
+            return written, [*emitted, *(read if self.taping else ())]
 
         def commit(done: Any, memory: Arrays, emitted: Arrays, pending: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
             at = position(done)
             reads, writes = self.addresses(read_row(steps, at))
-            if self.transposed:
-                for start, count in reads:
-                    memory = write_rows(memory, start, [jnp.zeros_like(x, shape=(count, *x.shape[1:])) for x in memory])
-            for (start, count), end in zip(writes, itertools.accumulate(count for _, count in writes)):
-                new = [x[end - count : end] for x in pending[0]]
+            for start, size in reads if self.transposed else ():
+                memory = write_rows(memory, start, [jnp.zeros_like(x[:size]) for x in memory])
+            for run, (start, size) in enumerate(writes):
+                new = pending[0][run * self.leaves : (run + 1) * self.leaves]
                 if self.transposed:
-                    new = jax.tree.map(jnp.add, new, read_rows(memory, start, count))
+                    new = jax.tree.map(jnp.add, new, read_rows(memory, start, size))
                 memory = write_rows(memory, start, new)
             return memory, [write_rows(x, at * len(y), y) for x, y in zip(emitted, pending[1])]
 
@@ -89,52 +97,48 @@ class InPlace:
         memory, emitted, _ = scan_steps(step, (memory, emitted, pending), length + 1, room, one_kernel=fuse)
         return [*memory, *emitted]
 
+    def _num_reads(self, steps: jax.Array) -> int:
+        return len(jax.eval_shape(lambda steps: self.addresses(steps[0])[0], steps)) * self.leaves
+
     def _jvp(self, indices: Arrays, _: Arrays, data: Arrays, __: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
-        moving, count = inexact(data), self.leaves
-        memory_leaves = sum(index < count for index in moving)
+        count, reads, moving = self.leaves, self._num_reads(indices[0]), inexact(data)
+        moving_leaves = len(inexact(data[:count]))
+        moving_streams = len(moving) - moving_leaves
 
-        def taping(step: Any, read: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
-            written, emitted = self.compute(step, read, shares)
-            return written, [*emitted, *read]
+        def replay(branch: Branch, step: Any, d_read: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
+            primals = shares[moving_streams:]
+            places = inexact(primals)
 
-        def replaying(step: Any, d_read: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
-            d_shares, primals = shares[: -len(data)], shares[-len(data) :]
+            def function(parts: Arrays) -> tuple[Arrays, Arrays]:
+                inputs = replaced(primals, places, parts)
+                written, emitted = branch(step, inputs[:reads], inputs[reads:])
+                emitted = [*emitted, *(inputs[:reads] if self.taping else ())]
+                return [written[i] for i in inexact(written)], [emitted[i] for i in inexact(emitted)]
 
-            def function(parts: Arrays) -> Arrays:
-                inputs = replaced(primals, moving, parts)
-                outputs = [*itertools.chain(*self.compute(step, inputs[:count], inputs[count:]))]
-                return [outputs[index] for index in inexact(outputs)]
+            return jax.jvp(function, [[primals[i] for i in places]], [[*d_read, *shares[:moving_streams]]])[1]
 
-            changes = jax.jvp(function, [[primals[index] for index in moving]], [[*d_read, *d_shares]])[1]
-            return changes[:memory_leaves], changes[memory_leaves:]
-
-        results = dataclasses.replace(self, compute=taping, linear=None)(*indices, data[:count], data[count:])
-        results, tape = results[:-count], results[-count:]
+        results = dataclasses.replace(self, taping=True, linear=None)(*indices, data[:count], data[count:])
+        results, tape = results if self.taping else results[:-reads], results[-reads:]
+        branches = [functools.partial(replay, branch) for branch in self.branches]
+        tangent = InPlace(self.addresses, branches, moving_leaves, moving_streams, self.transposed)
         d_data = or_zeros(tangents, data, moving)
-        replay = dataclasses.replace(self, compute=replaying, leaves=memory_leaves, linear=len(moving) - memory_leaves)
-        changes = replay(*indices, d_data[:memory_leaves], [*d_data[memory_leaves:], *tape, *data[count:]])
+        changes = tangent(*indices, d_data[:moving_leaves], [*d_data[moving_leaves:], *tape, *data[count:]])
         return results, replaced([None] * len(results), inexact(results), changes)
 
     def _transpose(self, indices: Arrays, _: Arrays, data: Arrays, cotangents: Arrays) -> Arrays:
         assert self.linear is not None
-        count, room = self.leaves, len(indices[0])
-        linear_streams, constants = data[count : count + self.linear], data[count + self.linear :]
-        num_emitted = len(cotangents) - count
-        share_rows = [len(x) // room for x in linear_streams]
-        rank, tails = data[0].ndim, [(x.shape[1:], x.dtype) for x in linear_streams]
+        count, room, rank = self.leaves, len(indices[0]), data[0].ndim
+        num_emitted, constants = len(cotangents) - count, data[count + self.linear :]
+        kinds = [(len(x) // room, x.shape[1:], x.dtype) for x in data[count : count + self.linear]]
 
-        def compute(step: Any, d_written: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
-            rows = sum(count for _, count in self.addresses(step)[0])
-            added = d_written[0].shape[1 : 1 + d_written[0].ndim - rank]  # Lanes from a later vmap.
-            read = [jnp.zeros_like(x, shape=(rows, *x.shape[1:])) for x in d_written]
-            linear = [
-                jnp.zeros_like(d_written[0], dtype, (size, *added, *tail))
-                for size, (tail, dtype) in zip(share_rows, tails)
-            ]
-            _, pullback = jax.vjp(
-                lambda x, y: tuple(map(list, self.compute(step, x, [*y, *shares[num_emitted:]]))), read, linear
-            )
+        def pull(branch: Branch, step: Any, d_written: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
+            like = d_written[0]
+            added = like.shape[1 : 1 + like.ndim - rank]  # Lanes from a later vmap.
+            read = [jnp.zeros_like(x, shape=(size, *x.shape[1:])) for _, size in self.addresses(step)[0] for x in d_written[:count]]
+            linear = [jnp.zeros_like(like, dtype, (size, *added, *tail)) for size, tail, dtype in kinds]
+            _, pullback = jax.vjp(lambda x, y: branch(step, x, [*y, *shares[num_emitted:]]), read, linear)
             return pullback((list(d_written), list(shares[:num_emitted])))
 
-        transposed = InPlace(lambda step: self.addresses(step)[::-1], compute, count, num_emitted, not self.transposed)
+        branches = [functools.partial(pull, branch) for branch in self.branches]
+        transposed = InPlace(lambda step: self.addresses(step)[::-1], branches, count, num_emitted, not self.transposed)
         return [*transposed(*indices, cotangents[:count], [*cotangents[count:], *constants]), *[None] * len(constants)]

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._programs import COPY, ONE, SET, SUM, UNDO, ZERO, Circuit, Layout, Machine, Step
-from jfail._values import Value, constant, num_rows, select
-from jfail.fenwick import Design, DivisionRing, FenwickTree, SubtractionTree
+from jfail._values import Value, constant, num_rows, rows, stack
+from jfail.fenwick import Design, DivisionRing, FenwickTree, Record, SubtractionTree
 from jfail.scans.inplace import InPlace, Runs
 from jfail.scans.loop import Arrays
 from jfail.semirings import Counting, Semiring, product
@@ -42,14 +42,16 @@ def run_machine(machine: Machine, semiring: Semiring, inputs: Value) -> Value:
 def _run(machine: Machine, design: Design, semiring: Semiring, inputs: Value) -> Value:
     memory, structure = jax.tree.flatten(_memory(machine, design, inputs, semiring.one, semiring.zero))
 
-    def compute(fields: jax.Array, read: Arrays, _: Arrays) -> tuple[Arrays, Arrays]:
-        step = Step(*fields)
-        branches = [
-            functools.partial(_on_rows, branch, structure) for branch in _branches(design, semiring, step)
-        ]
-        return lax.switch(step.kind, branches, read), []
+    def on_rows(kind: _Kind, fields: jax.Array, read: Arrays, _: Arrays) -> tuple[Arrays, Arrays]:
+        runs = [structure.unflatten(read[start : start + len(memory)]) for start in range(0, len(read), len(memory))]
+        out, records = kind(design, semiring, Step(*fields), [rows(run, 0) for run in runs[:4]], runs[4:])
+        before = read[4 * len(memory) : (4 + design.span) * len(memory)]
+        after = before if records is None else jax.tree.leaves(records)
+        written = [*jax.tree.leaves(stack([out])), *after, *before]
+        return [x.astype(memory[index % len(memory)].dtype) for index, x in enumerate(written)], []
 
-    scan = InPlace(functools.partial(_addresses, design, _scratch(machine, design)), compute, len(memory))
+    branches = [functools.partial(on_rows, kind) for kind in _KINDS]
+    scan = InPlace(functools.partial(_addresses, design, _scratch(machine, design)), branches, len(memory))
     return structure.unflatten(scan(machine.steps, machine.length, memory))
 
 
@@ -84,38 +86,34 @@ def _addresses(design: Design, scratch: tuple[int, int], fields: jax.Array) -> t
         else:
             reads[-1] = jnp.where(step.kind == SET, reads[-1], blank)
     saved = jnp.where((step.kind == SET) & (step.saved != ZERO), step.saved, trash)
+    writes += [saved + index * width for index in range(design.span)]
     return (
         [(slot, 1) for slot in (step.weight, step.target, step.multiplier, step.out)] + [(x, width) for x in reads],
-        [(jnp.where(step.out == ZERO, trash, step.out), 1), *((x, width) for x in writes), (saved, design.span * width)],
+        [(jnp.where(step.out == ZERO, trash, step.out), 1)] + [(x, width) for x in writes],
     )
 
 
-_Branch = Callable[[list[Value]], list[Value]]
+# Each kind of step, from its operands and records to the new `out` and the new records; None keeps those read.
+_Result = tuple[Value, list[Record] | None]
+_Kind = Callable[[Design, Semiring, Step, list[Value], list[Record]], _Result]
 
 
-def _branches(design: Design, semiring: Semiring, step: Step) -> list[_Branch]:
-    """For SUM, SET and the two kinds that only move records: from the values read to the values written."""
-    size = design.span * design.width
-
-    def add(read: list[Value]) -> list[Value]:
-        weight, target, _, out, *cells = read
-        return [semiring.plus(out, semiring.times(weight, target)), *cells[:size], *cells[:size]]
-
-    def update(read: list[Value]) -> list[Value]:
-        weight, target, multiplier, out, *cells = read
-        records = [cells[start : start + design.width] for start in range(0, len(cells), design.width)]
-        records, total = design.update(semiring, step, records, multiplier, semiring.times(weight, target))
-        return [semiring.plus(out, total), *(cell for record in records for cell in record), *cells[:size]]
-
-    def move(read: list[Value]) -> list[Value]:
-        return [read[3], *read[4 : 4 + size], *read[4 : 4 + size]]
-
-    return [add, update, move]
+def _add(design: Design, semiring: Semiring, step: Step, operands: list[Value], records: list[Record]) -> _Result:
+    weight, target, _, out = operands
+    return semiring.plus(out, semiring.times(weight, target)), None
 
 
-def _on_rows(branch: _Branch, structure: Any, read: Arrays) -> Arrays:
-    written = branch([structure.unflatten(row) for row in zip(*read)])
-    return [jnp.stack(leaves).astype(x.dtype) for x, leaves in zip(read, zip(*map(jax.tree.leaves, written)))]
+def _set(design: Design, semiring: Semiring, step: Step, operands: list[Value], records: list[Record]) -> _Result:
+    weight, target, multiplier, out = operands
+    records, total = design.update(semiring, step, records, multiplier, semiring.times(weight, target))
+    return semiring.plus(out, total), records
+
+
+def _move(design: Design, semiring: Semiring, step: Step, operands: list[Value], records: list[Record]) -> _Result:
+    return operands[3], None
+
+
+_KINDS: list[_Kind] = [_add, _set, _move]
 
 
 def record_machine(machine: Machine) -> Circuit:
@@ -126,12 +124,14 @@ def record_machine(machine: Machine) -> Circuit:
     design, layout = FenwickTree(machine.height), Layout.of(machine.room)
     room = len(machine.steps)
 
-    def compute(fields: jax.Array, read: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
-        step, nodes = Step(*fields), list[jax.Array]()
+    def record(kind: _Kind, fields: jax.Array, read: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
+        nodes: list[jax.Array] = []
 
         def node(*operands: Any) -> jax.Array:
-            nodes.append(jnp.array(operands, jnp.int32))
-            return layout.end + shares[0][0] * nodes_a_step + len(nodes) - 1
+            columns = jnp.broadcast_arrays(*(jnp.asarray(x, jnp.int32) for x in operands))
+            first = layout.end + shares[0][0] * nodes_a_step + sum(map(len, nodes))
+            nodes.append(jnp.stack(columns, axis=-1).reshape(-1, 4))
+            return first + jnp.arange(columns[0].size, dtype=jnp.int32).reshape(columns[0].shape)
 
         symbolic = Semiring(
             "slots",
@@ -140,13 +140,14 @@ def record_machine(machine: Machine) -> Circuit:
             plus=lambda a, b: node(ONE, ONE, a, b),
             times=lambda a, b: jnp.where(a == ONE, b, node(a, ZERO, b, ZERO)),
         )
-        add, update, move = (jnp.stack(branch(list(read[0]))) for branch in _branches(design, symbolic, step))
-        assert len(nodes) == nodes_a_step
-        return [select(step.kind == SUM, add, select(step.kind == SET, update, move))], [jnp.stack(nodes)]
+        out, records = kind(design, symbolic, Step(*fields), [x[0] for x in read[:4]], list(read[4:]))
+        nodes.append(jnp.zeros((nodes_a_step - sum(map(len, nodes)), 4), jnp.int32))
+        return [out[None], *(read[4:] if records is None else records), *read[4:]], [jnp.concatenate(nodes)]
 
-    nodes_a_step = 4 + 4 * design.height
+    nodes_a_step = 2 + 5 * design.height
     memory = _memory(machine, design, jnp.arange(layout.end, dtype=jnp.int32), ONE, ZERO)
-    scan = InPlace(functools.partial(_addresses, design, _scratch(machine, design)), compute, 1)
+    branches = [functools.partial(record, kind) for kind in _KINDS]
+    scan = InPlace(functools.partial(_addresses, design, _scratch(machine, design)), branches, 1)
     memory, nodes = scan(machine.steps, machine.length, [memory], [jnp.arange(room, dtype=jnp.int32)])
     # The pathsum follows the last step, as a chain of one node for each state.
     states, used = memory[layout.final : layout.end], machine.length * nodes_a_step

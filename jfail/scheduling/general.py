@@ -190,9 +190,9 @@ def build_machines(batch: Sequence[Groups], aggregator: str, split: str) -> list
     work = max(max(plan.length, len(plan.operations.kind)) for plan in plans) + 1
     room, steps = room_for([sizes_of(groups.fsa) for groups in batch], work)
     layout = Layout.of(room)
-    sums = bucket(max(room.states, *(int(plan.summed.sum()) for plan in plans)))
-    records = bucket(max(room.states, *(plan.records + design.span for plan in plans)))
-    if max(layout.end + sums + records * design.width, steps * (4 + 4 * height)) > MAX_INDEX:
+    sums = bucket(max(min(room.states, 2048), *(int(plan.summed.sum()) for plan in plans)))
+    records = bucket(max(min(room.states, 2048), *(plan.records + design.span for plan in plans)))
+    if max(layout.end + sums + records * design.width, steps * (4 + 5 * height)) > MAX_INDEX:
         raise LimitError('The schedule needs more memory than 32-bit indices reach. Use algorithm="wavefront".')
     return [
         Machine(

@@ -1,0 +1,61 @@
+"""Runs each workload beside its peer, in a process of its own, and checks that their answers agree."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+
+from benchmarks import crf_rows, generated, growth_rows, model_rows, tagger_rows
+from benchmarks.measure import Skipped, note, peak_gib
+
+WORKLOADS = {
+    workload.__name__: workload
+    for workload in (
+        *(crf_rows.czech, crf_rows.compiling, crf_rows.unrolled, crf_rows.small),
+        *(model_rows.loading, model_rows.blanks, model_rows.lattices),
+        *(growth_rows.growth, growth_rows.algorithms, tagger_rows.tagger),
+    )
+}
+
+
+def run_one(name: str, data: Path) -> None:
+    print(f"{name}: {WORKLOADS[name].__doc__}", flush=True)
+    try:
+        WORKLOADS[name](data)
+    except Skipped as missing:
+        note(f"SKIPPED the comparison, for lack of {missing}")
+    note(f"peak memory of the whole workload, peers included: {peak_gib():.2f} GiB\n")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("workloads", nargs="*", help=f"default: all of {', '.join(WORKLOADS)}")
+    parser.add_argument("--data", type=Path, help="the folder of real data; default: generated data of the same shape")
+    options = parser.parse_args()
+    if unknown := set(options.workloads) - set(WORKLOADS):
+        parser.error(f"there is no workload {unknown.pop()}")
+    if options.data and not (options.data / "expected.json").exists():
+        parser.error(f"{options.data} has no expected.json; docs/performance.md describes the folder")
+    if options.data and len(options.workloads) == 1:
+        run_one(options.workloads[0], options.data)
+        return 0
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}")
+    with tempfile.TemporaryDirectory() as folder:
+        if not options.data:
+            print("No --data was given, so the data is generated.", flush=True)
+            generated.generate(Path(folder))
+        command = [sys.executable, "-m", "benchmarks", "--data", str(options.data or folder)]
+        failed = [name for name in options.workloads or WORKLOADS if subprocess.run([*command, name]).returncode]
+    if failed:
+        print(f"FAILED: {', '.join(failed)}")
+    return bool(failed)
+
+
+sys.exit(main())

@@ -1,0 +1,125 @@
+"""A real-sized trigram model: loading, blanks and lattices, beside KenLM and OpenFst."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import statistics
+import struct
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jfail
+from benchmarks.measure import Skipped, agree, compilations, medians, note, once, peak_gib, row, seconds
+
+MODEL = "lm/en-us.arpa.gz"
+
+
+def kenlm_loader(data: Path) -> Any:
+    try:
+        import kenlm
+    except ImportError:
+        raise Skipped("KenLM (pip install kenlm)") from None
+    config = kenlm.Config()
+    config.show_progress, config.arpa_complain = False, kenlm.ARPALoadComplain.NONE
+    return lambda: kenlm.Model(str(data / MODEL), config)
+
+
+def blanked(model: jfail.Automaton, text: str) -> tuple[jfail.Schedule, jfail.Weights]:
+    product = jfail.intersect(jfail.sentence(text.split(), blank="_"), model)
+    return jfail.schedule(product), product.weights
+
+
+def loading(data: Path) -> None:
+    """Loading the compressed ARPA model."""
+    model = jfail.read_arpa(data / MODEL)
+    note(f"{model}; peak {peak_gib():.2f} GiB, target ≤ 1.5")
+    kenlm, text = kenlm_loader(data), "the year of the year"
+    agree(jfail.pathsum(*blanked(model, text)), kenlm().score(text) * np.log(10))
+    with tempfile.TemporaryDirectory() as folder:
+        jfail.save(f"{folder}/model", model)
+        times = medians(lambda: jfail.read_arpa(data / MODEL), kenlm, lambda: jfail.load(f"{folder}/model"), rounds=3)
+    row("read_arpa, vs KenLM", times[0], times[1], within=3)
+    row("load of the saved form, vs KenLM's parse", times[2], times[1], faster=1)
+
+
+def blanks(data: Path) -> None:
+    """Sentences with blanks: intersection, scheduling, compiling and total."""
+    model, text, times = jfail.read_arpa(data / MODEL), "the _ _ of the year", []
+    expected = json.loads((data / "expected.json").read_text())["sentences"][MODEL]
+    for sentence, answer in expected.items():
+        elapsed, total = once(lambda sentence=sentence: jfail.pathsum(*blanked(model, sentence)))
+        agree(total, answer.get("total", total))
+        note(f"{sentence!r}: {float(total):.4f} in {seconds(elapsed)}")
+    note(f"peak {peak_gib():.2f} GiB, target ≤ 6")
+    kenlm = kenlm_loader(data)
+    for _ in range(3):
+        jax.clear_caches()
+        fresh = jfail.read_arpa(data / MODEL)  # So that indexing the model is counted too.
+        times.append((once(lambda fresh=fresh: jfail.pathsum(*blanked(fresh, text)))[0], once(kenlm)[0]))
+    row(f"{text!r}, vs KenLM's loading time", *map(statistics.median, zip(*times)), within=10)
+
+
+def write_binary(path: str, fsa: jfail.Automaton, numbers: dict[Any, int], failure: int) -> None:
+    """An OpenFst vector file with log arcs. A label without a number is epsilon."""
+    labels = np.array([*(numbers.get(symbol, 0) for symbol in fsa.symbols), 0])[fsa.labels]
+    arcs = np.zeros(fsa.num_arcs + fsa.num_failures, "<i4,<i4,<f4,<i4")
+    arcs["f0"] = arcs["f1"] = np.append(labels, np.full(fsa.num_failures, failure))
+    arcs["f2"], arcs["f3"] = -np.append(fsa.weights.arcs, fsa.weights.failures), np.append(fsa.targets, fsa.fallbacks)
+    sources = np.append(fsa.sources, fsa.failure_sources)
+    by_state = np.split(arcs[np.argsort(sources, kind="stable")], np.cumsum(np.bincount(sources, minlength=fsa.num_states)))
+    header = (2125659606, 6, b"vector", 3, b"log", 2, 0, 3, int(np.argmax(fsa.weights.initial)), fsa.num_states, 0)
+    with open(path, "wb") as stream:
+        stream.write(struct.pack("<ii6si3siiQqqq", *header))
+        for final, own in zip(fsa.weights.final.tolist(), by_state):
+            stream.write(struct.pack("<fq", -final, len(own)) + own.tobytes())
+
+
+def openfst(model: jfail.Automaton, lattices: list[jfail.Automaton]) -> tuple[list[float], list[float]]:
+    """Each lattice's total and seconds."""
+    numbers, source = {word: at for at, word in enumerate(model.symbols, 1)}, Path(__file__).parent / "peers/rescore.cc"
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["c++", "-std=c++17", "-O3", "-march=native", source, "-o", f"{folder}/rescore", "-lfst", "-ldl"]
+        if not shutil.which("c++") or subprocess.run(command, capture_output=True).returncode:
+            raise Skipped("OpenFst (libfst-dev and a C++ compiler)")
+        paths = [f"{folder}/{at}.fst" for at in range(1 + len(lattices))]
+        for path, fsa in zip(paths, [model, *lattices]):
+            write_binary(path, fsa, numbers, len(numbers) + 1)
+        command = [f"{folder}/rescore", paths[0], str(len(numbers) + 1), "11", *paths[1:]]
+        totals, times = np.loadtxt(subprocess.check_output(command, text=True).splitlines(), ndmin=2).T
+    return list(totals), list(times)
+
+
+def lattices(data: Path) -> None:
+    """All the lattices under that model, with the files already read."""
+    model = jfail.read_arpa(data / MODEL)
+    inputs = [jfail.read_slf(path, acoustic_scale=0.1, lm_scale=0) for path in sorted(data.glob("lattices/*"))]
+
+    def plan() -> list[tuple[jfail.Intersection, jfail.Schedule]]:
+        return [(product := jfail.intersect(lattice, model), jfail.schedule(product)) for lattice in inputs]
+
+    def from_scratch() -> list[jax.Array]:
+        return [jfail.pathsum(schedule, product.weights) for product, schedule in plan()]
+
+    with compilations() as compiled:
+        first, totals = once(from_scratch)
+    note(f"{len(inputs)} lattices; first pass {seconds(first)}, with {len(compiled)} compilations, target ≤ 3")
+    kept = plan()
+
+    @jax.jit
+    def reweighted(ours: list[jfail.Weights], theirs: jfail.Weights, schedules: list[jfail.Schedule]) -> list[jax.Array]:
+        return [jfail.pathsum(s, product.combine(x, theirs)) for (product, _), x, s in zip(kept, ours, schedules)]
+
+    arguments = [lattice.weights for lattice in inputs], model.weights, [schedule for _, schedule in kept]
+    first, again = once(lambda: reweighted(*arguments))
+    expected, theirs = openfst(model, inputs)
+    agree([totals, again], [expected, expected])
+    scratch, repeated = medians(from_scratch, lambda: reweighted(*arguments))
+    row("intersection, scheduling and total, vs OpenFst", scratch, sum(theirs), within=5)
+    row("new operand weights on the kept schedules, vs OpenFst", repeated, sum(theirs), faster=5)
+    note(f"that is one jit over all the lattices; its first call took {seconds(first)}")
