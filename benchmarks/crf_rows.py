@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from treebank import read_conllu
 from jax.scipy.special import logsumexp
+from treebank import read_conllu
 
 import jfail
 from benchmarks.measure import Skipped, agree, medians, note, once, row, seconds
@@ -87,7 +87,9 @@ class Expanded:
 def czech_contexts(data: Path) -> crf.Contexts:
     sentences = [tags for path in sorted(data.glob("treebanks/cs_*")) for _, tags in read_conllu(path, "xpos")]
     number = {tag: at for at, tag in enumerate(sorted({tag for tags in sentences for tag in tags}))}
-    return crf.Contexts.from_sequences([[number[t] for t in tags] for tags in sentences], len(number), order=2, min_count=2)
+    return crf.Contexts.from_sequences(
+        [[number[t] for t in tags] for tags in sentences], len(number), order=2, min_count=2
+    )
 
 
 def draw(contexts: crf.Contexts, length: int = LENGTH) -> tuple[jax.Array, jax.Array]:
@@ -121,7 +123,9 @@ def czech(data: Path) -> None:
         agree(both(*arguments), exact)
     errors = [np.abs(f(*extreme)[1][0] - exact[1][0]).max() for f in (both, dense_both)]
     note("largest float32 error in the weights' gradient: ours {:.1e}, the dense scan's {:.1e}".format(*errors))
-    times = medians(lambda: both(*inputs), lambda: dense_both(*inputs), lambda: both(*extreme), lambda: best(*inputs), rounds=3)
+    times = medians(
+        lambda: both(*inputs), lambda: dense_both(*inputs), lambda: both(*extreme), lambda: best(*inputs), rounds=3
+    )
     row("value and gradient, vs the dense scan", times[0], times[1], faster=100)
     row("  with a banned n-gram (log domain)", times[2], times[1], faster=1)
     row("argmax, vs our value and gradient", *medians(lambda: best(*inputs), lambda: both(*inputs)), within=1)
@@ -153,7 +157,9 @@ def unrolled(data: Path) -> None:
         host, schedule = once(lambda algorithm=algorithm: jfail.schedule(fsa, algorithm))
         first, result = once(lambda schedule=schedule: total(schedule, emissions))
         agree(result, dense(weights, emissions))
-        times = medians(lambda schedule=schedule: total(schedule, emissions), lambda: dense(weights, emissions), rounds=3)
+        times = medians(
+            lambda schedule=schedule: total(schedule, emissions), lambda: dense(weights, emissions), rounds=3
+        )
         row(f"{algorithm}, value, vs the dense scan", *times, faster=target)
         note(f"{schedule!r}; scheduled in {seconds(host)}, first call {seconds(first)}")
 

@@ -31,7 +31,9 @@ def write_model(path: Path, rng: np.random.Generator, words: list[str]) -> None:
             texts = map(" ".join, zip(*(np.array(words, object)[x] for x in np.unravel_index(table, (size,) * order))))
             extended = np.isin(table, triples // size) if order == 2 else np.full(len(table), order == 1)
             stream.write(f"\n\\{order}-grams:\n")
-            for text, score, backoff in zip(texts, rng.uniform(0.5, 7 - order, len(table)), rng.random(len(table)) * extended):
+            for text, score, backoff in zip(
+                texts, rng.uniform(0.5, 7 - order, len(table)), rng.random(len(table)) * extended
+            ):
                 stream.write(f"{-score:.4f}\t{text}" + (f"\t{-backoff:.4f}\n" if order < 3 else "\n"))
         stream.write("\n\\end\\\n")
 
@@ -63,7 +65,12 @@ def generate(folder: Path) -> None:
     write_model(folder / "lm/en-us.arpa.gz", rng, words)
     for nodes in (88, 110, 130, 150, 190, 380, 400, 550, 610):
         write_lattice(folder / f"lattices/{nodes}.slf", rng, words, nodes)
-    for name, sentences, tags in (("cltt-train", 470, 382), ("cltt-dev", 320, 382), ("cltt-test", 340, 382), ("other", 1500, 853)):
+    for name, sentences, tags in (
+        ("cltt-train", 470, 382),
+        ("cltt-dev", 320, 382),
+        ("cltt-test", 340, 382),
+        ("other", 1500, 853),
+    ):
         write_treebank(folder / f"treebanks/cs_{name}.conllu.gz", rng, sentences, tags)
     sentences = {text: {} for text in ("the _ _ of the year", "_ _ _", "the _ _ _ _ of year")}
     (folder / "expected.json").write_text(json.dumps({"sentences": {"lm/en-us.arpa.gz": sentences}}))

@@ -19,11 +19,20 @@ gradient = jax.jit(jax.grad(jfail.pathsum, argnums=1))
 value = jax.jit(jfail.pathsum)
 
 
-def _automaton(sources: np.ndarray, labels: np.ndarray, targets: np.ndarray, failing: np.ndarray, fallbacks: np.ndarray, end: np.ndarray) -> jfail.Automaton:
+def _automaton(
+    sources: np.ndarray,
+    labels: np.ndarray,
+    targets: np.ndarray,
+    failing: np.ndarray,
+    fallbacks: np.ndarray,
+    end: np.ndarray,
+) -> jfail.Automaton:
     rng = np.random.default_rng(0)
     failures = (failing, fallbacks, -rng.random(len(failing)))
     final = dict.fromkeys(end.tolist(), 0.0)
-    return jfail.Automaton.from_arrays(sources, labels, targets, -rng.random(len(labels)), failures=failures, initial={0: 0.0}, final=final)
+    return jfail.Automaton.from_arrays(
+        sources, labels, targets, -rng.random(len(labels)), failures=failures, initial={0: 0.0}, final=final
+    )
 
 
 def wide(arcs: int) -> jfail.Automaton:
@@ -32,7 +41,9 @@ def wide(arcs: int) -> jfail.Automaton:
     states = np.arange(layers * WIDTH).reshape(layers, WIDTH)
     failing, roots = states[:, :-1].ravel(), states[:, -1]
     sources = np.append(np.repeat(failing, DEGREE), np.repeat(roots, ALPHABET))
-    own = (rng.integers(ALPHABET, size=(len(failing), 1)) + np.cumsum(rng.integers(1, 13, (len(failing), DEGREE)), 1)) % ALPHABET
+    own = (
+        rng.integers(ALPHABET, size=(len(failing), 1)) + np.cumsum(rng.integers(1, 13, (len(failing), DEGREE)), 1)
+    ) % ALPHABET
     labels = np.append(own, np.tile(np.arange(ALPHABET), layers))
     targets = (sources // WIDTH + 1) * WIDTH + rng.integers(WIDTH, size=len(sources))
     return _automaton(sources, labels, targets, failing, np.repeat(roots, WIDTH - 1), states[-1] + WIDTH)
@@ -47,7 +58,9 @@ def deep(arcs: int) -> jfail.Automaton:
     """One failure chain. Each state overrides a different label of the root."""
     states = np.arange(depth := arcs // 2)
     sources = np.append(states, np.full(depth, depth))
-    return _automaton(sources, np.tile(states, 2), np.full(2 * depth, depth + 1), states, states + 1, np.array([depth + 1]))
+    return _automaton(
+        sources, np.tile(states, 2), np.full(2 * depth, depth + 1), states, states + 1, np.array([depth + 1])
+    )
 
 
 def shoelaces(arcs: int) -> jfail.Automaton:
@@ -66,23 +79,34 @@ def growth(data: Path) -> None:
             host = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             device = gradient.lower(schedule, fsa.weights).compile().memory_analysis()
-            memory.append(max(host, device.temp_size_in_bytes + device.argument_size_in_bytes + device.output_size_in_bytes))
+            memory.append(
+                max(host, device.temp_size_in_bytes + device.argument_size_in_bytes + device.output_size_in_bytes)
+            )
             programs.append((schedule, fsa.weights))
         name = f"{shape.__name__}, {10 * arcs:,} arcs vs {arcs:,}"
-        row(f"{name}: scheduling", *medians(*(lambda fsa=fsa: jfail.schedule(fsa) for fsa in automata), rounds=3)[::-1], within=15)
+        row(
+            f"{name}: scheduling",
+            *medians(*(lambda fsa=fsa: jfail.schedule(fsa) for fsa in automata), rounds=3)[::-1],
+            within=15,
+        )
         times = medians(*(lambda f=f, x=x: f(*x) for f in (value, gradient) for x in programs))
         row("  value", times[1], times[0], within=15)
         row("  gradient", times[3], times[2], within=15)
         row("  gradient vs value, smaller", times[2], times[0], within=3)
         row("  gradient vs value, larger", times[3], times[1], within=3)
-        note(f"memory {memory[1] / 2**20:,.0f} MiB vs {memory[0] / 2**20:,.0f} MiB: {memory[1] / memory[0]:.1f}×, target ≤ 15×")
+        note(
+            f"memory {memory[1] / 2**20:,.0f} MiB vs {memory[0] / 2**20:,.0f} MiB: {memory[1] / memory[0]:.1f}×, target ≤ 15×"
+        )
 
 
 def dense_scan(fsa: jfail.Automaton) -> Callable[[], jax.Array]:
     """The wide lattice with its failure arcs expanded into [layers, states, labels] tables."""
     weights, targets = np.zeros((2, fsa.num_states - WIDTH, ALPHABET), np.float32)
     arcs, roots = np.asarray(fsa.weights.arcs), fsa.sources % WIDTH == WIDTH - 1
-    for table, own, backoff in ((weights, arcs, np.asarray(fsa.weights.failures)[:, None]), (targets, fsa.targets % WIDTH, 0)):
+    for table, own, backoff in (
+        (weights, arcs, np.asarray(fsa.weights.failures)[:, None]),
+        (targets, fsa.targets % WIDTH, 0),
+    ):
         table[fsa.sources[roots], fsa.labels[roots]] = own[roots]
         table[fsa.failure_sources] = table[fsa.fallbacks] + backoff
         table[fsa.sources, fsa.labels] = own

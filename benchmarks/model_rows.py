@@ -72,7 +72,9 @@ def write_binary(path: str, fsa: jfail.Automaton, numbers: dict[Any, int], failu
     arcs["f0"] = arcs["f1"] = np.append(labels, np.full(fsa.num_failures, failure))
     arcs["f2"], arcs["f3"] = -np.append(fsa.weights.arcs, fsa.weights.failures), np.append(fsa.targets, fsa.fallbacks)
     sources = np.append(fsa.sources, fsa.failure_sources)
-    by_state = np.split(arcs[np.argsort(sources, kind="stable")], np.cumsum(np.bincount(sources, minlength=fsa.num_states)))
+    by_state = np.split(
+        arcs[np.argsort(sources, kind="stable")], np.cumsum(np.bincount(sources, minlength=fsa.num_states))
+    )
     header = (2125659606, 6, b"vector", 3, b"log", 2, 0, 3, int(np.argmax(fsa.weights.initial)), fsa.num_states, 0)
     with open(path, "wb") as stream:
         stream.write(struct.pack("<ii6si3siiQqqq", *header))
@@ -112,7 +114,9 @@ def lattices(data: Path) -> None:
     kept = plan()
 
     @jax.jit
-    def reweighted(ours: list[jfail.Weights], theirs: jfail.Weights, schedules: list[jfail.Schedule]) -> list[jax.Array]:
+    def reweighted(
+        ours: list[jfail.Weights], theirs: jfail.Weights, schedules: list[jfail.Schedule]
+    ) -> list[jax.Array]:
         return [jfail.pathsum(s, product.combine(x, theirs)) for (product, _), x, s in zip(kept, ours, schedules)]
 
     arguments = [lattice.weights for lattice in inputs], model.weights, [schedule for _, schedule in kept]

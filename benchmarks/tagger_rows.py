@@ -13,7 +13,9 @@ from benchmarks.measure import Skipped, note, once, row, seconds
 
 def tagger(data: Path) -> None:
     """Czech CLTT XPOS: training on train and dev, compilation included, and accuracy on test."""
-    train, dev, test = (read_conllu(data / f"treebanks/cs_cltt-{part}.conllu.gz", "xpos") for part in ("train", "dev", "test"))
+    train, dev, test = (
+        read_conllu(data / f"treebanks/cs_cltt-{part}.conllu.gz", "xpos") for part in ("train", "dev", "test")
+    )
     words, times, scores = [sentence for sentence, _ in test], [], []
     for order in range(3):
         elapsed, model = once(lambda order=order: example.train(train + dev, order, example.EPOCHS))

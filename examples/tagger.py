@@ -22,8 +22,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from treebank import COLUMNS, Sentence, read_conllu
 from tqdm import tqdm
+from treebank import COLUMNS, Sentence, read_conllu
 
 import jfail
 from jfail import crf
@@ -125,7 +125,9 @@ def train(sentences: Sequence[Sentence], order: int, epochs: int) -> Tagger:
         value, gradient = jax.value_and_grad(loss)(used)
         updates, used_state = optimiser.update(gradient, used_state)
         new = optax.apply_updates(used, updates), used_state
-        return value, *jax.tree.map(lambda x, y: x.at[rows].set(y, mode="drop") if x.ndim == 2 else y, (parameters, state), new)
+        return value, *jax.tree.map(
+            lambda x, y: x.at[rows].set(y, mode="drop") if x.ndim == 2 else y, (parameters, state), new
+        )
 
     rng = np.random.default_rng(0)
     schedule = np.concatenate([rng.permutation(len(pieces)) for _ in range(epochs)])
@@ -147,7 +149,9 @@ def train(sentences: Sequence[Sentence], order: int, epochs: int) -> Tagger:
 
 def accuracy(predicted: Sequence[Sequence[str]], sentences: Sequence[Sentence]) -> float:
     """A tag that training never saw counts as a mistake."""
-    return float(np.mean([a == b for row, (_, gold) in zip(predicted, sentences) for a, b in zip(row, gold, strict=True)]))
+    return float(
+        np.mean([a == b for row, (_, gold) in zip(predicted, sentences) for a, b in zip(row, gold, strict=True)])
+    )
 
 
 def main() -> None:

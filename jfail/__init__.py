@@ -1,50 +1,30 @@
 """Exact, differentiable pathsums of weighted automata with failure arcs.
 
-Names are imported on first use, so that the command line can answer `--help` without loading JAX.
+The public names are those in `__all__` here and in `jfail.semirings`, `jfail.crf` and `jfail.fenwick`. They are
+imported on first use, so that the command line can answer `--help` without loading JAX.
 """
 
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+import importlib.util
+import typing
 
 __version__ = "1.0.0"
 
-_HOMES = {
-    "_errors": ["CycleError", "FormatError", "JfailError", "JfailWarning", "LimitError"],
-    "_limits": ["limits"],
-    "_programs": ["Schedule"],
-    "_weights": ["Weights"],
-    "automaton": ["ANY", "Automaton"],
-    "backward": ["backward_values", "marginals", "pathsum"],
-    "chain": ["Chain", "unroll"],
-    "drawing": ["draw"],
-    "expansion": ["expand"],
-    "formats.arpa": ["read_arpa"],
-    "formats.fst": ["read_fst"],
-    "formats.fst_writer": ["write_fst"],
-    "formats.kaldi": ["read_kaldi"],
-    "formats.saved": ["load", "save"],
-    "formats.slf": ["read_slf"],
-    "intersection.api": ["Intersection", "intersect", "sentence"],
-    "paths": ["Path", "best_path", "entropy", "sample", "top_k"],
-    "scheduling.api": ["batch", "pad", "schedule"],
-    "scheduling.costs": ["Stats", "stats"],
-}
-_MODULES = ["crf", "fenwick", "semirings"]
-_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+if typing.TYPE_CHECKING:
+    from jfail._public import *  # noqa: F403
+else:
 
-__all__ = sorted([*_HOME_OF, *_MODULES])
+    def __getattr__(name: str) -> typing.Any:
+        if name.isidentifier() and importlib.util.find_spec(f"jfail.{name}"):
+            return importlib.import_module(f"jfail.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            public = importlib.import_module("jfail._public")
+            globals().update({each: getattr(public, each) for each in ("__all__", *public.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module 'jfail' has no attribute {name!r}")
+        return globals()[name]
 
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"jfail.{name}")
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'jfail' has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"jfail.{_HOME_OF[name]}"), name)
-    return value
-
-
-def __dir__() -> list[str]:
-    return __all__
+    def __dir__() -> list[str]:
+        return list(__getattr__("__all__"))

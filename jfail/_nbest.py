@@ -69,7 +69,10 @@ def best_strings(fsa: Automaton, schedule: Schedule, count: int) -> list[tuple[f
     def push(bound: float, parent: float, prefix: tuple[int, ...], payload: _Reached | float) -> None:
         # Among ties the newest goes first, and rounding must not break a tie, or the search would go breadth first.
         if bound > -math.inf:
-            heapq.heappush(agenda, (-parent if math.isclose(bound, parent, rel_tol=1e-12) else -bound, -next(ticket), prefix, payload))
+            heapq.heappush(
+                agenda,
+                (-parent if math.isclose(bound, parent, rel_tol=1e-12) else -bound, -next(ticket), prefix, payload),
+            )
 
     push(0.0, 0.0, (), {int(state): float(initial[state]) for state in np.flatnonzero(initial > -np.inf)})
     while agenda and len(found) < count:

@@ -209,4 +209,6 @@ def require_properties(algorithm: str, aggregator: str, semiring: Semiring) -> N
         missing = "division"
     else:
         return
-    raise JfailError(f'{user} needs {missing}, which {semiring} lacks. Use algorithm="auto", or a semiring that has it.')
+    raise JfailError(
+        f'{user} needs {missing}, which {semiring} lacks. Use algorithm="auto", or a semiring that has it.'
+    )

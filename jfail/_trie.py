@@ -33,7 +33,9 @@ class Trie:
         keys = [np.full(1, -1, np.int64), np.arange(num_symbols)]
         nodes, bounds = [table[0] + 1 for table in ngrams], [0, 1, 1 + num_symbols]
         for length in range(1, len(ngrams)):
-            wanted = [pair_keys(node, table[length], num_symbols) for node, table in zip(nodes[length:], ngrams[length:])]
+            wanted = [
+                pair_keys(node, table[length], num_symbols) for node, table in zip(nodes[length:], ngrams[length:])
+            ]
             joined = np.concatenate(wanted)
             first, rank = distinct(joined)
             nodes[length:] = np.split(rank + bounds[-1], np.cumsum([len(x) for x in wanted[:-1]], dtype=np.int64))

@@ -38,7 +38,9 @@ def rows_or(values: Value, index: Any, element: Value) -> Value:
         return filled(element, len(index), values)
     xp = jnp if is_traced(values) else np
     return jax.tree.map(
-        lambda leaf, x: xp.where(np.expand_dims(index >= 0, tuple(range(1, leaf.ndim))), leaf, np.asarray(x, leaf.dtype)[None]),
+        lambda leaf, x: xp.where(
+            np.expand_dims(index >= 0, tuple(range(1, leaf.ndim))), leaf, np.asarray(x, leaf.dtype)[None]
+        ),
         rows(values, index),
         element,
     )

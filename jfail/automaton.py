@@ -147,9 +147,7 @@ class Automaton:
         named |= {name: list(given) for name, given in ends.items() if isinstance(given, Mapping)}
         states = {name: _integers(array, name) for name, array in named.items()}
         labels = _integers(labels, "labels")
-        ends = {
-            name: given if name in states else as_values(semiring, given, name) for name, given in ends.items()
-        }
+        ends = {name: given if name in states else as_values(semiring, given, name) for name, given in ends.items()}
         if num_states is None:
             dense = [len(jax.tree.leaves(given)[0]) for name, given in ends.items() if name not in states]
             num_states = dense[0] if dense else 1 + max(int(array.max(initial=-1)) for array in states.values())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,19 @@ import numpy as np
 
 from jfail._errors import JfailError
 from jfail._programs import Circuit, Layout, Machine, Schedule, require_properties, schedule_program
-from jfail._values import Value, concatenate, constant, filled, gather, is_traced, num_rows, on_device, read_row, rows
+from jfail._values import (
+    Value,
+    concatenate,
+    constant,
+    filled,
+    gather,
+    is_traced,
+    num_rows,
+    on_device,
+    read_row,
+    rows,
+    write_rows,
+)
 from jfail._weights import Weights, checked, fields, padded_to
 from jfail.scans.machine import run_machine
 from jfail.scans.sweep import sweep
@@ -69,7 +82,13 @@ def input_buffer(weights: Weights) -> Value:
     semiring = weights.semiring
     zero, one = (constant(x, filled(x, 1, weights.arcs)) for x in (semiring.zero, semiring.one))
     minus_one = semiring.negate(one) if semiring.negate else zero
-    return concatenate([zero, one, minus_one, zero, *fields(weights)])
+    parts = [concatenate([zero, one, minus_one, zero]), *fields(weights)]
+    # XLA's CPU backend would fuse a concatenation into its reader, and test each element for the part that it is in.
+    starts = list(itertools.accumulate(map(num_rows, parts), initial=0))
+    buffer = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(starts[-1], *x.shape[1:])), weights.arcs)
+    for start, part in zip(starts, parts):
+        buffer = write_rows(buffer, start, part)
+    return buffer
 
 
 @jax.jit
@@ -95,7 +114,9 @@ def _marginals(program: Circuit | Machine, weights: Weights) -> Weights:
     total, gradient = jax.value_and_grad(program_pathsum, argnums=1)(program, weights)
     if weights.semiring is not Real:
         return gradient
-    return jax.tree.map(lambda w, g: jnp.where(total == 0, 0, w * g / jnp.where(total == 0, 1, total)), weights, gradient)
+    return jax.tree.map(
+        lambda w, g: jnp.where(total == 0, 0, w * g / jnp.where(total == 0, 1, total)), weights, gradient
+    )
 
 
 def sum_rows(semiring: Semiring, values: Value) -> Value:

@@ -14,7 +14,7 @@ from jfail._errors import JfailError
 from jfail._limits import check_limit
 from jfail._programs import Position
 from jfail._search import log_weights
-from jfail._values import Value, concatenate, constant, filled, gather, num_rows, on_device, rows, rows_or, select
+from jfail._values import Value, concatenate, constant, filled, gather, on_device, rows, rows_or, select
 from jfail._weights import Weights, as_values, checked
 from jfail.automaton import EPSILON, Automaton, require_automaton, starts_of, with_starts
 from jfail.backward import exact, input_buffer, sum_rows
@@ -107,7 +107,9 @@ def _in_lanes(position: Position, weights: Weights, scores: Value, mask: jax.Arr
 
     coefficients = widened(gather(input_buffer(weights), position.left), (1,) * len(lanes))
     scores = select(mask, scores, constant(semiring.one, scores))
-    scores = jax.tree.map(lambda x, dtype: jnp.moveaxis(x, (len(lanes), len(lanes) + 1), (0, 1)).astype(dtype), scores, dtypes)
+    scores = jax.tree.map(
+        lambda x, dtype: jnp.moveaxis(x, (len(lanes), len(lanes) + 1), (0, 1)).astype(dtype), scores, dtypes
+    )
     end = end_values(position, semiring, coefficients, widened(weights.final, lanes))
     return coefficients, widened(weights.initial, lanes), end, scores, jnp.moveaxis(mask, -1, 0)
 
@@ -118,7 +120,9 @@ def _pathsum(position: Position, weights: Weights, scores: Value, mask: jax.Arra
     coefficients, initial, end, scores, mask = _in_lanes(position, weights, scores, mask)
     rescaled = semiring in (Log, MaxPlus)
     advance = circuit_step(position, semiring, lambda _: coefficients)
-    first, factors, _ = scan_backward(advance, subtract_peak if rescaled else lambda x: (x, 0), end, (None, scores), mask)
+    first, factors, _ = scan_backward(
+        advance, subtract_peak if rescaled else lambda x: (x, 0), end, (None, scores), mask
+    )
     total = sum_rows(semiring, semiring.times(initial, first))
     return total + factors.sum(axis=0) if rescaled else total
 
@@ -153,7 +157,9 @@ def unroll(fsa: Automaton, scores: Value) -> Automaton:
     arcs, time = np.append(arcs, last), np.append(time, np.full_like(last, length))
     labels, (failures, failure_time) = fsa.labels[arcs], repeated(arange(fsa.num_failures))
     flat = jax.tree.map(lambda x: x.reshape(length * len(fsa.symbols), *x.shape[2:]), scores)
-    read = rows_or(flat, np.where(labels == EPSILON, -1, time.astype(np.int64) * len(fsa.symbols) + labels), semiring.one)
+    read = rows_or(
+        flat, np.where(labels == EPSILON, -1, time.astype(np.int64) * len(fsa.symbols) + labels), semiring.one
+    )
     nothing = filled(semiring.zero, length * count, weights.final)
     unrolled = Automaton.from_arrays(
         time * count + fsa.sources[arcs],

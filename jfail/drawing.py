@@ -48,7 +48,9 @@ def draw(fsa: Automaton, *, best_path: bool = False, marginals: bool = False) ->
         if initial[state] != zero:
             graph.node(f"start{state}", label="", shape="none", width="0", height="0")
             graph.edge(f"start{state}", str(state), label=initial[state])
-    names = ["ε" if label == EPSILON else fsa.symbols[label] for label in fsa.labels.tolist()] + ["φ"] * fsa.num_failures
+    names = ["ε" if label == EPSILON else fsa.symbols[label] for label in fsa.labels.tolist()] + [
+        "φ"
+    ] * fsa.num_failures
     ends = zip(np.append(fsa.sources, fsa.failure_sources), np.append(fsa.targets, fsa.fallbacks))
     for edge, ((source, target), name, weight) in enumerate(zip(ends, names, arcs + failures)):
         style = {"label": _label(name, weight)}

@@ -84,7 +84,11 @@ def _paths(program: Circuit | Machine, weights: Weights, key: Any, count: int, l
 
     is_arc = found & (factors >= layout.arcs) & (factors < layout.failures)
     place = jnp.where(is_arc, jnp.cumsum(is_arc, axis=0) - 1, longest)
-    arcs = jnp.full((count, longest), -1, jnp.int32).at[jnp.arange(count)[None], place].set(factors - layout.arcs, mode="drop")
+    arcs = (
+        jnp.full((count, longest), -1, jnp.int32)
+        .at[jnp.arange(count)[None], place]
+        .set(factors - layout.arcs, mode="drop")
+    )
     assert weights.semiring.from_log
     return Path(arcs, weights.semiring.from_log(score), jnp.where(found, factors[0] - layout.initial, -1))
 

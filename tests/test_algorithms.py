@@ -66,7 +66,9 @@ def test_larger_automata_equal_a_dynamic_program_over_expanded_arcs(variant, x64
             for q in range(count - 1)
             for _ in range(rng.integers(degree + 1) if q < count - 2 else 150)
         ]
-        failures = [(q, min(q + int(rng.integers(reach)) + 1, count - 2), rng.uniform(0.8, 1.1)) for q in range(count - 2)]
+        failures = [
+            (q, min(q + int(rng.integers(reach)) + 1, count - 2), rng.uniform(0.8, 1.1)) for q in range(count - 2)
+        ]
         spec, beta = Spec(arcs, failures, {0: 1.0}, {count - 1: 1.0}, ALGEBRAS["Real"]), {count - 1: 1.0}
         for q in reversed(range(count - 1)):
             beta[q] = sum(
@@ -143,7 +145,9 @@ def test_first_derivatives_equal_finite_differences(variant, algebra, x64):
         if value(schedule, weights) == -np.inf:
             continue
         direction = _direction(weights, 0)
-        expected = (value(schedule, _shifted(weights, direction, 1e-5)) - value(schedule, _shifted(weights, direction, -1e-5))) / 2e-5
+        expected = (
+            value(schedule, _shifted(weights, direction, 1e-5)) - value(schedule, _shifted(weights, direction, -1e-5))
+        ) / 2e-5
         assert_close(_dot(gradient(schedule, weights), direction), expected, 1e-5)
         assert_close(tangent(schedule, weights, direction), expected, 1e-5)
 

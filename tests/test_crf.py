@@ -122,7 +122,10 @@ def test_kl_divergence_equals_enumeration(tolerance):
     masses = [special.softmax(enumerate_scores(d.contexts, d.weights, d.emissions)[1]) for d in (p, q)]
     assert_close(p.kl_divergence(q), special.rel_entr(*masses).sum(), tolerance)
     emissions[2, 1], their_emissions[2, 1] = -500, -np.inf  # Possible under p, though too unlikely for a float32.
-    assert VariableOrderCRF(SMALL, weights, emissions).kl_divergence(VariableOrderCRF(other, theirs, their_emissions)) == np.inf
+    assert (
+        VariableOrderCRF(SMALL, weights, emissions).kl_divergence(VariableOrderCRF(other, theirs, their_emissions))
+        == np.inf
+    )
 
 
 def test_samples_fit_the_distribution():
@@ -171,7 +174,9 @@ def test_masked_batches_equal_compacted_sentences_and_vmap(by_position):
         assert_close(result["log_prob"], np.log(mass[sequences.tolist().index(tags[row, mask].tolist())]))
         assert_close(result["marginals"][mask], np.einsum("s,stk->tk", mass, np.eye(3)[sequences]))
         assert_close(result["top_k"][1], np.sort(np.append(scores, [-np.inf] * 4))[::-1][:4])
-        assert_close((result["entropy"], result["kl"]), (stats.entropy(mass), stats.entropy(mass, special.softmax(other))))
+        assert_close(
+            (result["entropy"], result["kl"]), (stats.entropy(mass), stats.entropy(mass, special.softmax(other)))
+        )
         assert result["argmax"][mask].tolist() == sequences[scores.argmax()].tolist()
         assert (result["argmax"][~mask] == -1).all()
         assert not result["marginals"][~mask].any()
@@ -183,7 +188,9 @@ def test_masked_batches_equal_compacted_sentences_and_vmap(by_position):
     sampled = dist.sample(jax.random.key(0))
     assert ((sampled[:5] >= 0) == MASKS[:5]).all()
     assert (sampled[5] == -1).all()
-    gradients = jax.grad(lambda w, e: VariableOrderCRF(SMALL, w, e, MASKS).log_prob(tags).sum(), (0, 1))(weights, emissions)
+    gradients = jax.grad(lambda w, e: VariableOrderCRF(SMALL, w, e, MASKS).log_prob(tags).sum(), (0, 1))(
+        weights, emissions
+    )
     assert all(np.isfinite(gradient).all() for gradient in gradients)
     assert not gradients[1][5].any()
 
@@ -253,7 +260,8 @@ def test_bio_constraints_and_partly_known_labels():
     assert dist.log_prob([outside, inside, inside]) == -np.inf
     known = np.where([[1, 1, 1], [1, 0, 0], [1, 1, 1]], 0, -np.inf)
     partial = lambda e: (  # noqa: E731
-        VariableOrderCRF(contexts, bans, e + known).log_partition() - VariableOrderCRF(contexts, bans, e).log_partition()
+        VariableOrderCRF(contexts, bans, e + known).log_partition()
+        - VariableOrderCRF(contexts, bans, e).log_partition()
     )
     assert_close(np.exp(partial(emissions)), dist.marginals()[1, outside])
     assert np.isfinite(jax.grad(partial)(emissions)).all()
@@ -267,7 +275,9 @@ def test_a_dictionary_that_leaves_five_tags_of_a_thousand():
     weights, free = draw(contexts, (3,))
     emissions = np.full((3, 1000), -np.inf)
     np.put_along_axis(emissions, allowed, np.take_along_axis(free, allowed, 1), 1)
-    scores = [free[range(3), tags].sum() + sum(weights[i] for i, _ in occurrences(contexts, tags)) for tags in sequences]
+    scores = [
+        free[range(3), tags].sum() + sum(weights[i] for i, _ in occurrences(contexts, tags)) for tags in sequences
+    ]
     value, gradient = jax.value_and_grad(lambda w: VariableOrderCRF(contexts, w, emissions).log_partition())(weights)
     assert_close(value, special.logsumexp(scores))
     assert_close(gradient[:1000].sum(), 3)
@@ -280,7 +290,9 @@ def test_half_precision_emissions_and_any_mask(dtype, mask_dtype):
     half = jnp.asarray(emissions, dtype)
     dist = VariableOrderCRF(SMALL, weights, half, np.array([1, 0, 1], mask_dtype))
     assert dist.log_partition().dtype == jnp.float32
-    assert_close(dist.log_partition(), special.logsumexp(enumerate_scores(SMALL, weights, np.asarray(half, float)[::2])[1]))
+    assert_close(
+        dist.log_partition(), special.logsumexp(enumerate_scores(SMALL, weights, np.asarray(half, float)[::2])[1])
+    )
 
 
 def test_k_beyond_the_number_of_sequences_and_ties():

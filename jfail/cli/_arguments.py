@@ -25,21 +25,29 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parsers = {}
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        parsers[name] = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False)
+        parsers[name] = commands.add_parser(
+            name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False
+        )
         return parsers[name]
 
     score = command("score", "score sentences under a model, summing over every filling of their blanks")
     score.add_argument("model", metavar="MODEL", help=_MODEL)
-    score.add_argument("sentences", metavar="SENTENCE", nargs="*", default=[], help="by default, each line of standard input")
+    score.add_argument(
+        "sentences", metavar="SENTENCE", nargs="*", default=[], help="by default, each line of standard input"
+    )
     score.add_argument("--blank", default="_", metavar="WORD", help="what stands for any word (default: _)")
     score.add_argument("--top", type=_count, default=5, metavar="N", help="words to list for each blank (default: 5)")
 
     rescore = command("rescore", "replace the language model scores of lattices, exactly")
     rescore.add_argument("model", metavar="MODEL", help=_MODEL)
-    rescore.add_argument("lattices", metavar="LATTICE", nargs="+", help="HTK, Kaldi text, OpenFst or saved; - is standard input")
+    rescore.add_argument(
+        "lattices", metavar="LATTICE", nargs="+", help="HTK, Kaldi text, OpenFst or saved; - is standard input"
+    )
     rescore.add_argument("--nbest", type=_count, default=0, metavar="N", help="list the N best distinct word sequences")
     rescore.add_argument("--posteriors", action="store_true", help="list each word's posterior count")
-    rescore.add_argument("--old-model", metavar="MODEL", help="the model inside a Kaldi or OpenFst lattice's scores, to subtract")
+    rescore.add_argument(
+        "--old-model", metavar="MODEL", help="the model inside a Kaldi or OpenFst lattice's scores, to subtract"
+    )
 
     pathsum = command("pathsum", "sum over the paths of an acyclic automaton")
     pathsum.add_argument("file", metavar="FILE", help=_FILE)
@@ -49,7 +57,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         default="log",
         help="log and maxplus print natural-log scores, tropical a cost, real a probability (default: log)",
     )
-    pathsum.add_argument("--algorithm", choices=["auto", "wavefront", "general", "ring", "memo", "expand"], default="auto")
+    pathsum.add_argument(
+        "--algorithm", choices=["auto", "wavefront", "general", "ring", "memo", "expand"], default="auto"
+    )
 
     info = command("info", "measure an automaton and predict each algorithm's cost")
     info.add_argument("file", metavar="FILE", help=_FILE)
@@ -63,7 +73,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     draw = command("draw", "draw an automaton with Graphviz")
     draw.add_argument("file", metavar="FILE", help=_FILE)
-    draw.add_argument("output", metavar="OUTPUT", nargs="?", default="-", help="a .svg, .png, .pdf or .dot file (default: print DOT)")
+    draw.add_argument(
+        "output", metavar="OUTPUT", nargs="?", default="-", help="a .svg, .png, .pdf or .dot file (default: print DOT)"
+    )
     draw.add_argument("--best-path", action="store_true", help="colour the best path")
     draw.add_argument("--marginals", action="store_true", help="show each arc's marginal")
 
@@ -83,7 +95,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def _add_reading_options(parser: argparse.ArgumentParser, *, lattices: bool) -> None:
     group = parser.add_argument_group("reading")
-    group.add_argument("--failure-label", metavar="LABEL", help="OpenFst: 0 for OpenGrm NGram, '#0' for Kaldi, -1 for SFST")
+    group.add_argument(
+        "--failure-label", metavar="LABEL", help="OpenFst: 0 for OpenGrm NGram, '#0' for Kaldi, -1 for SFST"
+    )
     group.add_argument("--symbols", metavar="FILE", help="an OpenFst symbol table or Kaldi's words.txt")
     group.add_argument(
         "--acceptor", action=argparse.BooleanOptionalAction, help="OpenFst text: whether a fourth field is a weight"
@@ -91,10 +105,17 @@ def _add_reading_options(parser: argparse.ArgumentParser, *, lattices: bool) -> 
     if lattices:
         group.add_argument("--acoustic-scale", type=_finite, metavar="X", help="default: the lattice's, else 1")
         group.add_argument("--lm-scale", type=_finite, metavar="X", help="default: the lattice's, else 1")
-        group.add_argument("--word-penalty", type=_finite, metavar="X", help="added for each word; default: the lattice's, else 0")
+        group.add_argument(
+            "--word-penalty", type=_finite, metavar="X", help="added for each word; default: the lattice's, else 0"
+        )
     group.add_argument("--encoding", metavar="NAME", help="of text that is not UTF-8 or UTF-16, such as latin-1")
     group.add_argument(
-        "--limit", type=_limit, action="append", default=[], metavar="NAME=N", help=f"change a limit: {', '.join(DEFAULTS)}"
+        "--limit",
+        type=_limit,
+        action="append",
+        default=[],
+        metavar="NAME=N",
+        help=f"change a limit: {', '.join(DEFAULTS)}",
     )
 
 

@@ -54,7 +54,9 @@ def progress(description: str, size: int | None = None) -> Iterator[Any]:
 
     style = {"unit": "B", "unit_scale": True} if size else {"bar_format": "{desc} [{elapsed}]"}
     done = threading.Event()
-    with tqdm(desc=description, total=size, leave=False, disable=None, delay=_QUIET_SECONDS, miniters=0, **style) as bar:
+    with tqdm(
+        desc=description, total=size, leave=False, disable=None, delay=_QUIET_SECONDS, miniters=0, **style
+    ) as bar:
 
         def tick() -> None:
             while not done.wait(0.25):

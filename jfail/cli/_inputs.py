@@ -89,7 +89,10 @@ def only_automaton(options: argparse.Namespace) -> Automaton:
 
 def read_model(path: str, options: argparse.Namespace) -> Automaton:
     size = os.path.getsize(path) if os.path.isfile(path) else None
-    with progress(f"reading {os.path.basename(path)}", size) as bar, opened(path, options.encoding, bar.update) as source:
+    with (
+        progress(f"reading {os.path.basename(path)}", size) as bar,
+        opened(path, options.encoding, bar.update) as source,
+    ):
         item = next(items(source, options))
         model = None if item.format in ("slf", "kaldi") else item.parse()
         if not isinstance(model, Automaton):

@@ -10,13 +10,13 @@ import numpy as np
 
 import jfail
 from jfail._errors import JfailError, warn
+from jfail._nbest import best_strings
 from jfail.automaton import EPSILON, Automaton
 from jfail.cli._console import progress, show, show_json
 from jfail.cli._inputs import Item, each_item, read_model
 from jfail.cli._score import likeliest, summary, summary_lines
 from jfail.formats.fst import convert_weights
 from jfail.formats.lattice import Lattice, scaled
-from jfail._nbest import best_strings
 from jfail.semirings import Log
 
 _LEAST_SHOWN = 0.001
@@ -41,7 +41,11 @@ def rescore(options: argparse.Namespace) -> bool:
     def one(item: Item) -> None:
         with progress(f"rescoring {item.name}"):
             lattice, lm_scale = _lattice(item, options)
-            if len(lattice.symbols) and len(model.symbols) and isinstance(lattice.symbols[0], int) != isinstance(model.symbols[0], int):
+            if (
+                len(lattice.symbols)
+                and len(model.symbols)
+                and isinstance(lattice.symbols[0], int) != isinstance(model.symbols[0], int)
+            ):
                 raise JfailError("one of the lattice and the model has numbers for words. Give --symbols words.txt.")
             if old_model and item.format != "slf":
                 lattice = under(lattice, old_model, -lm_scale)
@@ -53,7 +57,9 @@ def rescore(options: argparse.Namespace) -> bool:
 
 def _scaled(fsa: Automaton, scale: float) -> Automaton:
     """Every path's score times a scale. What is impossible stays so, even at a scale of 0."""
-    return fsa.with_weights(jax.tree.map(lambda x: np.where(np.isneginf(np.asarray(x)), -np.inf, scaled(x, scale)), fsa.weights))
+    return fsa.with_weights(
+        jax.tree.map(lambda x: np.where(np.isneginf(np.asarray(x)), -np.inf, scaled(x, scale)), fsa.weights)
+    )
 
 
 def _lattice(item: Item, options: argparse.Namespace) -> tuple[Automaton, float]:
@@ -69,7 +75,9 @@ def _lattice(item: Item, options: argparse.Namespace) -> tuple[Automaton, float]
         penalties = (options.word_penalty or 0.0) * (fsa.labels != EPSILON)
         return fsa.with_weights(fsa.weights.replace(arcs=np.asarray(fsa.weights.arcs) + penalties)), lm_scale
     if item.format == "kaldi" and not options.old_model and any(link.scores.language for link in parsed.links):
-        warn(f"{item.name}: the graph costs include the old model, which is added to and not replaced. Give --old-model.")
+        warn(
+            f"{item.name}: the graph costs include the old model, which is added to and not replaced. Give --old-model."
+        )
     kept = lm_scale if item.format == "kaldi" else 0.0
     return parsed.automaton(options.acoustic_scale, kept, options.word_penalty), lm_scale
 
@@ -88,8 +96,12 @@ def _results(product: Automaton, options: argparse.Namespace) -> dict[str, Any]:
 
 def _table(record: dict[str, Any]) -> str:
     lines = [record["name"], *summary_lines(record)]
-    lines += [f"  {rank:<5} {entry['best']:11.4f}  {entry['words']}" for rank, entry in enumerate(record.get("nbest", ()), 1)]
+    lines += [
+        f"  {rank:<5} {entry['best']:11.4f}  {entry['words']}" for rank, entry in enumerate(record.get("nbest", ()), 1)
+    ]
     if "posteriors" in record:
         lines.append(f"  posterior count, word (those from {_LEAST_SHOWN})")
-        lines += [f"        {count:11.4f}  {word}" for word, count in record["posteriors"].items() if count >= _LEAST_SHOWN]
+        lines += [
+            f"        {count:11.4f}  {word}" for word, count in record["posteriors"].items() if count >= _LEAST_SHOWN
+        ]
     return "\n".join(lines)

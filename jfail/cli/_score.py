@@ -20,7 +20,9 @@ from jfail.intersection.api import Intersection, lattice_arcs
 
 def score(options: argparse.Namespace) -> bool:
     if options.model == "-" and not options.sentences:
-        raise JfailError("The model and the sentences cannot both come from standard input. Give sentences as arguments.")
+        raise JfailError(
+            "The model and the sentences cannot both come from standard input. Give sentences as arguments."
+        )
     model, failures = read_model(options.model, options), list[Exception]()
     for text in _sentences(options):
         with reported(failures, shown(text)):
@@ -66,7 +68,10 @@ def _score(words: list[str], model: Automaton, options: argparse.Namespace) -> d
         record, blanks = summary(product, schedule), [at for at, word in enumerate(words) if word == options.blank]
         shares = np.asarray(jfail.marginals(schedule, product.weights).arcs) if blanks else None
     record["blanks"] = [
-        {"position": at + 1, "probabilities": dict(likeliest(product, shares, lattice_arcs(product) == at, options.top))}
+        {
+            "position": at + 1,
+            "probabilities": dict(likeliest(product, shares, lattice_arcs(product) == at, options.top)),
+        }
         for at in blanks
     ]
     return record

@@ -62,7 +62,9 @@ class Contexts:
         counts: collections.Counter[Ngram] = collections.Counter()
         for index, sequence in enumerate(sequences):
             tags = np.asarray(sequence)
-            if tags.ndim != 1 or (tags.size and (tags.dtype.kind not in "iu" or tags.min() < 0 or tags.max() >= num_tags)):
+            if tags.ndim != 1 or (
+                tags.size and (tags.dtype.kind not in "iu" or tags.min() < 0 or tags.max() >= num_tags)
+            ):
                 raise JfailError(
                     f"Sequence {index} is {sequence!r}. Give a list of sequences of tags from 0 to {num_tags - 1}, "
                     "without padding."

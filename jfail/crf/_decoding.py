@@ -49,7 +49,13 @@ def search(
     possible = model.opening + first[tables.start] > -jnp.inf
     alive = possible[..., None] & jnp.expand_dims(jnp.arange(count) < (1 if key is None else count), range(len(batch)))
     start = jnp.full(alive.shape, tables.start, jnp.int32), jnp.where(alive, 0, -jnp.inf).astype(emissions.dtype)
-    inputs = (model.ngrams if len(model.ngrams) > 1 else None, model.scores, afters, model.mask, jnp.arange(len(afters)))
+    inputs = (
+        model.ngrams if len(model.ngrams) > 1 else None,
+        model.scores,
+        afters,
+        model.mask,
+        jnp.arange(len(afters)),
+    )
     (states, prefix), history = lax.scan(step, start, inputs)
     found = prefix + _in_own_lane(model.final, states) > -jnp.inf
     tags = jnp.where(found[None], trace_back(*history), -1)

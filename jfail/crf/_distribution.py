@@ -48,7 +48,9 @@ class VariableOrderCRF:
             raise JfailError(f"`contexts` is a {type(contexts).__name__}. Build it with `crf.Contexts.from_ngrams`.")
         weights, emissions = as_values(Log, weights, "weights"), as_values(Log, emissions, "emissions")
         if emissions.ndim < 2 or emissions.shape[-1] != contexts.num_tags:
-            raise JfailError(f"`emissions` has the shape {emissions.shape}. Give [*batch, length, {contexts.num_tags}].")
+            raise JfailError(
+                f"`emissions` has the shape {emissions.shape}. Give [*batch, length, {contexts.num_tags}]."
+            )
         positions = emissions.shape[:-1]
         fits = all(ours in (1, theirs) for ours, theirs in zip(weights.shape[-2::-1], positions[::-1]))
         if weights.shape[-1] != len(contexts) or weights.ndim > emissions.ndim or not fits:
@@ -120,7 +122,9 @@ class VariableOrderCRF:
     def unroll(self) -> Automaton:
         """One unmasked sentence as an acyclic automaton with failure arcs, whose pathsum is `log_partition()`."""
         if self.mask.ndim != 1 or self.weights.ndim != 1 or not (is_traced(self.mask) or self.mask.all()):
-            raise JfailError("Only one sentence with shared weights unrolls. Index the batch and drop masked positions.")
+            raise JfailError(
+                "Only one sentence with shared weights unrolls. Index the batch and drop masked positions."
+            )
         tables, length = self.contexts._tables, len(self.mask)
         model, fsa = _inference.potentials(tables, *self._arrays()), tables.automaton
         weights = fsa.weights.replace(
@@ -137,7 +141,9 @@ class VariableOrderCRF:
             raise JfailError("This CRF's arrays were batched apart. Call its methods inside the same jax.vmap.")
         weights = weights if weights.ndim == 1 else jnp.expand_dims(weights, range(emissions.ndim - weights.ndim))
         if not mask.shape[-1]:
-            mask, emissions = (jnp.zeros_like(x, shape=(*mask.shape[:-1], 1, *x.shape[mask.ndim :])) for x in (mask, emissions))
+            mask, emissions = (
+                jnp.zeros_like(x, shape=(*mask.shape[:-1], 1, *x.shape[mask.ndim :])) for x in (mask, emissions)
+            )
             if weights.ndim > 1 and not weights.shape[-2]:
                 weights = weights.sum(axis=-2, keepdims=True)
         if weights.ndim > 1 and weights.shape[-2] > 1:
@@ -176,9 +182,13 @@ def _log_prob(dist: VariableOrderCRF, tags: jax.Array, valid: jax.Array) -> jax.
     (shares, rest), extra = _scores(dist, tags), range(tags.ndim - dist.mask.ndim)
     all_shares, all_rest = (jnp.expand_dims(x, extra) for x in _inference.normalisers(dist.contexts, *dist._arrays()))
     result = -at_least_zero((all_shares - shares).sum(axis=-1) + (all_rest - rest))
-    result = _inference.unless_impossible(shares.sum(axis=-1) + rest + jnp.where(jnp.isnan(all_rest), all_rest, 0), result)
+    result = _inference.unless_impossible(
+        shares.sum(axis=-1) + rest + jnp.where(jnp.isnan(all_rest), all_rest, 0), result
+    )
     # Multiplying, where selecting would not, makes the gradient NaN too.
-    return result * jnp.where((valid | ~jnp.expand_dims(dist.mask, extra)).all(axis=-1), 1, jnp.nan).astype(result.dtype)
+    return result * jnp.where((valid | ~jnp.expand_dims(dist.mask, extra)).all(axis=-1), 1, jnp.nan).astype(
+        result.dtype
+    )
 
 
 @jax.jit

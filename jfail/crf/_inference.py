@@ -105,7 +105,9 @@ def _rescaled(tables: Tables, model: Potentials) -> tuple[jax.Array, jax.Array]:
         return values * (1 / scale)[None], scale
 
     end, peak = subtract_peak(model.final)
-    first, scales, _ = scan_backward(advance, by_root, _in_lanes(jnp.exp(end), model), jnp.exp(model.scores), model.mask)
+    first, scales, _ = scan_backward(
+        advance, by_root, _in_lanes(jnp.exp(end), model), jnp.exp(model.scores), model.mask
+    )
     # Taking the logarithm of a value near 1 keeps its second derivative from overflowing.
     (ratio,), scale = by_root(first[tables.start][None])
     assert Real.to_log
@@ -126,7 +128,9 @@ def _can_rescale(contexts: Contexts, model: Potentials) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def normalisers(contexts: Contexts, weights: jax.Array, emissions: jax.Array, mask: jax.Array) -> tuple[jax.Array, jax.Array]:
+def normalisers(
+    contexts: Contexts, weights: jax.Array, emissions: jax.Array, mask: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """log Z as [*batch, length] shares and a [*batch] rest, so that it can be subtracted without losing digits."""
     tables = contexts._tables
     model = potentials(tables, weights, emissions, mask)

@@ -30,12 +30,18 @@ def save(path: PathOrFile, contexts: Contexts, weights: Any) -> None:
     entries = dict(weights) if named else {"": weights}
     if not all(isinstance(name, str) for name in entries):
         raise JfailError("`weights` has a key that is not a string. Name each entry with one.")
-    texts = {name: list(x) for name, x in entries.items() if isinstance(x, list | tuple) and all(isinstance(y, str) for y in x)}
+    texts = {
+        name: list(x)
+        for name, x in entries.items()
+        if isinstance(x, list | tuple) and all(isinstance(y, str) for y in x)
+    }
     arrays = {
         "lengths": np.array([len(ngram) for ngram in contexts.ngrams], np.int32),
         "tags": np.array([_CODES.get(tag, tag) for ngram in contexts.ngrams for tag in ngram], np.int32),
     } | {f"weights/{name}": x for name, x in entries.items() if name not in texts}
-    write_container(path, "crf", {"num_tags": contexts.num_tags, "names": list(entries) if named else None, "texts": texts}, arrays)
+    write_container(
+        path, "crf", {"num_tags": contexts.num_tags, "names": list(entries) if named else None, "texts": texts}, arrays
+    )
 
 
 def load(path: PathOrFile) -> tuple[Contexts, Any]:
@@ -48,4 +54,6 @@ def load(path: PathOrFile) -> tuple[Contexts, Any]:
         if header["names"] is None:
             return contexts, on_device(arrays["weights/"])
         texts = header["texts"]
-        return contexts, {name: texts[name] if name in texts else on_device(arrays[f"weights/{name}"]) for name in header["names"]}
+        return contexts, {
+            name: texts[name] if name in texts else on_device(arrays[f"weights/{name}"]) for name in header["names"]
+        }

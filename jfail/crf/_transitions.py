@@ -54,6 +54,8 @@ def real_transitions(tables: Tables, arcs: jax.Array) -> Callable[[jax.Array], j
         return [None, None, None, products.sum(lanes, keepdims=True), None, gather(sums, transpose.continuations)]
 
     value = Loop("transitions", lambda _, weights, data, __: [apply(weights, data[0])], jvp)
-    tangent = Loop("transitions_tangent", lambda _, shared, data, __: run_tangent(shared, data), jvp_tangent, transposed)
+    tangent = Loop(
+        "transitions_tangent", lambda _, shared, data, __: run_tangent(shared, data), jvp_tangent, transposed
+    )
     weights = laid_out(arcs)
     return lambda inputs: value([], weights, [inputs])[0]

@@ -91,7 +91,8 @@ def _section_order(source: Source, heading: str, line: int) -> int:
     found = _SECTION.fullmatch(heading)
     if not found or not int(found[1]):
         raise source.error(
-            f"{shown(heading)} is not a heading like `\\2-grams:` or `\\end\\`. The file may be cut short or damaged.", line
+            f"{shown(heading)} is not a heading like `\\2-grams:` or `\\end\\`. The file may be cut short or damaged.",
+            line,
         )
     check_limit("ngram_order", int(found[1]), f"{source.name} has n-grams of {{}} words")
     return int(found[1])
@@ -132,6 +133,7 @@ def _numbers(source: Source, tokens: Tokens, fields: Ints, lines: Ints, what: st
     values = tokens.floats(fields)
     unusual = where(~(values < np.inf))
     values[unusual] = [
-        source.log_weight(text, what, line) for text, line in zip(tokens.texts(fields[unusual]), lines[unusual].tolist())
+        source.log_weight(text, what, line)
+        for text, line in zip(tokens.texts(fields[unusual]), lines[unusual].tolist())
     ]
     return values

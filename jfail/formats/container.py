@@ -37,7 +37,10 @@ def write_container(path: PathOrFile, kind: str, header: Mapping[str, Any], arra
             raise JfailError(f"Cannot save {name!r}, whose dtype is {array.dtype}. Give an array of numbers.")
     listing = [{"name": name, "dtype": array.dtype.name, "shape": array.shape} for name, array in arrays.items()]
     text = json.dumps({"kind": kind, "arrays": listing, **header}).encode()
-    parts = [_PREFIX.pack(MAGIC, VERSION, len(text)) + text, *(np.ravel(x).view(np.uint8).data for x in arrays.values())]
+    parts = [
+        _PREFIX.pack(MAGIC, VERSION, len(text)) + text,
+        *(np.ravel(x).view(np.uint8).data for x in arrays.values()),
+    ]
     checksum = 0
     with open_output(path) as stream:
         for part in parts:
@@ -54,7 +57,9 @@ def read_container(source: Source, kind: str) -> tuple[dict[str, Any], dict[str,
     data = source.content()
     _, version, length = _PREFIX.unpack_from(data)
     if version > VERSION:
-        raise source.error(f"the file has format version {version}, and this jfail reads up to {VERSION}. Upgrade jfail.")
+        raise source.error(
+            f"the file has format version {version}, and this jfail reads up to {VERSION}. Upgrade jfail."
+        )
     body = memoryview(data)[: -_CHECKSUM.size]
     if zlib.crc32(body) != _CHECKSUM.unpack_from(data, len(body))[0]:
         raise ValueError("its checksum is wrong")
@@ -64,7 +69,9 @@ def read_container(source: Source, kind: str) -> tuple[dict[str, Any], dict[str,
         raise source.error(f"the file holds a saved {header['kind']}. Open it with {_LOADERS[header['kind']]}.")
     for entry in header["arrays"]:
         start, shape = end + -end % _ALIGNMENT, [int(size) for size in entry["shape"]]
-        array = arrays[entry["name"]] = np.frombuffer(body, _DTYPES[entry["dtype"]], math.prod(shape), start).reshape(shape)
+        array = arrays[entry["name"]] = np.frombuffer(body, _DTYPES[entry["dtype"]], math.prod(shape), start).reshape(
+            shape
+        )
         end = start + array.nbytes
     return header, arrays
 

@@ -29,8 +29,14 @@ def detect_format(source: Source) -> str:
     if is_integer(first[0]) and (len(first) > 2 or (len(first) == 2 and is_number(first[1]))):
         return "fst"
     if len(first) == 1 and is_integer(first[0]):  # A final start state, or a key that is a number.
-        return "kaldi" if any(_KALDI_LINE.fullmatch(line) and not is_number(split_fields(line)[-1]) for line in lines) else "fst"
-    if re.match(r"[0-9]+([ \t]|$)", second) or (len(first) == 1 and "=" not in first[0] and len(split_fields(second)) == 1):
+        return (
+            "kaldi"
+            if any(_KALDI_LINE.fullmatch(line) and not is_number(split_fields(line)[-1]) for line in lines)
+            else "fst"
+        )
+    if re.match(r"[0-9]+([ \t]|$)", second) or (
+        len(first) == 1 and "=" not in first[0] and len(split_fields(second)) == 1
+    ):
         return "kaldi"
     if re.match(r"#|\w+=", lines[0]):
         return "slf"

@@ -58,7 +58,9 @@ def convert_weights(fsa: Automaton, semiring: Semiring) -> Automaton:
     if semiring is fsa.semiring:
         return fsa
     if not (fsa.semiring.to_log and semiring.from_log):
-        raise JfailError(f"{fsa.semiring} weights cannot be turned into {semiring}. Use Log, Real, MaxPlus or Tropical.")
+        raise JfailError(
+            f"{fsa.semiring} weights cannot be turned into {semiring}. Use Log, Real, MaxPlus or Tropical."
+        )
     weights = fsa.weights
     columns = {name: semiring.from_log(fsa.semiring.to_log(getattr(weights, name))) for name in FIELDS}
     return fsa.with_weights(weights.replace(semiring=semiring, **columns))
@@ -69,7 +71,9 @@ def _automaton(source: Source, raw: RawFst, failure_label: str | int | None) -> 
     names = _names(source, numbers.tolist(), raw)
     is_failure = _failure_flags(source, numbers, names, raw, failure_label)
     is_word = ~is_failure & (numbers != 0)
-    ids, states = np.unique(np.concatenate([raw.start, raw.sources, raw.targets, raw.final_states]), return_inverse=True)
+    ids, states = np.unique(
+        np.concatenate([raw.start, raw.sources, raw.targets, raw.final_states]), return_inverse=True
+    )
     start, sources, targets, finals = np.split(states, np.cumsum([len(raw.start), len(raw.sources), len(raw.targets)]))
 
     failing, arcs = where(is_failure[label]), where(~is_failure[label])
@@ -112,7 +116,9 @@ def _names(source: Source, numbers: list[int], raw: RawFst) -> list[Hashable]:
         return list(numbers)
     names = {0: EPSILON_NAMES[0], -1: -1} | names_by_number(raw.symbols)
     if absent := [number for number in numbers if number not in names]:
-        raise source.error(f"the label {absent[0]} is not in the symbol table. Give the table that the file was made with.")
+        raise source.error(
+            f"the label {absent[0]} is not in the symbol table. Give the table that the file was made with."
+        )
     return [names[number] for number in numbers]
 
 
@@ -132,7 +138,9 @@ def _failure_flags(
         name = failure_label if failure_label in known else failure_label.partition(":")[0]
         number = known.get(name, int(name) if is_integer(name) else name)
     if isinstance(number, str) and raw.symbols is None and len(numbers):
-        raise source.error(f"the labels are numbers, so {shown(number)} names none. Give `symbols`, or the label's number.")
+        raise source.error(
+            f"the labels are numbers, so {shown(number)} names none. Give `symbols`, or the label's number."
+        )
     flags = np.array([own == number for own in numbers.tolist()], bool)
     if not flags.any():
         source.warn(f"no arc has the failure label {failure_label!r}. Check it against the file.")

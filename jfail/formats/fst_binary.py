@@ -75,7 +75,7 @@ def parse_binary(source: Source, symbols: dict[str, int] | None, encoding: str |
         )
     weight = _WEIGHT_CODES[arc_type]
     _, flags, _, start, num_states, _ = cursor.numbers("iiQqqq")
-    own = [cursor.symbols() if flags & bit else None for bit in (1, 2)][0]
+    own = next(cursor.symbols() if flags & bit else None for bit in (1, 2))
     record = np.dtype([("input", "<i4"), ("output", "<i4"), ("cost", f"<{weight}"), ("target", "<i4")])
     finals, counts, body = list[float](), list[int](), bytearray()
     while len(finals) < num_states or (num_states == -1 and cursor.at < len(cursor.data)):  # -1: written to a pipe.
@@ -85,7 +85,9 @@ def parse_binary(source: Source, symbols: dict[str, int] | None, encoding: str |
         counts.append(count)
     arcs, states = np.frombuffer(body, record), np.arange(len(finals))
     if cursor.at < len(cursor.data):
-        raise source.error(f"data follows the last state, at byte {cursor.at:,}. The header is damaged; write it again.")
+        raise source.error(
+            f"data follows the last state, at byte {cursor.at:,}. The header is damaged; write it again."
+        )
     if not -1 <= start < len(finals) or ((arcs["target"] < 0) | (arcs["target"] >= len(finals))).any():
         raise source.error(f"a state is not among the file's {len(finals):,}. It is damaged; write it again.")
     with np.errstate(invalid="ignore"):

@@ -22,7 +22,9 @@ def parse_text(source: Source, symbols: dict[str, int] | None, acceptor: bool | 
     fourth: list[tuple[int, int, str]] = []  # Arc, line and last field, where that is a weight or an output label.
     for line, fields in source.rows():
         if len(fields) > 5:
-            raise source.error(f"the line has {len(fields)} fields, and OpenFst text has at most 5. Check the file.", line)
+            raise source.error(
+                f"the line has {len(fields)} fields, and OpenFst text has at most 5. Check the file.", line
+            )
         state = source.index(fields[0], "the state", line)
         start = start or [state]
         score = source.log_weight(fields[-1], "the cost", line, -1) if len(fields) in (2, 5) else 0.0
@@ -69,7 +71,9 @@ def _is_acceptor(
         )
     if acceptor is not None:
         if (not acceptor) in evidence:
-            raise source.error(f"the number of fields does not fit acceptor={acceptor}. Drop the option.", evidence[not acceptor])
+            raise source.error(
+                f"the number of fields does not fit acceptor={acceptor}. Drop the option.", evidence[not acceptor]
+            )
         return acceptor
     numeric = [text for text in fourth if is_number(text)]
     could_be_labels = all(text in (symbols or ()) or (is_integer(text) and int(text) >= -1) for text in numeric)

@@ -21,7 +21,9 @@ from jfail.semirings import Log
 _LINES_A_WRITE = 1 << 16
 
 
-def write_fst(path: PathOrFile, fsa: Automaton, *, symbols: PathOrFile | None = None, failure_label: str = "<phi>") -> None:
+def write_fst(
+    path: PathOrFile, fsa: Automaton, *, symbols: PathOrFile | None = None, failure_label: str = "<phi>"
+) -> None:
     """Writes OpenFst text, atomically, that `read_fst` reads back with the same pathsum.
 
     Arcs have five fields, labels are names and weights are costs. With `symbols`, the symbol table is written there,

@@ -65,7 +65,9 @@ def entries(source: Source) -> Iterator[Entry]:
 
 
 def _is_body(fields: list[str]) -> bool:
-    return is_integer(fields[0]) and len(fields) > 1 and ("," in fields[1] or (len(fields) > 2 and is_integer(fields[1])))
+    return (
+        is_integer(fields[0]) and len(fields) > 1 and ("," in fields[1] or (len(fields) > 2 and is_integer(fields[1])))
+    )
 
 
 def _is_key(entry: Entry, fields: list[str], after_blank: bool, following: list[str]) -> bool:
@@ -97,9 +99,13 @@ def parse_entry(source: Source, entry: Entry, names: dict[int, str] | None) -> L
             word = _word(source, fields[-1 - weighted], names, line)
             links.append(Link(state, word, source.index(fields[1], "the target state", line), scores))
         else:
-            raise source.error(f"the line has {len(fields)} fields, and a Kaldi lattice has at most 5. Check the file.", line)
+            raise source.error(
+                f"the line has {len(fields)} fields, and a Kaldi lattice has at most 5. Check the file.", line
+            )
     if links and not finals:
-        raise source.error(f"the lattice {shown(entry.key)} has no final state, so it is probably cut short.", entry.rows[-1][0])
+        raise source.error(
+            f"the lattice {shown(entry.key)} has no final state, so it is probably cut short.", entry.rows[-1][0]
+        )
     return Lattice(links, [int(fields[0]) for _, fields in entry.rows[:1]], finals)
 
 

@@ -51,7 +51,12 @@ class Lattice:
             columns = np.array(scores, float).reshape(-1, 3).T
             return sum(scaled(column, scale) for column, scale in zip(columns, (*scales, 1.0)))  # type: ignore[return-value]
 
-        states = {*self.starts, *self.finals, *(link.source for link in self.links), *(link.target for link in self.links)}
+        states = {
+            *self.starts,
+            *self.finals,
+            *(link.source for link in self.links),
+            *(link.target for link in self.links),
+        }
         number = {state: index for index, state in enumerate(sorted(states))}
         words = [word for word in dict.fromkeys(link.word for link in self.links) if word is not None]
         label = {word: index for index, word in enumerate(words)} | {None: EPSILON}

@@ -33,7 +33,9 @@ def save(path: PathOrFile, fsa: Automaton) -> None:
     header = {
         "semiring": fsa.semiring.name,
         "built_in": _built_in(fsa.semiring.name) is fsa.semiring,
-        "symbols": [symbols.start, symbols.stop, symbols.step] if isinstance(symbols, range) else [*map(_encoded, symbols)],
+        "symbols": [symbols.start, symbols.stop, symbols.step]
+        if isinstance(symbols, range)
+        else [*map(_encoded, symbols)],
         "symbols_are_range": isinstance(symbols, range),
     }
     write_container(path, "automaton", header, arrays)

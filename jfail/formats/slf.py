@@ -71,7 +71,9 @@ def parse_slf(source: Source) -> Lattice:
     for name, kind, count in (("N", "nodes", len(nodes)), ("L", "links", len(entries))):
         declared = source.index(header[name][0], name, header[name][1]) if name in header else count
         if count < declared and (count or name == "L"):
-            raise source.error(f"the header announces {declared:,} {kind}, and there are {count:,}. The file is cut short.")
+            raise source.error(
+                f"the header announces {declared:,} {kind}, and there are {count:,}. The file is cut short."
+            )
         if count > declared:
             source.warn(f"the header announces {declared:,} {kind}, and there are {count:,}. All are used.")
 
@@ -80,7 +82,9 @@ def parse_slf(source: Source) -> Lattice:
 
     base, pronunciation_scale = setting("base", math.e), setting("prscale", 1.0)
     if not 0 <= base < math.inf or base == 1:
-        raise source.error(f"base={base} is no base of logarithms. Give another, or 0 for probabilities.", header["base"][1])
+        raise source.error(
+            f"base={base} is no base of logarithms. Give another, or 0 for probabilities.", header["base"][1]
+        )
     links = [_link(source, entry, nodes, base, pronunciation_scale) for entry in entries]
     starts, ends = (_terminals(source, name, header, nodes, links) for name in ("start", "end"))
     for place, start in enumerate(starts):
@@ -95,7 +99,9 @@ def _fields(source: Source, text: str, line: int) -> dict[str, str]:
     fields, at = {}, 0
     while (found := _FIELD.match(text, at)) and found["name"]:
         value, at = found["double"] or found["single"] or found["bare"] or "", found.end()
-        fields[_SHORT_NAMES.get(found["name"], found["name"])] = _unescaped(source, value, line) if "\\" in value else value
+        fields[_SHORT_NAMES.get(found["name"], found["name"])] = (
+            _unescaped(source, value, line) if "\\" in value else value
+        )
     if not found:
         raise source.error(
             f"{shown(text[at:].strip())} is not a field like `name=value`. Quote a value that has spaces, and begin a "
@@ -113,7 +119,8 @@ def _unescaped(source: Source, value: str, line: int) -> str:
         return _ESCAPE.sub(plain, value)
     except UnicodeError:
         raise source.error(
-            f"the escapes in {shown(value)} are not {source.byte_encoding}. Give the `encoding` option (--encoding).", line
+            f"the escapes in {shown(value)} are not {source.byte_encoding}. Give the `encoding` option (--encoding).",
+            line,
         ) from None
 
 
@@ -127,7 +134,9 @@ def _link(source: Source, entry: _Entry, nodes: dict[int, _Entry], base: float, 
         raise source.error("the link lacks its start S= or its end E=. Add it; the file may be cut short.", line)
     start, end = (source.index(fields[name], f"the node {name}", line) for name in "SE")
     if nodes and not (start in nodes and end in nodes):
-        raise source.error(f"the link uses node {end if start in nodes else start}, which is not defined. Add its I= line.", line)
+        raise source.error(
+            f"the link uses node {end if start in nodes else start}, which is not defined. Add its I= line.", line
+        )
 
     def score(name: str) -> float:
         if name not in fields:
@@ -136,7 +145,9 @@ def _link(source: Source, entry: _Entry, nodes: dict[int, _Entry], base: float, 
             return source.log_weight(fields[name], f"{name}=", line, 1 if base > 1 else -1) * abs(math.log(base))
         value = source.log_weight(fields[name], f"{name}=", line)
         if value < 0:
-            raise source.error(f"{name}={value} is negative, and base=0 says that it is a probability. Correct one.", line)
+            raise source.error(
+                f"{name}={value} is negative, and base=0 says that it is a probability. Correct one.", line
+            )
         return math.log(value) if value else -math.inf
 
     other = float(scaled(np.array(score("r")), pronunciation_scale)) if "r" in fields else 0.0
@@ -156,7 +167,9 @@ def _terminals(
         return [node]
     found = sorted((sources - targets if name == "start" else targets - sources) if links else nodes)
     if not found:
-        raise source.error(f"every node lies on a cycle or beyond one, so the {name} is unknown. Give {name}= in the header.")
+        raise source.error(
+            f"every node lies on a cycle or beyond one, so the {name} is unknown. Give {name}= in the header."
+        )
     if len(found) == 1:
         return found
     times = [nodes.get(node, (0, {}))[1].get("t", "") for node in found]
@@ -164,5 +177,7 @@ def _terminals(
         values = [source.number(time, "t", 0) for time in times]
         extreme = min(values) if name == "start" else max(values)
         found = [node for node, value in zip(found, values) if value == extreme]
-    source.warn(f"several nodes could be the {name}; using {shown(', '.join(map(str, found)))}. Give {name}= to choose.")
+    source.warn(
+        f"several nodes could be the {name}; using {shown(', '.join(map(str, found)))}. Give {name}= to choose."
+    )
     return found

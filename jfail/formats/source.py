@@ -171,7 +171,10 @@ class Source:
             if "\ufeff" in text:
                 text = re.sub("(?m)^\ufeff+", "", text)
             if "\0" in text:
-                raise self.error("this is binary data, not text. Check the file and its encoding.", line + text.count("\n", 0, text.index("\0")))
+                raise self.error(
+                    "this is binary data, not text. Check the file and its encoding.",
+                    line + text.count("\n", 0, text.index("\0")),
+                )
             self._check_line_lengths(text, line)
             end = text.rfind("\n") + 1 if chunk else len(text)
             block, rest = text[:end], text[end:] + held

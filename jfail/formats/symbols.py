@@ -17,7 +17,9 @@ def read_symbols(table: SymbolTable, encoding: str | None) -> dict[str, int]:
     with open_source(table, encoding) as source:
         for line, fields in source.rows():
             if len(fields) != 2:
-                raise source.error(f"the line has {len(fields)} fields. A symbol table has `name number` on each.", line)
+                raise source.error(
+                    f"the line has {len(fields)} fields. A symbol table has `name number` on each.", line
+                )
             number = -1 if fields[1] == "-1" else source.index(fields[1], "the symbol's number", line)
             if numbers.setdefault(fields[0], number) != number:
                 raise source.error(f"the symbol {shown(fields[0])} already has another number. Keep one.", line)

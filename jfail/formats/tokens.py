@@ -51,7 +51,11 @@ class Tokens:
         low, high, long = self.packed(fields)
         pairs = np.stack([low, high], axis=1)
         try:
-            values = pairs.view(f"S{_WIDTH}")[:, 0].astype(np.float64) if not long.any() else np.array(self.texts(fields), float)
+            values = (
+                pairs.view(f"S{_WIDTH}")[:, 0].astype(np.float64)
+                if not long.any()
+                else np.array(self.texts(fields), float)
+            )
         except ValueError:
             return np.full(len(fields), np.nan)
         return np.where((pairs.view(np.uint8) == ord("_")).any(), np.nan, values)
@@ -73,7 +77,9 @@ class Vocabulary:
         self._table[self._slots(self._low, self._high)[::-1]] = np.arange(len(long))[::-1]
 
     def _slots(self, low: Ints, high: Ints) -> Ints:
-        return (((low ^ (high * _MIX[1]) ^ (low >> np.uint64(31))) * _MIX[0]) >> np.uint64(64 - self._bits)).view(np.int64)
+        return (((low ^ (high * _MIX[1]) ^ (low >> np.uint64(31))) * _MIX[0]) >> np.uint64(64 - self._bits)).view(
+            np.int64
+        )
 
     def number(self, word: str) -> int:
         return self.numbers.setdefault(word, len(self.numbers))

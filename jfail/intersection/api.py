@@ -45,7 +45,10 @@ class _Origin(NamedTuple):
             initial = spoiled_unless(count[0] == count[1], initial)
         elif count[0] != count[1]:
             raise JfailError("A state has become initial since the intersection was built. Intersect again.")
-        arcs, failures = rows_or(weights.arcs, self.arcs, semiring.one), rows_or(weights.failures, self.failures, semiring.one)
+        arcs, failures = (
+            rows_or(weights.arcs, self.arcs, semiring.one),
+            rows_or(weights.failures, self.failures, semiring.one),
+        )
         return [arcs, failures, initial, rows(weights.final, self.final)]
 
 
@@ -127,5 +130,7 @@ def _common_semiring(ours: Semiring, theirs: Semiring) -> Semiring:
     if ours is not theirs:
         raise JfailError(f"The lattice is in {ours} and the model in {theirs}. Give both the same semiring.")
     if not ours.commutative:
-        raise JfailError(f"Intersection interleaves two paths' weights, so it needs a commutative ⊗, which {ours} lacks.")
+        raise JfailError(
+            f"Intersection interleaves two paths' weights, so it needs a commutative ⊗, which {ours} lacks."
+        )
     return ours

@@ -60,13 +60,19 @@ def match_labels(lattice: Automaton, model: ModelIndex) -> tuple[Ints, Ints, Seq
     used, label = np.unique(np.append(lattice.labels, EPSILON), return_inverse=True)
     words = [lattice.symbols[index] for index in used[1:].tolist()]
     found = [model.number(word) for word in words]
-    is_mark: Flags = np.array([False, *(number is None and word in SENTENCE_MARKS for word, number in zip(words, found))])
+    is_mark: Flags = np.array(
+        [False, *(number is None and word in SENTENCE_MARKS for word, number in zip(words, found))]
+    )
     unknown = next((word for word in UNKNOWN_WORDS if model.number(word) is not None), None)
-    missing = [word for word, number in zip(words, found) if number is None and word is not ANY and word not in SENTENCE_MARKS]
+    missing = [
+        word for word, number in zip(words, found) if number is None and word is not ANY and word not in SENTENCE_MARKS
+    ]
     if missing and unknown in (None, UNLISTED):
         _warn_missing(missing, unknown)
     other = NOTHING if unknown is None else model.number(unknown)
-    reads = np.array([SILENT, *(WILDCARD if w is ANY else other if n is None else n for w, n in zip(words, found))], np.int32)
+    reads = np.array(
+        [SILENT, *(WILDCARD if w is ANY else other if n is None else n for w, n in zip(words, found))], np.int32
+    )
     reads[is_mark] = SILENT
 
     symbols, own = lattice.symbols, used.astype(np.int32)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfail._arrays import Flags, Ints, arange, find, offsets, pair_keys, ranges, run_starts, sort_order, where
+from jfail._arrays import Flags, Ints, find, offsets, pair_keys, ranges, run_starts, sort_order, where
 from jfail._limits import check_limit
 from jfail.automaton import EPSILON, Automaton, fallback_table
 from jfail.intersection.matching import SILENT, WILDCARD, ModelIndex, match_labels
@@ -51,7 +51,9 @@ class Product:
         self._words = Groups.of(relabelled)
         self._silent, self._wildcards = (self._by_state(where(reads == kind)) for kind in (SILENT, WILDCARD))
         self._is_mark = (reads == SILENT) & (own != EPSILON)
-        self._has_epsilons = np.bincount(lattice.sources[(reads == SILENT) & ~self._is_mark], minlength=lattice.num_states) > 0
+        self._has_epsilons = (
+            np.bincount(lattice.sources[(reads == SILENT) & ~self._is_mark], minlength=lattice.num_states) > 0
+        )
         self._fallback, self._failure = fallback_table(lattice)
         has_wildcard = np.diff(self._wildcards[1]) > 0
         self._fallback[has_wildcard] = -1  # A wildcard leaves no word to fall back on.
@@ -141,8 +143,12 @@ class Product:
         own = self._fallback[state] >= 0
         owner = where(own | (self._reads_words[state] & (model.forest.fallback[history] >= 0)))
         own, state, history = own[owner], state[owner], history[owner]
-        targets = self._key(np.where(own, self._fallback[state], state), np.where(own, history, model.forest.fallback[history]))
-        failures = Arcs(owner, targets, np.where(own, self._failure[state], -1), np.where(own, -1, model.forest.arc[history]))
+        targets = self._key(
+            np.where(own, self._fallback[state], state), np.where(own, history, model.forest.fallback[history])
+        )
+        failures = Arcs(
+            owner, targets, np.where(own, self._failure[state], -1), np.where(own, -1, model.forest.arc[history])
+        )
         return Arcs.joined(arcs), failures
 
     def _word_arcs(self, state: Ints, history: Ints) -> tuple[Ints, Ints, Ints]:

@@ -134,7 +134,11 @@ class InPlace:
         def pull(branch: Branch, step: Any, d_written: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
             like = d_written[0]
             added = like.shape[1 : 1 + like.ndim - rank]  # Lanes from a later vmap.
-            read = [jnp.zeros_like(x, shape=(size, *x.shape[1:])) for _, size in self.addresses(step)[0] for x in d_written[:count]]
+            read = [
+                jnp.zeros_like(x, shape=(size, *x.shape[1:]))
+                for _, size in self.addresses(step)[0]
+                for x in d_written[:count]
+            ]
             linear = [jnp.zeros_like(like, dtype, (size, *added, *tail)) for size, tail, dtype in kinds]
             _, pullback = jax.vjp(lambda x, y: branch(step, x, [*y, *shares[num_emitted:]]), read, linear)
             return pullback((list(d_written), list(shares[:num_emitted])))

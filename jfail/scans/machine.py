@@ -35,7 +35,9 @@ def run_machine(machine: Machine, semiring: Semiring, inputs: Value) -> Value:
         return _run(machine, DivisionRing(machine.height, semiring), product(semiring, Counting), paired)[0]
 
     # Emptying the aggregator at a zero failure weight forgets what the derivative by that weight needs.
-    dividing.defjvp(lambda primals, tangents: jax.jvp(functools.partial(subtracting, primals[0]), primals[1:], tangents[1:]))
+    dividing.defjvp(
+        lambda primals, tangents: jax.jvp(functools.partial(subtracting, primals[0]), primals[1:], tangents[1:])
+    )
     return dividing(machine, inputs)
 
 

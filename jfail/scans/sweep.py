@@ -39,7 +39,7 @@ def sweep(semiring: Semiring, reads: Any, length: Any, inputs: Value, coefficien
     """
     leaves, structure = jax.tree.flatten(inputs)
     nodes = reads.shape[0] * reads.shape[2]
-    buffer = [lax.pad(x, jnp.zeros((), x.dtype), [(0, nodes, 0)] + [(0, 0, 0)] * (x.ndim - 1)) for x in leaves]
+    buffer = write_rows([jnp.zeros_like(x, shape=(len(x) + nodes, *x.shape[1:])) for x in leaves], 0, leaves)
     return structure.unflatten(_forward_loop(semiring)([reads, length], jax.tree.leaves(coefficients), buffer))
 
 
@@ -149,14 +149,14 @@ def _cotangent(blocks: _Blocks, buffer: Arrays, seed: Arrays, fuse: bool) -> Arr
                     for x, y in zip(cotangent, part)
                 ]
             return cotangent
-        slots, updates = slots.reshape(-1), [jnp.concatenate(leaves) for leaves in zip(*parts)]
 
-        def add(row: Any, cotangent: Arrays) -> Arrays:
-            slot = read_row(slots, row)
-            sums = jax.tree.map(jnp.add, read_rows(cotangent, slot, 1), read_rows(updates, row, 1))
-            return write_rows(cotangent, slot, sums)
+        def add(node: Any, cotangent: Arrays) -> Arrays:
+            for slot, part in zip(read_row(list(slots), node), parts):
+                sums = jax.tree.map(jnp.add, read_rows(cotangent, slot, 1), read_rows(part, node, 1))
+                cotangent = write_rows(cotangent, slot, sums)
+            return cotangent
 
-        return lax.fori_loop(0, len(slots), add, cotangent)
+        return lax.fori_loop(0, blocks.width, add, cotangent)
 
     return scan_steps(step, seed, blocks.length, len(blocks.reads), one_kernel=row_by_row)
 

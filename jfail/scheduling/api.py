@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 
-import jax
 import numpy as np
 
 from jfail._arrays import arange
@@ -77,7 +76,9 @@ def pad(schedule: Schedule, weights: Weights) -> tuple[Schedule, Weights]:
     return dataclasses.replace(schedule, _sizes=room), padded_to(checked(weights, schedule._sizes), room)
 
 
-def _schedules(automata: Sequence[Automaton], algorithm: str, aggregator: str | None, split: str | None) -> list[Schedule]:
+def _schedules(
+    automata: Sequence[Automaton], algorithm: str, aggregator: str | None, split: str | None
+) -> list[Schedule]:
     _require_choice("algorithm", algorithm, ("auto", "general", *_CIRCUITS))
     groups = [Groups.of(require_automaton(fsa)) for fsa in automata]
     programs: Sequence[Circuit | Machine]

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jfail._errors import CycleError
 from jfail._arrays import chain_sums
+from jfail._errors import CycleError
 from jfail.automaton import Automaton, require_automaton
 from jfail.scheduling.order import greedy_order, is_compatible
 from jfail.scheduling.trees import Groups
@@ -104,15 +104,16 @@ def circuit_costs(groups: Groups) -> dict[str, int]:
     fsa, local = groups.fsa, _local_cost(groups)
     labels = groups.expanded(np.ones(len(groups), np.int32))
     copied = int(labels.sum()) - len(groups)
+    is_fallback = np.bincount(fsa.fallbacks, minlength=fsa.num_states) > 0
+    stored = int(labels[is_fallback].sum())  # Copying needs a node of its own for each summand of a fallback.
     if is_shallow(groups):
         # k holes in a list of n leave at most n - k items, in about k + 1 ranges of log(n / k) terms each.
         holes = np.bincount(groups.state[groups.overridden >= 0], minlength=fsa.num_states)[fsa.failure_sources]
         items = labels[fsa.fallbacks]
         left = np.minimum(items - holes, holes * np.log2(1 + items / holes.clip(1)) + 1)
-        wavefront = int(left.sum()) + fsa.num_failures + 2 * int(groups.skipped.sum())
+        relays = min(int(groups.skipped.sum()), stored - int(np.diff(groups.state_bounds)[is_fallback].sum()))
+        wavefront = int(left.sum()) + fsa.num_failures + relays
     else:
         wavefront = int(4 * len(groups) * np.log2(max(labels.max(), 2)))
-    # Copying needs a node of its own for each summand of a fallback.
-    stored = int(labels[np.bincount(fsa.fallbacks, minlength=fsa.num_states) > 0].sum())
     expanded = int(groups.expanded(groups.sizes).sum()) - len(groups.arcs)
     return {"wavefront": local + wavefront, "memo": local + copied + stored, "expand": local + expanded + stored}

@@ -131,11 +131,15 @@ class Plan:
         step.kind[at], step.base[at] = np.where(undoing, UNDO, SET), slot(self.base[ops.aggregator[op]])
         step.key[at] = np.where(group >= 0, np.append(keys, 0)[group], num_keys[groups.forest.root[state]])
         step.height[at], step.depth[at] = self.height[state], depth[state]
-        step.since[at] = np.append(np.where(groups.overridden >= 0, depth[groups.state[groups.overridden]], 0), 0)[group]
+        step.since[at] = np.append(np.where(groups.overridden >= 0, depth[groups.state[groups.overridden]], 0), 0)[
+            group
+        ]
         step.saved[at] = np.where(self.saved[op] >= 0, slot(self.saved[op] + index * design.span), ZERO)
         step.weight[at] = np.append(np.where(self.summed, ONE, layout.arcs + arc), ZERO)[group]
         step.target[at] = np.append(np.where(self.summed, sums, layout.final + fsa.targets[arc]), ZERO)[group]
-        step.multiplier[at] = np.where((index == 0) & (depth[state] > 0), layout.failures + groups.forest.arc[state], ONE)
+        step.multiplier[at] = np.where(
+            (index == 0) & (depth[state] > 0), layout.failures + groups.forest.arc[state], ONE
+        )
         step.out[at] = np.where((index == last) & (first_visit[state] == op), layout.final + state, ZERO)
         return table
 

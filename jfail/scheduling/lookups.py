@@ -40,8 +40,12 @@ def find_lookups(builder: Builder) -> Lookups:
     keys = groups.key(state, groups.label[origin])
     first = distinct(keys)[0]
     state, below = np.concatenate([groups.state, state[first]]), np.concatenate([groups.overridden, origin[first]])
-    indirect = np.concatenate([distant, len(groups) + where(fallback[state[len(groups) :]] != groups.state[origin[first]])])
-    below[indirect] = len(groups) + find(keys[first], groups.key(fallback[state[indirect]], groups.label[below[indirect]]))
+    indirect = np.concatenate(
+        [distant, len(groups) + where(fallback[state[len(groups) :]] != groups.state[origin[first]])]
+    )
+    below[indirect] = len(groups) + find(
+        keys[first], groups.key(fallback[state[indirect]], groups.label[below[indirect]])
+    )
     return Lookups(state, below)
 
 

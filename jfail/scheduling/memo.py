@@ -37,8 +37,14 @@ def inherited_groups(groups: Groups) -> Inheritance:
     low = np.sort(pair_keys(owner, np.concatenate([start, end[overriding]]), bound))
     high = np.sort(pair_keys(owner, np.concatenate([end, start[overriding]]), bound))
     piece, place = ranges(low % bound, high - low)
-    origin, state = (low // bound).astype(np.int32)[piece], np.argsort(groups.forest.intervals[0]).astype(np.int32)[place]
-    below = find(pair_keys(origin, place, bound), pair_keys(origin, groups.forest.intervals[0][groups.forest.fallback[state]], bound))
+    origin, state = (
+        (low // bound).astype(np.int32)[piece],
+        np.argsort(groups.forest.intervals[0]).astype(np.int32)[place],
+    )
+    below = find(
+        pair_keys(origin, place, bound),
+        pair_keys(origin, groups.forest.intervals[0][groups.forest.fallback[state]], bound),
+    )
     return Inheritance(state, origin, np.where(state == groups.state[origin], -1, below))
 
 
@@ -53,7 +59,9 @@ def inherited_arcs(groups: Groups) -> Inheritance:
     pairs = inherited_groups(groups)
     pair, arc = groups.members(pairs.origin)
     starts, below = offsets(groups.sizes[pairs.origin]), pairs.below[pair]
-    return Inheritance(pairs.state[pair], arc, np.where(below < 0, -1, arange(len(pair)) - starts[pair] + starts[below]))
+    return Inheritance(
+        pairs.state[pair], arc, np.where(below < 0, -1, arange(len(pair)) - starts[pair] + starts[below])
+    )
 
 
 def add_memo(builder: Builder) -> None:

@@ -41,7 +41,11 @@ def greedy_order(groups: Groups) -> list[int]:
     graph.sum_duplicates()
     reverse = graph.tocsc()
     bounds, readers = reverse.indptr.tolist(), memoryview(reverse.indices)
-    waiting, fallback, root = np.diff(graph.indptr).tolist(), groups.forest.fallback.tolist(), groups.forest.root.tolist()
+    waiting, fallback, root = (
+        np.diff(graph.indptr).tolist(),
+        groups.forest.fallback.tolist(),
+        groups.forest.root.tolist(),
+    )
     unenumerated = np.bincount(fsa.fallbacks, minlength=count).tolist()  # Failure parents.
     ready: dict[int, list[int]] = {}  # A state's failure parents that are ready.
     current, below = list(range(count)), list(fallback)

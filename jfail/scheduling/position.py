@@ -32,7 +32,9 @@ def schedule_position(fsa: Automaton) -> Position:
     add_complements(builder)
     left, right, states = _packed(builder, builder.values, builder.layout.end)
     arcs = labelled[first]
-    return Position(left, right, states, fsa.labels[arcs], fsa.targets[arcs], sizes_of(fsa), len(fsa.symbols), has_epsilons)
+    return Position(
+        left, right, states, fsa.labels[arcs], fsa.targets[arcs], sizes_of(fsa), len(fsa.symbols), has_epsilons
+    )
 
 
 def _packed(nodes: Nodes, outputs: Ints, start: int) -> tuple[Ints, Ints, Ints]:

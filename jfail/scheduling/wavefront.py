@@ -64,7 +64,9 @@ def add_complements(builder: Builder) -> None:
 
     failing, whole = builder.fsa.failure_sources, where(counts > 0)
     state = lookups.state[overriding]
-    state, low, high = _gaps(failing, counts[fallback[failing]], state, place[lookups.below[overriding]] - starts[fallback[state]])
+    state, low, high = _gaps(
+        failing, counts[fallback[failing]], state, place[lookups.below[overriding]] - starts[fallback[state]]
+    )
     query, terms = range_sums(
         builder,
         items,

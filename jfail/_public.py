@@ -1,0 +1,65 @@
+"""The top level's public names."""
+
+from jfail import crf, fenwick, semirings
+from jfail._errors import CycleError, FormatError, JfailError, JfailWarning, LimitError
+from jfail._limits import limits
+from jfail._programs import Schedule
+from jfail._weights import Weights
+from jfail.automaton import ANY, Automaton
+from jfail.backward import backward_values, marginals, pathsum
+from jfail.chain import Chain, unroll
+from jfail.drawing import draw
+from jfail.expansion import expand
+from jfail.formats.arpa import read_arpa
+from jfail.formats.fst import read_fst
+from jfail.formats.fst_writer import write_fst
+from jfail.formats.kaldi import read_kaldi
+from jfail.formats.saved import load, save
+from jfail.formats.slf import read_slf
+from jfail.intersection.api import Intersection, intersect, sentence
+from jfail.paths import Path, best_path, entropy, sample, top_k
+from jfail.scheduling.api import batch, pad, schedule
+from jfail.scheduling.costs import Stats, stats
+
+__all__ = [
+    "ANY",
+    "Automaton",
+    "Chain",
+    "CycleError",
+    "FormatError",
+    "Intersection",
+    "JfailError",
+    "JfailWarning",
+    "LimitError",
+    "Path",
+    "Schedule",
+    "Stats",
+    "Weights",
+    "backward_values",
+    "batch",
+    "best_path",
+    "crf",
+    "draw",
+    "entropy",
+    "expand",
+    "fenwick",
+    "intersect",
+    "limits",
+    "load",
+    "marginals",
+    "pad",
+    "pathsum",
+    "read_arpa",
+    "read_fst",
+    "read_kaldi",
+    "read_slf",
+    "sample",
+    "save",
+    "schedule",
+    "semirings",
+    "sentence",
+    "stats",
+    "top_k",
+    "unroll",
+    "write_fst",
+]

@@ -1,0 +1,137 @@
+"""Feeds mutated files to every parser for a bounded time: `python tests/fuzz.py SECONDS [SEED]`.
+
+Any input must give a result or the library's own error, within 5 seconds and 1 GiB. Each other outcome is printed with
+the input that caused it, and the exit status is then 1. It needs Linux.
+"""
+
+import gzip
+import io
+import random
+import resource
+import signal
+import struct
+import sys
+import time
+import traceback
+import warnings
+import zlib
+from pathlib import Path
+
+import jfail
+from jfail import crf
+from jfail.formats.detect import detect_format
+from jfail.formats.source import open_source
+
+ROOT = Path(__file__).parents[1]
+PIECES = [
+    b"\n",
+    b"\r",
+    b" ",
+    b"\t",
+    b"\\",
+    b"=",
+    b",",
+    b'"',
+    b"'",
+    b"#",
+    b"\0",
+    b"\xff",
+    b"\xef\xbb\xbf",
+    b"\xff\xfe",
+    b"-",
+]
+PIECES += (
+    b"0 1 -1 2000000000 1000000000000 1e308 -1e308 1e999 nan inf -inf <s> </s> <unk> <eps> \\end\\ \\3-grams:".split()
+)
+PIECES += b"base=0 base=1e-320 lmscale=1e308 wdpenalty=inf prscale=inf start=1 end=0 W= t=x J=1 I=0 null true [] {} 0.5 \\777".split()
+PIECES += [b"9" * 5000, b"[" * 5000, b'x="' * 3000, b"\xff" * 8, struct.pack("<q", 2**40), "²".encode()]
+
+
+def string(text):
+    return struct.pack("<i", len(text)) + text
+
+
+def binary_fst():
+    header = (
+        struct.pack("<i", 2125659606)
+        + string(b"vector")
+        + string(b"standard")
+        + struct.pack("<iiQqqq", 2, 1, 0, 0, 2, 0)
+    )
+    symbols = (
+        struct.pack("<i", 2125658996) + string(b"t") + struct.pack("<qq", 2, 1) + string(b"a") + struct.pack("<q", 1)
+    )
+    return header + symbols + struct.pack("<fqiifiiififq", 0.5, 2, 1, 1, 0.5, 1, 0, 0, 1.0, 1, 0.0, 0)
+
+
+def detect(file):
+    with open_source(file) as source:
+        return detect_format(source)
+
+
+def resealed(read):
+    """Reads with a correct checksum, so that the damage reaches the code behind it."""
+    return lambda file: read(io.BytesIO((body := file.read()[:-4]) + struct.pack("<I", zlib.crc32(body))))
+
+
+TARGETS = [
+    (jfail.read_arpa, (ROOT / "examples/tiny.arpa").read_bytes()),
+    (jfail.read_arpa, b"\\data\\\nngram 1=2\nngram 2=1\n\\1-grams:\n-1 a -1\n-1 </s>\n\\2-grams:\n-1 a a\n\\end\\\n"),
+    (jfail.read_slf, (ROOT / "examples/tiny.slf").read_bytes()),
+    (jfail.read_slf, b'base=10 lmscale=2\nI=0 t=0 W="a b"\nI=1 t=1 W=caf\\303\\251\nJ=0 S=0 E=1 a=-1 l=-2 r=-3\n'),
+    (lambda file: list(jfail.read_kaldi(file)), b"1\n0 1 2 1,2,3_4\n1 2 5 0 1,2\n2 0,0,\n\n2\n0\n"),
+    (lambda file: jfail.read_fst(file, failure_label=0), b"0 1 <eps> 0.5\n0 2 a 1.5\n1 2 b\n2 1\n"),
+    (lambda file: jfail.read_fst(file, failure_label=0), binary_fst()),
+    (jfail.read_fst, b"0 1 1 2 0.5\n1 2 0 0\n2\n"),
+    (lambda file: jfail.read_fst(io.BytesIO(b"0 1 a\n1"), symbols=file), b"<eps> 0\na 1\n"),
+    (resealed(jfail.load), (ROOT / "tests/stored/automaton-v1.jfail").read_bytes()),
+    (resealed(crf.load), (ROOT / "tests/stored/crf-v1.jfail").read_bytes()),
+]
+
+
+def mutated(rng, data):
+    for _ in range(rng.choice([1, 1, 2, 3, 8])):
+        at, choice = rng.randrange(len(data) + 1), rng.random()
+        piece = (
+            rng.choice(PIECES)
+            if choice < 0.6
+            else rng.randbytes(1)
+            if choice < 0.8
+            else data[rng.randrange(at + 1) :][:30]
+        )
+        data = data[:at] + piece * (rng.random() < 0.9) + data[at + rng.choice([0, 1, len(piece), len(piece), 9]) :]
+    return mutated(rng, gzip.compress(data)) if rng.random() < 0.03 else data
+
+
+def main(seconds, seed=0):
+    def hang(*_):
+        raise RuntimeError("no answer in 5 seconds")
+
+    for read, data in TARGETS:
+        read(io.BytesIO(data))
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
+    signal.signal(signal.SIGALRM, hang)
+    warnings.simplefilter("error")
+    warnings.simplefilter("ignore", jfail.JfailWarning)
+    rng, deadline, faults, count = random.Random(seed), time.monotonic() + seconds, set(), 0
+    while time.monotonic() < deadline:
+        read, data = rng.choice(TARGETS)
+        read, data, count = detect if rng.random() < 0.1 else read, mutated(rng, data), count + 1
+        signal.alarm(5)
+        try:
+            read(io.BytesIO(data))
+        except jfail.JfailError:
+            pass
+        except Exception as error:
+            frame = [frame for frame in traceback.extract_tb(error.__traceback__) if "jfail" in frame.filename][-1]
+            if (place := (frame.filename, frame.lineno)) not in faults:
+                faults.add(place)
+                print(f"{place}: {error!r:.200}\n    {data!r:.600}", flush=True)
+    signal.alarm(0)
+    print(f"{count:,} inputs, {len(faults)} faults")
+    return bool(faults)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

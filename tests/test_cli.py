@@ -1,0 +1,202 @@
+"""The commands, on small files."""
+
+import io
+import json
+import math
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import ALGEBRAS, assert_close, random_spec
+
+import jfail
+from jfail.cli import main
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+MODEL, LATTICE = EXAMPLES / "tiny.arpa", EXAMPLES / "tiny.slf"
+LN10 = math.log(10)
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    """Runs a command in a scratch folder, after writing the given files there. Returns status, output, messages."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, stdin="", **files):
+        for name, text in files.items():
+            Path(name).write_text(text)
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin.encode())))
+        return main(list(map(str, arguments))), *capsys.readouterr()
+
+    return run
+
+
+def records(result):
+    return [json.loads(line) for line in result[1].splitlines()]
+
+
+def unigrams(**scores):
+    lines = "".join(f"{score} {word}\n" for word, score in scores.items())
+    return f"\\data\\\nngram 1={len(scores) + 1}\n\\1-grams:\n-1 </s>\n{lines}\\end\\\n"
+
+
+def test_score_sums_over_fillings_and_lists_each_blanks_words(run):
+    words = [word for word in jfail.read_arpa(MODEL).symbols if word != "<unk>"]
+    filled = records(run("score", MODEL, "--json", stdin="".join(f"the {word} sat\n\n" for word in words)))
+    mass = np.exp([record["total"] for record in filled])
+    (record,) = records(run("score", MODEL, "--json", "the _ sat", "--top", 2))
+    assert_close([record["total"], record["best"]], [np.log(mass.sum()), np.log(mass.max())], 1e-9)
+    assert record["words"] == "the cat sat"
+    expected = {words[at]: mass[at] / mass.sum() for at in np.argsort(-mass)[:2]}
+    assert record["blanks"] == [{"position": 2, "probabilities": pytest.approx(expected)}]
+    status, table, messages = run("score", MODEL, "the _ sat")
+    assert (status, messages) == (0, "")
+    assert f"{record['total']:.4f}  natural log" in table
+
+
+def test_an_impossible_sentence_is_valid_json(run):
+    (record,) = records(run("score", "model", "a _", "--json", model=unigrams(a="-inf", b=-1)))
+    assert (record["total"], record["best"], record["words"]) == (None, None, "")
+
+
+def test_rescore_applies_the_scales_and_replaces_the_old_scores(run):
+    lattice = "acscale=2 lmscale=3 wdpenalty=-1\nJ=0 S=0 E=1 W=a a=-5 l=-100\n"
+    (record,) = records(run("rescore", "model", "lattice", "--json", model=unigrams(a=-2), lattice=lattice))
+    assert_close(record["total"], -10 - 9 * LN10 - 1)
+    options = "--acoustic-scale", 0.1, "--lm-scale", 1, "--word-penalty", 2
+    assert_close(
+        records(run("rescore", "model", "-", "--json", *options, stdin=lattice))[0]["total"], -0.5 - 3 * LN10 + 2
+    )
+
+
+def test_a_lattice_word_that_the_model_lacks_is_not_cheap(run):
+    lattice = "J=0 S=0 E=1 W=a a=-50\nJ=1 S=0 E=1 W=zebra a=0\n"
+    result = run("rescore", "model", "lattice", "--json", model=unigrams(a=-2), lattice=lattice)
+    assert records(result)[0]["words"] == "a"
+    assert "warning: The model lacks 'zebra'" in result[2]
+
+
+def test_kaldi_lattices_lose_the_old_models_score(run):
+    old = records(run("score", MODEL, "the cat sat", "--json"))[0]["total"]
+    archive = f"utt\n0 1 1 {0.5 - old},4,\n1 2 0 0,1,\n2 3 2\n3 4 3\n4\n"
+    files = {"archive": archive, "words": "<eps> 0\nthe 1\ncat 2\nsat 3\n", "model": unigrams(the=-1, cat=-2, sat=-3)}
+    result = run(
+        "rescore", "model", "archive", "--symbols", "words", "--old-model", MODEL, "--lm-scale", 2, "--json", **files
+    )
+    assert_close(records(result)[0]["total"], -5 + 2 * (-0.5 - 7 * LN10), 1e-9)
+    assert "--old-model" in run("rescore", "model", "archive", "--symbols", "words")[2]
+    assert "numbers for words" in run("rescore", "model", "archive")[2]
+
+
+def test_nbest_and_posteriors_equal_enumeration(run):
+    model = random_spec(3, states=4, labels="abc", cyclic=True, zeros=0, epsilons=0)
+    jfail.save("model", model.build())
+    for seed in (3, 4, 7, 8):
+        lattice = random_spec(seed, states=6, labels="abc", epsilons=0.3)
+        jfail.save("lattice", lattice.build())
+        (record,) = records(run("rescore", "model", "lattice", "--nbest", 4, "--posteriors", "--json"))
+        mass = {x: np.exp(w + model.strings(len(x)).get(x, -np.inf)) for x, w in lattice.strings().items()}
+        counts = {word: sum(x.count(word) * m for x, m in mass.items()) / sum(mass.values()) for word in "abc"}
+        assert record["posteriors"] == pytest.approx({word: x for word, x in counts.items() if x}, abs=1e-5)
+        lattice.algebra = model.algebra = ALGEBRAS["MaxPlus"]
+        best = sorted(
+            ((w + model.strings(len(x)).get(x, -np.inf), " ".join(x)) for x, w in lattice.strings().items()),
+            reverse=True,
+        )
+        expected = [{"best": pytest.approx(w, abs=1e-5), "words": words} for w, words in best[:4] if w > -np.inf]
+        assert record["nbest"] == expected
+        model.algebra = ALGEBRAS["Log"]
+
+
+def test_nbest_does_not_drown_in_ties(run):
+    lattice = "".join(f"J={at} S={at} E={at + 1} W={word} a=-0.1\n" for at in range(60) for word in "ab")
+    result = run("rescore", "model", "lattice", "--nbest", 5, "--json", model=unigrams(a=-0.3, b=-0.3), lattice=lattice)
+    assert len({entry["words"] for entry in records(result)[0]["nbest"]}) == 5
+
+
+def test_one_bad_lattice_is_reported_and_the_others_are_done(run):
+    archive = "good\n0 1 a\n1\n\nbad\n0 1 a x,y,\n1\n\nloop\n0 0 a\n0\n\nlast\n0\n"
+    result = run("rescore", "model", "absent", "archive", "model", "--json", model=unigrams(a=-1), archive=archive)
+    assert result[0] == 1
+    assert [record["name"] for record in records(result)] == ["good", "last"]
+    expected = [
+        "absent: No such file",
+        "archive, line 6",
+        "lattice loop: The automaton has a cycle",
+        "Name the model first",
+    ]
+    assert [part in line for part, line in zip(expected, result[2].splitlines(), strict=True)] == [True] * 4
+
+
+@pytest.mark.parametrize(
+    ("semiring", "expected"),
+    [
+        ("log", "-0.6867\tnatural log"),
+        ("maxplus", "-1.0000\tnatural log"),
+        ("tropical", "1.0000\tcost"),
+        ("real", "0.5032147244\ttotal"),
+        ("boolean", "True\twhether"),
+        ("counting", "2\tnumber"),
+    ],
+)
+def test_pathsum_says_what_it_prints(run, semiring, expected):
+    text = "0 2 a 1.0\n0 1 #0 0.5\n1 2 a 0.0\n1 2 b 1.5\n2\n"
+    assert run("pathsum", "-", "--failure-label", "#0", "--semiring", semiring, stdin=text)[1].startswith(expected)
+
+
+def test_convert_keeps_scores_in_every_form(run):
+    sentence = ["the _ zebra", "--json"]
+    expected = records(run("score", MODEL, *sentence))[0]["total"]
+    run("convert", MODEL, "saved.jfail")
+    run("convert", "saved.jfail", "kept.txt", "--write-symbols", "symbols")
+    expanded = run("convert", MODEL, "-", "--expand")[1]
+    for model in (["saved.jfail"], ["kept.txt", "--failure-label", "<phi>", "--symbols", "symbols"], ["-"]):
+        assert_close(records(run("score", *model, *sentence, stdin=expanded))[0]["total"], expected, 1e-9)
+    kept, flat = (
+        records(run("info", "saved.jfail", "--json"))[0],
+        records(run("info", "-", "--json", stdin=expanded))[0],
+    )
+    assert (kept["format"], flat["arcs"], flat["failures"]) == ("saved", kept["expanded_arcs"], 0)
+
+
+def test_draw(run):
+    assert "digraph" in run("draw", LATTICE, "--best-path", "--marginals")[1]
+    if shutil.which("dot"):
+        assert run("draw", LATTICE, "picture.png")[0] == 0
+        assert Path("picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["score", "absent", "a"], "absent: No such file"),
+        (["score", LATTICE, "a"], "language model is needed"),
+        (["score", "prose", "a"], "not an ARPA model"),
+        (["score", "-"], "both come from standard input"),
+        (["score", MODEL, "a", "--encoding", "klingon"], "no text encoding"),
+        (["score", MODEL, "_ _", "--limit", "intersection=20"], "--limit intersection=N"),
+        (["pathsum", MODEL], "cycle"),
+        (["pathsum", LATTICE, "--algorithm", "ring"], "needs subtraction"),
+        (["convert", MODEL, "absent/out"], "absent/out: No such file"),
+        (["convert", "archive", "out"], "--key 'a'"),
+        (["draw", LATTICE, "picture.xyz"], ".svg"),
+        (["info", "."], "Is a directory"),
+    ],
+)
+def test_mistakes_get_one_line_and_status_1(run, arguments, message):
+    status, output, messages = run(*arguments, prose="some notes, and\nnothing else\n", archive="a\n0\n\nb\n0\n")
+    assert (status, output, messages.count("\n")) == (1, "", 1)
+    assert message in messages
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["score", "--help"], ["--version"]])
+def test_help_does_not_import_jax(arguments):
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jfail", *arguments], capture_output=True, text=True
+    )
+    assert (result.returncode, "jfail" in result.stdout) == (0, True)
+    assert "jax" not in result.stderr
+    assert "numpy" not in result.stderr

@@ -1,0 +1,89 @@
+"""Every code sample runs: those in the README, the docs and the docstrings, and the examples."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jfail
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_samples_print_what_their_comments_say(page, folder, capsys):
+    code = "\n".join(blocks(page, "python"))
+    exec(compile(code, str(page), "exec"), {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"(?m)^ *print\(.*\)  # (.*)$", code)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
+def test_command_samples_print_what_is_shown(page, folder):
+    for command, shown in re.findall(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)", "".join(blocks(page, "console"))):
+        assert subprocess.check_output(command, shell=True, text=True).expandtabs() == shown
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())]
+    assert links
+    assert not [link for page, link in links if not (page.parent / link).exists()]
+
+
+def test_docstring_samples():
+    names = [module.name for module in pkgutil.walk_packages(jfail.__path__, "jfail.") if "__main__" not in module.name]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 10
+    assert not any(result.failed for result in results)
+
+
+def example(name, *arguments):
+    return subprocess.check_output([sys.executable, ROOT / "examples" / name, *arguments], text=True)
+
+
+def test_the_tagger_trains_saves_loads_and_tags(folder):
+    output = example("tagger.py", "--save", "tagger.jfail")
+    assert float(re.search(r"accuracy ([\d.]+)%", output)[1]) > 90
+    assert example("tagger.py", "--load", "tagger.jfail", "--tag", "The dog can open the old can .") in output
+    assert "can/AUX open/VERB" in output
+
+
+def test_conllu_skips_comments_ranges_and_empty_nodes(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    rows = [("1-2", "del", "_"), ("1", "de", "ADP"), ("2", "el", "DET"), ("2.1", "x", "X"), ("3", "10 000", "NUM")]
+    text = "# text\n" + "".join(f"{n}\t{word}\t_\t{tag}" + "\t_" * 6 + "\n" for n, word, tag in rows) + "\n"
+    (tmp_path / "file").write_bytes((text * 2).replace("\n", "\r\n").encode("utf-16"))
+    sentences = importlib.import_module("treebank").read_conllu(tmp_path / "file")
+    assert sentences == [(["de", "el", "10 000"], ["ADP", "DET", "NUM"])] * 2
+
+
+def test_the_encoder_learns():
+    assert example("encoder.py") == "accuracy 100%\n"
+
+
+def test_training_through_an_intersection_lowers_the_loss():
+    losses = [float(line.split()[-1]) for line in example("train_lattice.py").splitlines()]
+    assert losses == sorted(losses, reverse=True)
+    assert 0 < losses[-1] < losses[0] / 10
+
+
+def test_the_sweep_plots(folder):
+    assert "auto took" in example("sweep.py", "sweep.png", "--alphabets", "8", "--fractions", "0.1")
+    assert Path("sweep.png").read_bytes().startswith(b"\x89PNG")

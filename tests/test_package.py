@@ -1,0 +1,92 @@
+"""The public surface, the direction of imports, and installation."""
+
+import ast
+import contextlib
+import dataclasses
+import graphlib
+import inspect
+import io
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import jfail
+from jfail.cli import main
+
+ROOT = Path(__file__).parents[1]
+
+
+def signature(function):
+    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature(parameters))
+
+
+def surface():
+    for module in (jfail, jfail.semirings, jfail.crf, jfail.fenwick):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            built_by_users = name in ("Semiring", "Weights", "VariableOrderCRF")
+            yield path + (
+                signature(value) if built_by_users or (callable(value) and not inspect.isclass(value)) else ""
+            )
+            if inspect.isclass(value):
+                fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+                for member in sorted({*vars(value), *fields} - {"tree_flatten", "tree_unflatten"}):
+                    if not member.startswith("_"):
+                        found = getattr(value, member, None)
+                        yield f"{path}.{member}" + (
+                            signature(found) if inspect.isroutine(found) and callable(found) else ""
+                        )
+    for command in ("score", "rescore", "pathsum", "info", "convert", "draw"):
+        with contextlib.redirect_stdout(io.StringIO()) as output, pytest.raises(SystemExit):
+            main([command, "--help"])
+        yield from (f"jfail {command} {flag}" for flag in sorted(set(re.findall(r"\[(--[a-z-]+)", output.getvalue()))))
+
+
+def test_the_public_surface_is_the_pinned_one():
+    """A released line of public_surface.txt is never removed, and changes only by gaining optional arguments."""
+    assert list(surface()) == (ROOT / "tests/public_surface.txt").read_text().splitlines()
+
+
+def test_imports_point_one_way():
+    graph = {}
+    for path in (ROOT / "jfail").rglob("*.py"):
+        imports = [node for node in ast.parse(path.read_text()).body if isinstance(node, ast.ImportFrom)]
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        graph[name] = {
+            x for node in imports for alias in node.names for x in (node.module, f"{node.module}.{alias.name}")
+        }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > len(graph)
+    forbidden = {
+        "jfail.scans": ("scheduling", "automaton", "formats"),
+        "jfail.scheduling": ("scans", "backward", "formats"),
+    }
+    for package, layers in forbidden.items():
+        used = {x for name, imports in graph.items() if name.startswith(package) for x in imports}
+        assert not used & {f"jfail.{layer}" for layer in layers}
+        assert not [x for x in used if x.startswith(tuple(f"jfail.{layer}." for layer in layers))]
+
+
+def test_importing_changes_no_jax_setting():
+    code = "import os, jax; old = dict(jax.config.values), dict(os.environ); from jfail import *; import jfail.cli\n"
+    code += "print(all(jax.config.values[name] == x for name, x in old[0].items()), old[1] == dict(os.environ))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True True\n"
+
+
+def test_the_wheel_is_typed_and_runs_outside_the_checkout(tmp_path):
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    shutil.copytree(ROOT / "jfail", tmp_path / "jfail")
+    build = "import setuptools.build_meta as backend; backend.build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    assert (tmp_path / "site/jfail/py.typed").exists()
+    assert len(list(tmp_path.glob("site/jfail/**/*.py"))) == len(list(ROOT.glob("jfail/**/*.py")))
+    command = [sys.executable, "-m", "jfail", "score", ROOT / "examples/tiny.arpa", "the _ sat"]
+    assert "the cat sat" in subprocess.check_output(command, cwd=tmp_path / "site", text=True)

@@ -1,0 +1,83 @@
+"""Every entry of expected.json."""
+
+import json
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from reference import total_of
+
+import jfail
+
+LARGE = "lm/en-us.arpa.gz"
+WITH_PEAK = (
+    "import resource, sys, jfail.cli; jfail.cli.main(); print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+)
+
+
+@pytest.fixture(scope="module")
+def expected(data):
+    return json.loads((data / "expected.json").read_text())
+
+
+def check(ours, theirs):
+    for name, value in theirs.items():
+        assert ours[name] == (value if name == "words" else pytest.approx(value, abs=1e-3 + 1e-5 * abs(value)))
+
+
+def summary(fsa):
+    path = jfail.best_path(jfail.schedule(fsa), fsa.weights)
+    return {"total": total_of(fsa), "best": float(path.weight), "words": " ".join(map(str, fsa.spell(path.arcs)))}
+
+
+def command(*arguments):
+    output = subprocess.check_output([sys.executable, "-c", WITH_PEAK, *map(str, arguments), "--json"], text=True)
+    *records, peak = map(json.loads, output.splitlines())
+    return records, peak * (1 if sys.platform == "darwin" else 1024)
+
+
+def test_sentences_under_the_small_models(data, expected, tolerance):
+    for name, sentences in expected["sentences"].items():
+        if name != LARGE:
+            model = jfail.read_arpa(data / name)
+            for text, answer in sentences.items():
+                product = jfail.intersect(jfail.sentence(text.split(), blank="_"), model)
+                check(summary(product), answer)
+                if "phone" in name:
+                    check({"total": total_of(product, "general")}, {"total": answer["total"]})
+
+
+def test_sentences_under_the_large_model_within_6_gib(data, expected):
+    records, peak = command("score", data / LARGE, *expected["sentences"][LARGE])
+    for record, answer in zip(records, expected["sentences"][LARGE].values(), strict=True):
+        check(record, answer)
+    assert peak < 6 * 2**30
+
+
+def test_rescored_lattices(data, expected):
+    lattices = [data / name for name in expected["rescored"]]
+    records, _ = command("rescore", data / LARGE, *lattices, "--acoustic-scale", 0.1, "--nbest", 3)
+    for record, answer in zip(records, expected["rescored"].values(), strict=True):
+        check(record, answer)
+        check(record["nbest"][0], {"best": answer["best"], "words": answer["words"]})
+
+
+def test_plain_pathsums(data, expected):
+    for name, answer in expected["plain"].items():
+        if "/slf/" in name:
+            fsa = jfail.read_slf(data / name)
+        elif "/kaldi/" in name:
+            ((_, fsa),) = jfail.read_kaldi(data / name)
+        else:
+            fsa = jfail.read_fst(data / name, failure_label=0 if "sfst_" in name else None)
+        check(summary(fsa), answer)
+
+
+def test_subtraction_fails_on_the_phone_model(data, x64):
+    model = jfail.read_arpa(data / "lm/en-us-phone.arpa")
+    product = jfail.intersect(jfail.sentence(["HH", jfail.ANY, "L", "OW"]), model)
+    real = product.with_weights(jax.tree.map(np.exp, product.weights).replace(semiring=jfail.semirings.Real))
+    assert np.log(total_of(real)) == pytest.approx(-13.9858, abs=1e-3)
+    assert total_of(real, "ring") != pytest.approx(total_of(real), rel=0.5)
