@@ -94,9 +94,7 @@ def growth(data: Path) -> None:
         row("  gradient", times[3], times[2], within=15)
         row("  gradient vs value, smaller", times[2], times[0], within=3)
         row("  gradient vs value, larger", times[3], times[1], within=3)
-        note(
-            f"memory {memory[1] / 2**20:,.0f} MiB vs {memory[0] / 2**20:,.0f} MiB: {memory[1] / memory[0]:.1f}×, target ≤ 15×"
-        )
+        note(f"memory {memory[1] >> 20:,} MiB vs {memory[0] >> 20:,} MiB: {memory[1] / memory[0]:.1f}×, target ≤ 15×")
 
 
 def dense_scan(fsa: jfail.Automaton) -> Callable[[], jax.Array]:

@@ -1,4 +1,4 @@
-"""The CRF layer on an Equinox encoder. The toy task is to tag each token with the previous tag plus itself, modulo 5."""
+"""The CRF layer on an Equinox encoder. In the toy task, each tag is the last one plus the token, modulo 5."""
 
 import equinox as eqx
 import jax

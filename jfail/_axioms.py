@@ -15,7 +15,7 @@ from jfail._values import Value, constant, rows, select
 
 def check_axioms(semiring: Any, samples: Sequence[Any], tolerance: float) -> None:
     """Raises a JfailError for the first law that some triple of the samples, zero and one breaks."""
-    structure = jax.tree.structure(semiring.zero)
+    structure: Any = jax.tree.structure(semiring.zero)
     columns = zip(*(structure.flatten_up_to(x) for x in (semiring.zero, semiring.one, *samples)))
     pool = structure.unflatten(np.asarray(column) for column in columns)
     triples = np.indices((len(samples) + 2,) * 3).reshape(3, -1)

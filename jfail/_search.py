@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._errors import JfailError
+from jfail._values import varying_like
 from jfail._weights import Weights, fields
 from jfail.semirings import Semiring
 
@@ -43,7 +44,7 @@ def trace_back(parents: jax.Array, items: jax.Array) -> jax.Array:
         return jnp.take_along_axis(current[0], line, axis=-1), jnp.take_along_axis(current[1], line, axis=-1)
 
     last = lax.broadcasted_iota(parents.dtype, parents.shape[1:], parents.ndim - 2)
-    return lax.scan(step, last, (parents, items), reverse=True)[1]
+    return lax.scan(step, varying_like(last, parents), (parents, items), reverse=True)[1]
 
 
 def log_weights(weights: Weights, semiring: Semiring) -> Weights:

@@ -5,8 +5,9 @@ Outside a trace they run in NumPy, because an eager JAX operation compiles anew 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import chex
 import jax
@@ -14,7 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-Value = chex.ArrayTree | Any
+Value: TypeAlias = chex.ArrayTree
+
+
+def flatten(values: Value) -> tuple[list[Any], Any]:
+    """The leaves, and the structure that puts them together again."""
+    return jax.tree.flatten(values)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -74,7 +80,8 @@ def padded(values: Value, size: int, element: Value) -> Value:
     if not missing:
         return values
     if is_traced(values):
-        return concatenate([values, constant(element, filled(element, missing, values))])
+        tail = jax.tree.map(lambda x, leaf: jnp.full_like(leaf, x, shape=(missing, *leaf.shape[1:])), element, values)
+        return concatenate([values, tail])
     return concatenate([values, filled(element, missing, values)])
 
 
@@ -85,7 +92,7 @@ def select(flag: Any, yes: Value, no: Value) -> Value:
     )
 
 
-def gather(values: Value, index: jax.Array) -> Value:
+def gather(values: Value, index: Any) -> Value:
     """Rows at indices that the host has made sure are in range."""
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), values
@@ -125,3 +132,12 @@ def on_device(tree: Any) -> Any:
     """Hands NumPy leaves over to JAX, as constants even inside a trace. JAX may share their memory."""
     with jax.ensure_compile_time_eval():
         return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x, tree)
+
+
+def varying_like(values: Any, reference: Any) -> Any:
+    """The same values, typed as varying over the devices of a `shard_map` wherever any leaf of `reference` does.
+
+    A loop's carry must have that type from the start.
+    """
+    never = functools.reduce(jnp.logical_and, [jnp.zeros_like(x, bool, ()) for x in jax.tree.leaves(reference)])
+    return jax.tree.map(lambda leaf: jnp.where(never, lax.stop_gradient(leaf), leaf), values)

@@ -59,7 +59,7 @@ def fields(weights: Weights) -> list[Value]:
 
 def as_values(semiring: Semiring, values: Value, name: str) -> Value:
     """Converts a column of values to arrays of the kind of dtype that the semiring uses."""
-    structure = jax.tree.structure(semiring.zero)
+    structure: Any = jax.tree.structure(semiring.zero)
     try:
         leaves = [jnp.asarray(x) if is_traced(x) else _array(x) for x in structure.flatten_up_to(values)]
     except (ValueError, TypeError) as error:

@@ -236,7 +236,7 @@ def sizes_of(fsa: Automaton) -> Sizes:
 
 
 def starts_of(fsa: Automaton) -> Ints:
-    """The states that are initial. Traced weights cannot tell, so then it is those that the automaton was built with."""
+    """The states that are initial. Traced weights cannot tell, so then it is those that it was built with."""
     declared = fsa._cache.get("starts")
     if is_traced(fsa.weights.initial):
         return _arrays.arange(fsa.num_states) if declared is None else declared
@@ -299,7 +299,7 @@ def _columns(items: Iterable[Sequence[Any]], name: str, fields: str, semiring: S
 
 def _listed(semiring: Semiring, values: Iterable[Any], name: str) -> Value:
     """Turns a list of values into one value with a leading axis."""
-    structure = jax.tree.structure(semiring.zero)
+    structure: Any = jax.tree.structure(semiring.zero)
     try:
         columns = zip(*(structure.flatten_up_to(value) for value in values))
         leaves = [list(column) for column in columns] or [[]] * structure.num_leaves

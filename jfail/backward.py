@@ -10,6 +10,7 @@ import numpy as np
 
 from jfail._errors import JfailError
 from jfail._programs import Circuit, Layout, Machine, Schedule, require_properties, schedule_program
+from jfail._sharding import auto_sharded
 from jfail._values import (
     Value,
     concatenate,
@@ -92,6 +93,7 @@ def input_buffer(weights: Weights) -> Value:
 
 
 @jax.jit
+@auto_sharded()
 def program_pathsum(program: Circuit | Machine, weights: Weights) -> Value:
     """`pathsum` on weights that are already checked and padded."""
     semiring = weights.semiring
@@ -101,6 +103,7 @@ def program_pathsum(program: Circuit | Machine, weights: Weights) -> Value:
 
 
 @jax.jit
+@auto_sharded()
 def _backward_values(program: Circuit | Machine, weights: Weights) -> Value:
     inputs = input_buffer(weights)
     if isinstance(program, Circuit):
@@ -110,6 +113,7 @@ def _backward_values(program: Circuit | Machine, weights: Weights) -> Value:
 
 
 @jax.jit
+@auto_sharded()
 def _marginals(program: Circuit | Machine, weights: Weights) -> Weights:
     total, gradient = jax.value_and_grad(program_pathsum, argnums=1)(program, weights)
     if weights.semiring is not Real:

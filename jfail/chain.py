@@ -14,7 +14,8 @@ from jfail._errors import JfailError
 from jfail._limits import check_limit
 from jfail._programs import Position
 from jfail._search import log_weights
-from jfail._values import Value, concatenate, constant, filled, gather, on_device, rows, rows_or, select
+from jfail._sharding import auto_sharded, leading_axes
+from jfail._values import Value, concatenate, constant, filled, gather, on_device, rows, rows_or, select, varying_like
 from jfail._weights import Weights, as_values, checked
 from jfail.automaton import EPSILON, Automaton, require_automaton, starts_of, with_starts
 from jfail.backward import exact, input_buffer, sum_rows
@@ -95,6 +96,7 @@ def _label_scores(weights: Weights, scores: Value, num_labels: int) -> tuple[Val
 
 def _in_lanes(position: Position, weights: Weights, scores: Value, mask: jax.Array) -> tuple[Any, ...]:
     """Moves the batch behind the rows. Returns coefficients, initial weights, last backward values, scores, mask."""
+    weights = varying_like(weights, (scores, mask))
     semiring, lanes = weights.semiring, mask.shape[:-1]
     dtypes = jax.tree.map(jnp.result_type, weights.arcs, scores)
 
@@ -114,7 +116,11 @@ def _in_lanes(position: Position, weights: Weights, scores: Value, mask: jax.Arr
     return coefficients, widened(weights.initial, lanes), end, scores, jnp.moveaxis(mask, -1, 0)
 
 
+_sharded_as_scores = auto_sharded(lambda _, __, scores, mask: leading_axes(jax.tree.leaves(scores)[0], mask.ndim - 1))
+
+
 @jax.jit
+@_sharded_as_scores
 def _pathsum(position: Position, weights: Weights, scores: Value, mask: jax.Array) -> Value:
     semiring = weights.semiring
     coefficients, initial, end, scores, mask = _in_lanes(position, weights, scores, mask)
@@ -128,6 +134,7 @@ def _pathsum(position: Position, weights: Weights, scores: Value, mask: jax.Arra
 
 
 @jax.jit
+@_sharded_as_scores
 def _argmax(position: Position, weights: Weights, scores: Value, mask: jax.Array) -> jax.Array:
     ranked = log_weights(weights, MaxPlus)
     assert weights.semiring.to_log

@@ -10,6 +10,7 @@ import numpy as np
 from jfail import backward, paths
 from jfail._errors import JfailError
 from jfail._limits import check_limit
+from jfail._values import flatten
 from jfail._weights import fields
 from jfail.automaton import EPSILON, Automaton, fallback_table, require_automaton
 from jfail.scheduling.api import schedule
@@ -85,7 +86,7 @@ def _label(name: Any, weight: str) -> str:
 
 
 def _weight_texts(fsa: Automaton, values: Any) -> list[str]:
-    leaves, structure = jax.tree.flatten(values)
+    leaves, structure = flatten(values)
     return [_weight_text(fsa, structure.unflatten(row)) for row in zip(*map(np.asarray, leaves))]
 
 

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from jfail.semirings import Log, Semiring
 
 __all__ = ["Aggregator"]
 
-Record = Value  # [width] values.
+Record: TypeAlias = Value  # [width] values.
 
 
 class Design(Protocol):

@@ -12,7 +12,8 @@ from jax import lax
 from jfail._errors import JfailError
 from jfail._programs import ONE, Circuit, Layout, Machine, Schedule, schedule_program
 from jfail._search import choose, entropy_of, log_weights, require_count, trace_back
-from jfail._values import Value
+from jfail._sharding import auto_sharded
+from jfail._values import Value, varying_like
 from jfail._weights import Weights
 from jfail.backward import input_buffer, prepared, program_pathsum
 from jfail.scans.machine import record_machine
@@ -67,11 +68,13 @@ def _searchable(schedule: Schedule, weights: Weights) -> tuple[Circuit | Machine
 
 
 @jax.jit
+@auto_sharded()
 def _entropy(program: Circuit | Machine, weights: Weights) -> jax.Array:
     return entropy_of(functools.partial(program_pathsum, program), log_weights(weights, Log))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
+@auto_sharded()
 def _paths(program: Circuit | Machine, weights: Weights, key: Any, count: int, longest: int) -> Path:
     circuit = program if isinstance(program, Circuit) else record_machine(program)
     scores, layout = log_weights(weights, MaxPlus if key is None else Log), Layout.of(program.room)
@@ -82,7 +85,7 @@ def _paths(program: Circuit | Machine, weights: Weights, key: Any, count: int, l
     score = jnp.where(found, values[factors].sum(axis=0) + values[ends], -jnp.inf)
     score = jnp.where(jnp.isnan(fixed[circuit.root]), jnp.nan, score)
 
-    is_arc = found & (factors >= layout.arcs) & (factors < layout.failures)
+    is_arc = found[None] & (factors >= layout.arcs) & (factors < layout.failures)
     place = jnp.where(is_arc, jnp.cumsum(is_arc, axis=0) - 1, longest)
     arcs = (
         jnp.full((count, longest), -1, jnp.int32)
@@ -117,10 +120,12 @@ def _walk(circuit: Circuit, values: jax.Array, key: Any, count: int, longest: in
     def step(carry: tuple[jax.Array, ...], _: None) -> tuple[Any, Any]:
         """Moves each walker on to its next factor."""
         start = (jnp.arange(count, dtype=jnp.int32), jnp.full(count, ONE, jnp.int32), *carry)
-        parent, factor, *rest = lax.while_loop(lambda state: moving(state[1], state[2]).any(), hop, start)
+        parent, factor, *rest = lax.while_loop(
+            lambda state: moving(state[1], state[2]).any(), hop, varying_like(start, values)
+        )
         return tuple(rest), (parent, factor)
 
     alive = jnp.arange(count) < (1 if key is None else count)
     start = jnp.full(count, circuit.root, jnp.int32), jnp.where(alive, 0, -jnp.inf).astype(values.dtype), jnp.int32(0)
-    (ends, prefix, _), history = lax.scan(step, start, length=longest)
+    (ends, prefix, _), history = lax.scan(step, varying_like(start, values), length=longest)
     return trace_back(*history), ends, prefix

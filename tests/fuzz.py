@@ -43,7 +43,8 @@ PIECES = [
 PIECES += (
     b"0 1 -1 2000000000 1000000000000 1e308 -1e308 1e999 nan inf -inf <s> </s> <unk> <eps> \\end\\ \\3-grams:".split()
 )
-PIECES += b"base=0 base=1e-320 lmscale=1e308 wdpenalty=inf prscale=inf start=1 end=0 W= t=x J=1 I=0 null true [] {} 0.5 \\777".split()
+PIECES += b"base=0 base=1e-320 lmscale=1e308 wdpenalty=inf".split()
+PIECES += b"prscale=inf start=1 end=0 W= t=x J=1 I=0 null true [] {} 0.5 \\777".split()
 PIECES += [b"9" * 5000, b"[" * 5000, b'x="' * 3000, b"\xff" * 8, struct.pack("<q", 2**40), "²".encode()]
 
 

@@ -65,13 +65,13 @@ def main(mode, *options):
             "step": training_step,
         }
         result["collectives"] = {name: collectives(function, *arrays) for name, function in functions.items()}
-        by_shard = jax.shard_map(
-            lambda *x: training_step(*x, total=lambda loss: jax.lax.psum(loss, "batch")),
-            mesh=mesh,
-            in_specs=specs,
-            out_specs=PartitionSpec(),
-        )
-        result["shard_map"] = [x.tolist() for x in jax.jit(by_shard)(*arrays)]
+        by_shard = functools.partial(training_step, total=lambda loss: jax.lax.psum(loss, "batch"))
+        by_shard = jax.jit(jax.shard_map(by_shard, mesh=mesh, in_specs=specs, out_specs=PartitionSpec()))
+        result["shard_map"] = [x.tolist() for x in by_shard(*arrays)]
+        with jax.set_mesh(jax.make_mesh((2,), ("batch",), (jax.sharding.AxisType.Explicit,))):
+            arrays = [jax.device_put(x, spec) for x, spec in zip(inputs(), specs)]
+            result["explicit"] = [x.tolist() for x in jax.jit(training_step)(*arrays)]
+            result["explicit collectives"] = {name: collectives(f, *arrays) for name, f in functions.items()}
     print(json.dumps(result), flush=True)
 
 

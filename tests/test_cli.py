@@ -49,7 +49,7 @@ def test_score_sums_over_fillings_and_lists_each_blanks_words(run):
     mass = np.exp([record["total"] for record in filled])
     (record,) = records(run("score", MODEL, "--json", "the _ sat", "--top", 2))
     assert_close([record["total"], record["best"]], [np.log(mass.sum()), np.log(mass.max())], 1e-9)
-    assert record["words"] == "the cat sat"
+    assert record["words"] == f"the {words[mass.argmax()]} sat"
     expected = {words[at]: mass[at] / mass.sum() for at in np.argsort(-mass)[:2]}
     assert record["blanks"] == [{"position": 2, "probabilities": pytest.approx(expected)}]
     status, table, messages = run("score", MODEL, "the _ sat")

@@ -46,7 +46,8 @@ def test_a_sharded_batch_needs_no_collective_but_the_gradients_sum():
         "pathsum": [],
         "step": ["all-reduce"],
     }
-    for name in ("step", "shard_map"):
+    assert result["explicit collectives"] == result["collectives"]
+    for name in ("step", "shard_map", "explicit"):
         assert_close([np.array(x) for x in result[name]], expected_step())
 
 

@@ -135,7 +135,8 @@ def test_predicted_costs_are_near_the_operations():
     fsa = crf_lattice()
     fsa = fsa.with_weights(fsa.weights.replace(semiring=Real))
     for algorithm, cost in jfail.stats(fsa).costs.items():
-        assert 0.5 < cost / jfail.schedule(fsa, algorithm).operations < 2
+        step = math.log2(len(fsa.symbols)) if algorithm == "general" else 1
+        assert 0.5 < cost / (step * jfail.schedule(fsa, algorithm).operations) < 2
 
 
 @pytest.mark.parametrize("algebra", ["Log", "matrices", "Expectation"])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._search import choose, trace_back
-from jfail._values import gather, select
+from jfail._values import gather, select, varying_like
 from jfail.crf._contexts import Contexts
 from jfail.crf._inference import arc_weights, log_backward, potentials
 from jfail.crf._tables import Tables
@@ -56,7 +56,7 @@ def search(
         model.mask,
         jnp.arange(len(afters)),
     )
-    (states, prefix), history = lax.scan(step, start, inputs)
+    (states, prefix), history = lax.scan(step, varying_like(start, afters), inputs)
     found = prefix + _in_own_lane(model.final, states) > -jnp.inf
     tags = jnp.where(found[None], trace_back(*history), -1)
     return tags.swapaxes(0, -1), jnp.moveaxis(found, -1, 0)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jfail._errors import JfailError
 from jfail._search import at_least_zero, entropy_of, finite_part, require_count
+from jfail._sharding import auto_sharded, leading_axes
 from jfail._values import is_traced
 from jfail._weights import as_values
 from jfail.automaton import Automaton
@@ -163,7 +164,12 @@ class VariableOrderCRF:
         return dist
 
 
+def _batch_axes(dist: VariableOrderCRF, *_: Any) -> tuple[Any, ...]:
+    return leading_axes(dist.emissions, dist.emissions.ndim - 2)
+
+
 @jax.jit
+@auto_sharded(_batch_axes)
 def _log_partition(dist: VariableOrderCRF) -> jax.Array:
     return _inference.log_partition(dist.contexts, *dist._arrays())
 
@@ -178,6 +184,7 @@ def _scores(dist: VariableOrderCRF, tags: jax.Array) -> tuple[jax.Array, jax.Arr
 
 
 @jax.jit
+@auto_sharded(lambda dist, tags, _: (*[None] * (tags.ndim - dist.mask.ndim), *_batch_axes(dist)))
 def _log_prob(dist: VariableOrderCRF, tags: jax.Array, valid: jax.Array) -> jax.Array:
     (shares, rest), extra = _scores(dist, tags), range(tags.ndim - dist.mask.ndim)
     all_shares, all_rest = (jnp.expand_dims(x, extra) for x in _inference.normalisers(dist.contexts, *dist._arrays()))
@@ -192,11 +199,13 @@ def _log_prob(dist: VariableOrderCRF, tags: jax.Array, valid: jax.Array) -> jax.
 
 
 @jax.jit
+@auto_sharded(_batch_axes)
 def _marginals(dist: VariableOrderCRF) -> jax.Array:
     return jax.grad(lambda emissions: _log_partition(dist._with(dist.weights, emissions)).sum())(dist.emissions)
 
 
 @jax.jit
+@auto_sharded(_batch_axes)
 def _ngram_marginals(dist: VariableOrderCRF) -> jax.Array:
     shared = dist.weights.ndim == 1
     own = jnp.broadcast_to(dist.weights, (*dist.mask.shape[:-1], *((1, *dist.weights.shape)[-2:])))
@@ -205,12 +214,14 @@ def _ngram_marginals(dist: VariableOrderCRF) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@auto_sharded(lambda dist, *_: (None, *_batch_axes(dist)))
 def _search(dist: VariableOrderCRF, count: int, key: Any) -> tuple[jax.Array, jax.Array]:
     tags, found = search(dist.contexts, *dist._arrays(), count, key)
     return tags[..., : dist.mask.shape[-1]], found
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@auto_sharded(lambda dist, *_: (None, *_batch_axes(dist)))
 def _top_k(dist: VariableOrderCRF, k: int) -> tuple[jax.Array, jax.Array]:
     tags, found = _search(dist, k, None)
     shares, rest = _scores(dist, tags)
@@ -226,11 +237,13 @@ def _centred(dist: VariableOrderCRF) -> tuple[jax.Array, jax.Array]:
 
 
 @jax.jit
+@auto_sharded(_batch_axes)
 def _entropy(dist: VariableOrderCRF) -> jax.Array:
     return entropy_of(lambda scores: _log_partition(dist._with(*scores)), _centred(dist))
 
 
 @jax.jit
+@auto_sharded(_batch_axes)
 def _kl_divergence(p: VariableOrderCRF, q: VariableOrderCRF) -> jax.Array:
     same_mask = (p.mask == q.mask).all(axis=-1)
     p, q = _aligned(p, q)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jfail._values import gather
+from jfail._values import gather, varying_like
 from jfail.crf._contexts import Contexts
 from jfail.crf._tables import Tables
 from jfail.crf._transitions import real_transitions
@@ -45,6 +45,7 @@ class Potentials(NamedTuple):
 
 
 def potentials(tables: Tables, weights: jax.Array, emissions: jax.Array, mask: jax.Array) -> Potentials:
+    weights, mask = varying_like((weights, mask), emissions)
     ngrams, mask = jnp.moveaxis(_padded(weights, mask), (-2, -1), (0, 1)), jnp.moveaxis(mask, -1, 0)
     scores = jnp.moveaxis(emissions, (-2, -1), (0, 1)) + ngrams[:, tables.tags]
     first = last = ngrams[0]
@@ -193,5 +194,5 @@ def _child(tables: Tables, node: jax.Array, symbol: jax.Array) -> jax.Array:
         return jnp.where((probe < end) & (symbols[probe] <= symbol), probe, low)
 
     rounds = len(tables.tags).bit_length() + 1
-    low = lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, low)
+    low = lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, varying_like(low, symbol))
     return jnp.where((node >= 0) & (low < end) & (symbols[low] == symbol), low, -1)

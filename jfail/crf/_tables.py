@@ -63,7 +63,7 @@ class Tables:
         lengths = np.array([len(ngram) for ngram in ngrams], np.int32)
         by_length = [where(lengths == length) for length in range(1, int(lengths.max(initial=1)) + 1)]
         coded = [
-            np.array([code.get(tag, tag) for index in chosen.tolist() for tag in ngrams[index]], np.int32)  # type: ignore[arg-type]
+            np.array([code.get(tag, tag) for index in chosen.tolist() for tag in ngrams[index]], np.int32)
             for chosen in by_length
         ]
         trie, nodes = Trie.of([table.reshape(-1, index + 1).T for index, table in enumerate(coded)], num_tags + 2)
@@ -117,7 +117,7 @@ class Tables:
 
     @functools.cached_property
     def state_arcs(self) -> tuple[Ints, Ints, int]:
-        """Where each state's arcs start, each state's fallback (the root's is itself), and the most arcs off the root."""
+        """Where each state's arcs start, its fallback (the root's is itself), and the most arcs of a non-root."""
         degrees = np.bincount(self.automaton.sources, minlength=self.automaton.num_states)
         return offsets(degrees), np.append(np.int32(0), self.automaton.fallbacks), int(degrees[1:].max(initial=0))
 

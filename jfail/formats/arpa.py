@@ -63,7 +63,7 @@ def read_arpa(path: PathOrFile | Source, *, encoding: str | None = None) -> Auto
 
 
 def _pieces(source: Source) -> Iterator[tuple[int, str, bool]]:
-    """What follows the `\\data\\` line: (line number, text, whether it is a heading), with runs of other lines whole."""
+    """What follows the `\\data\\` line: (line number, text, whether it is a heading), other lines in runs."""
     started = False
     for line, block in source.blocks():
         start = 0
@@ -91,7 +91,8 @@ def _section_order(source: Source, heading: str, line: int) -> int:
     found = _SECTION.fullmatch(heading)
     if not found or not int(found[1]):
         raise source.error(
-            f"{shown(heading)} is not a heading like `\\2-grams:` or `\\end\\`. The file may be cut short or damaged.",
+            f"{shown(heading)} is not a heading like `\\2-grams:` or `\\end\\`. Correct it; "
+            "if it is the last line, the file is cut short.",
             line,
         )
     check_limit("ngram_order", int(found[1]), f"{source.name} has n-grams of {{}} words")

@@ -23,10 +23,9 @@ VERSION = 1
 _PREFIX = struct.Struct("<8sIQ")  # Magic, version, the header's length.
 _CHECKSUM = struct.Struct("<I")
 _ALIGNMENT = 64
-_DTYPES = {
-    name: np.dtype(getattr(jnp, name))
-    for name in "bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 bfloat16 float16 float32 float64 complex64 complex128".split()  # noqa: SIM905
-}
+_INTEGERS = [f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)]
+_FLOATS = ["bfloat16", "float16", "float32", "float64", "complex64", "complex128"]
+_DTYPES = {name: np.dtype(getattr(jnp, name)) for name in ("bool", *_INTEGERS, *_FLOATS)}
 _LOADERS = {"automaton": "jfail.load", "crf": "jfail.crf.load"}
 
 
@@ -37,7 +36,7 @@ def write_container(path: PathOrFile, kind: str, header: Mapping[str, Any], arra
             raise JfailError(f"Cannot save {name!r}, whose dtype is {array.dtype}. Give an array of numbers.")
     listing = [{"name": name, "dtype": array.dtype.name, "shape": array.shape} for name, array in arrays.items()]
     text = json.dumps({"kind": kind, "arrays": listing, **header}).encode()
-    parts = [
+    parts: list[Any] = [
         _PREFIX.pack(MAGIC, VERSION, len(text)) + text,
         *(np.ravel(x).view(np.uint8).data for x in arrays.values()),
     ]

@@ -43,6 +43,6 @@ def detect_format(source: Source) -> str:
     if len(source.head(1 << 17)) == 1 << 17 and not any(re.match(r"\\|ngram ", line) for line in lines):
         return "arpa"  # Prose may go on for long before the data.
     raise source.error(
-        "this is not an ARPA model (it has no `\\data\\` line), an OpenFst file, an HTK or Kaldi lattice, or a file that "
-        "jfail saved. Check the path."
+        "this is not an ARPA model (it has no `\\data\\` line), an OpenFst file, an HTK or Kaldi lattice, or a file "
+        "that jfail saved. Check the path."
     )

@@ -75,7 +75,7 @@ def parse_binary(source: Source, symbols: dict[str, int] | None, encoding: str |
         )
     weight = _WEIGHT_CODES[arc_type]
     _, flags, _, start, num_states, _ = cursor.numbers("iiQqqq")
-    own = next(cursor.symbols() if flags & bit else None for bit in (1, 2))
+    own, _ = (cursor.symbols() if flags & bit else None for bit in (1, 2))
     record = np.dtype([("input", "<i4"), ("output", "<i4"), ("cost", f"<{weight}"), ("target", "<i4")])
     finals, counts, body = list[float](), list[int](), bytearray()
     while len(finals) < num_states or (num_states == -1 and cursor.at < len(cursor.data)):  # -1: written to a pipe.

@@ -48,7 +48,7 @@ def load(path: PathOrFile | Source, *, semiring: Semiring | None = None) -> Auto
         semiring = semiring or (_built_in(header["semiring"]) if header["built_in"] else None)
         if semiring is None or semiring.name != header["semiring"]:
             raise source.error(f"the weights are in the semiring {header['semiring']}. Pass that one as `semiring`.")
-        structure = jax.tree.structure(semiring.zero)
+        structure: Any = jax.tree.structure(semiring.zero)
         arcs, failures, initial, final = (
             structure.unflatten(arrays[f"{name}/{index}"] for index in range(structure.num_leaves)) for name in FIELDS
         )

@@ -15,7 +15,8 @@ from jfail.formats.source import PathOrFile, Source, is_number, open_source, sho
 # A quote opens a value only if its match closes that value: pocketsphinx writes a bare W='em.
 _FIELD = re.compile(
     r"""[ \t]*(?:\#.*|$|(?P<name>[^ \t=]+)=(?:
-        "(?P<double>(?:\\.|[^"\\])*+)"(?=[ \t]|$) | '(?P<single>(?:\\.|[^'\\=])*+)'(?=[ \t]|$) | (?P<bare>(?:\\.|[^ \t])*+)
+        "(?P<double>(?:\\.|[^"\\])*+)"(?=[ \t]|$) | '(?P<single>(?:\\.|[^'\\=])*+)'(?=[ \t]|$)
+        | (?P<bare>(?:\\.|[^ \t])*+)
     ))""",
     re.VERBOSE,
 )

@@ -201,7 +201,10 @@ class Source:
     def number(self, text: str, what: str, line: int) -> float:
         """A float, which may have a decimal comma or be infinite."""
         if not is_number(text):
-            raise self.error(f"{what} is {shown(text)}, which is not a number. Correct the line.", line)
+            raise self.error(
+                f"{what} is {shown(text)}, which is not a number. Correct it; if this is the last line, the file may be cut short.",
+                line,
+            )
         return float(text.replace(",", "."))
 
     def log_weight(self, text: str, what: str, line: int, sign: int = 1) -> float:

@@ -17,6 +17,8 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jfail._values import flatten
+
 _ENABLED = (0, 10) <= jax.__version_info__[:2] <= (0, 12) and not os.environ.get("JFAIL_PLAIN_LOOPS")
 
 # The emitter of such kernels lacks scatters, sorts, dots and reductions, which a user's semiring may use.
@@ -44,7 +46,7 @@ def as_one_kernel(loop: Callable[[Any, jax.Array], Any], carry: Any, length: jax
         length = jnp.where(length < 0, sum(corner.astype(length.dtype) for corner in corners), length)
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*leaves, length)
 
-    leaves, structure = jax.tree.flatten(carry)
+    leaves, structure = flatten(carry)
     if not set(_primitives(traced.jaxpr)) <= _FUSABLE or not all(x.size for x in (*traced.consts, *leaves)):
         return structure.unflatten(jaxpr_as_fun(traced)(*leaves, length))
     results = jax.jit(run)(*jax.lax.optimization_barrier((traced.consts, leaves, length)))

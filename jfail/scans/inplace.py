@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jfail._values import read_row, read_rows, write_rows
+from jfail._values import read_row, read_rows, varying_like, write_rows
 from jfail.scans.loop import Arrays, Loop, inexact, or_zeros, replaced, scan_steps
 
 Runs = Sequence[tuple[Any, int]]
@@ -50,12 +50,12 @@ class InPlace:
     transposed: bool = False
     taping: bool = False
 
-    def __call__(self, steps: Any, length: Any, memory: Arrays, streams: Arrays = ()) -> list[jax.Array]:
-        """Runs the first `length` rows of `steps`. Returns the memory's arrays, then the emitted ones.
+    def __call__(self, indices: Arrays, memory: Arrays, streams: Arrays = ()) -> list[jax.Array]:
+        """Runs the first `length` rows of `steps`, given as `indices`. Returns the memory, then what was emitted.
 
         The last row of `steps` must be padding that writes only to rows never read.
         """
-        return Loop("in_place", self._run, self._jvp, self._transpose)([steps, length], [], [*memory, *streams])
+        return Loop("in_place", self._run, self._jvp, self._transpose)(indices, [], [*memory, *streams])
 
     def _run(self, indices: Arrays, _: Arrays, data: Arrays, fuse: bool) -> Arrays:
         (steps, length), memory, streams = indices, data[: self.leaves], data[self.leaves :]
@@ -94,7 +94,9 @@ class InPlace:
 
         pending = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, length, memory))
         emitted = [jnp.zeros_like(x, shape=(room * len(x), *x.shape[1:])) for x in pending[1]]
-        memory, emitted, _ = scan_steps(step, (memory, emitted, pending), length + 1, room, one_kernel=fuse)
+        memory, emitted, _ = scan_steps(
+            step, varying_like((memory, emitted, pending), memory), length + 1, room, one_kernel=fuse
+        )
         return [*memory, *emitted]
 
     def _num_reads(self, steps: jax.Array) -> int:
@@ -117,12 +119,12 @@ class InPlace:
 
             return jax.jvp(function, [[primals[i] for i in places]], [[*d_read, *shares[:moving_streams]]])[1]
 
-        results = dataclasses.replace(self, taping=True, linear=None)(*indices, data[:count], data[count:])
+        results = dataclasses.replace(self, taping=True, linear=None)(indices, data[:count], data[count:])
         results, tape = results if self.taping else results[:-reads], results[-reads:]
         branches = [functools.partial(replay, branch) for branch in self.branches]
         tangent = InPlace(self.addresses, branches, moving_leaves, moving_streams, self.transposed)
         d_data = or_zeros(tangents, data, moving)
-        changes = tangent(*indices, d_data[:moving_leaves], [*d_data[moving_leaves:], *tape, *data[count:]])
+        changes = tangent(indices, d_data[:moving_leaves], [*d_data[moving_leaves:], *tape, *data[count:]])
         return results, replaced([None] * len(results), inexact(results), changes)
 
     def _transpose(self, indices: Arrays, _: Arrays, data: Arrays, cotangents: Arrays) -> Arrays:
@@ -145,4 +147,4 @@ class InPlace:
 
         branches = [functools.partial(pull, branch) for branch in self.branches]
         transposed = InPlace(lambda step: self.addresses(step)[::-1], branches, count, num_emitted, not self.transposed)
-        return [*transposed(*indices, cotangents[:count], [*cotangents[count:], *constants]), *[None] * len(constants)]
+        return [*transposed(indices, cotangents[:count], [*cotangents[count:], *constants]), *[None] * len(constants)]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._programs import COPY, ONE, SET, SUM, UNDO, ZERO, Circuit, Layout, Machine, Step
-from jfail._values import Value, constant, num_rows, rows, stack
+from jfail._values import Value, constant, flatten, num_rows, rows, stack
 from jfail.fenwick import Design, DivisionRing, FenwickTree, Record, SubtractionTree
 from jfail.scans.inplace import InPlace, Runs
 from jfail.scans.loop import Arrays
@@ -42,7 +42,7 @@ def run_machine(machine: Machine, semiring: Semiring, inputs: Value) -> Value:
 
 
 def _run(machine: Machine, design: Design, semiring: Semiring, inputs: Value) -> Value:
-    memory, structure = jax.tree.flatten(_memory(machine, design, inputs, semiring.one, semiring.zero))
+    memory, structure = flatten(_memory(machine, design, inputs, semiring.one, semiring.zero))
 
     def on_rows(kind: _Kind, fields: jax.Array, read: Arrays, _: Arrays) -> tuple[Arrays, Arrays]:
         runs = [structure.unflatten(read[start : start + len(memory)]) for start in range(0, len(read), len(memory))]
@@ -54,7 +54,7 @@ def _run(machine: Machine, design: Design, semiring: Semiring, inputs: Value) ->
 
     branches = [functools.partial(on_rows, kind) for kind in _KINDS]
     scan = InPlace(functools.partial(_addresses, design, _scratch(machine, design)), branches, len(memory))
-    return structure.unflatten(scan(machine.steps, machine.length, memory))
+    return structure.unflatten(scan([machine.steps, machine.length], memory))
 
 
 def _memory(machine: Machine, design: Design, inputs: Value, one: Value, zero: Value) -> Value:
@@ -150,7 +150,7 @@ def record_machine(machine: Machine) -> Circuit:
     memory = _memory(machine, design, jnp.arange(layout.end, dtype=jnp.int32), ONE, ZERO)
     branches = [functools.partial(record, kind) for kind in _KINDS]
     scan = InPlace(functools.partial(_addresses, design, _scratch(machine, design)), branches, 1)
-    memory, nodes = scan(machine.steps, machine.length, [memory], [jnp.arange(room, dtype=jnp.int32)])
+    memory, nodes = scan([machine.steps, machine.length], [memory], [jnp.arange(room, dtype=jnp.int32)])
     # The pathsum follows the last step, as a chain of one node for each state.
     states, used = memory[layout.final : layout.end], machine.length * nodes_a_step
     index = jnp.arange(len(states), dtype=jnp.int32)

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jfail._values import Value, gather, num_rows, read_row, read_rows, write_rows
+from jfail._values import Value, flatten, gather, num_rows, read_row, read_rows, write_rows
 from jfail.scans.loop import Arrays, Loop, inexact, or_zeros, replaced, scan_steps
 from jfail.semirings import Semiring
 
@@ -37,7 +37,7 @@ def sweep(semiring: Semiring, reads: Any, length: Any, inputs: Value, coefficien
         inputs: [slots, *lanes] values.
         coefficients: [blocks × fan-in × width, *lanes or 1s] values of the left operands, if they are known already.
     """
-    leaves, structure = jax.tree.flatten(inputs)
+    leaves, structure = flatten(inputs)
     nodes = reads.shape[0] * reads.shape[2]
     buffer = write_rows([jnp.zeros_like(x, shape=(len(x) + nodes, *x.shape[1:])) for x in leaves], 0, leaves)
     return structure.unflatten(_forward_loop(semiring)([reads, length], jax.tree.leaves(coefficients), buffer))
@@ -61,7 +61,7 @@ class _Blocks:
 
     def nodes(self, operands: list[Arrays], coefficients: Arrays) -> Arrays:
         """⊕ of the terms, from one value for each row of `reads` and [fan-in, nodes] coefficients."""
-        structure = jax.tree.structure(self.semiring.zero)
+        structure: Any = jax.tree.structure(self.semiring.zero)
         if coefficients:
             operands = [[x[row] for x in coefficients] for row in range(len(operands))] + operands
         values = [structure.unflatten(operand) for operand in operands]

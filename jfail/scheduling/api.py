@@ -81,13 +81,13 @@ def _schedules(
 ) -> list[Schedule]:
     _require_choice("algorithm", algorithm, ("auto", "general", *_CIRCUITS))
     groups = [Groups.of(require_automaton(fsa)) for fsa in automata]
-    programs: Sequence[Circuit | Machine]
+    programs: list[Circuit | Machine]
     if algorithm == "general":
         aggregator, split = aggregator or "fenwick", split or "dynamic"
         _require_choice("aggregator", aggregator, ("fenwick", "subtraction", "division"))
         _require_choice("split", split, ("dynamic", "static", "none"))
         require_properties(algorithm, aggregator, automata[0].semiring)
-        programs = build_machines(groups, aggregator, split)
+        programs = [*build_machines(groups, aggregator, split)]
         counts = [int(program.length) for program in programs]
         longest = max(fsa.num_states for fsa in automata) + 1
     else:
@@ -96,7 +96,7 @@ def _schedules(
         require_properties(algorithm, "", automata[0].semiring)
         algorithm = _choose(groups) if algorithm == "auto" else algorithm
         circuits = [_circuit(one, algorithm) for one in groups]
-        programs = pack_circuits(circuits, [sizes_of(fsa) for fsa in automata])
+        programs = [*pack_circuits(circuits, [sizes_of(fsa) for fsa in automata])]
         counts = [circuit.operations for circuit in circuits]
         longest = max(int(circuit.level.max()) for circuit in circuits) + 1
     return [

@@ -30,7 +30,7 @@ class Stats:
         longest_failure_path: the states on the longest failure path.
         expanded_arcs: |Ē|, counted without expanding.
         compatible: whether the greedy order visits each state once; None if arcs and failure arcs form a cycle.
-        costs: each algorithm's predicted operations, after the paper's table 1.
+        costs: each algorithm's predicted operations, after the paper's table 1. A step of `general` counts log |Σ|.
     """
 
     states: int

@@ -50,7 +50,7 @@ def find_lookups(builder: Builder) -> Lookups:
 
 
 def lookup_terms(builder: Builder, lookups: Lookups, wanted: Ints) -> Terms:
-    """β(q, a) for every entry in the sorted `wanted`, which includes all that lie below another; no term for the rest."""
+    """β(q, a) for every entry in the sorted `wanted`, which includes all that lie below another."""
     count, terms = len(builder.groups), Terms.none(len(lookups.state))
     own = wanted[: np.searchsorted(wanted, count)]
     terms.put(own, builder.group_terms(own))

@@ -30,7 +30,7 @@ def bucket(size: int) -> int:
 
 
 def room_for(sizes: Sequence[Sizes], work: int) -> tuple[Sizes, int]:
-    """Padded sizes for the inputs and for `work` nodes or steps. Small ones share one size, so that few shapes occur."""
+    """Padded sizes for the inputs and for `work` nodes or steps. Small ones share a size, so few shapes occur."""
     arcs, failures, states = map(max, zip(*sizes))
     shared = bucket(max(arcs, failures, states, -(-work // 2)))
     if shared <= _BUCKETS[-1]:

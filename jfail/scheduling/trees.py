@@ -168,7 +168,7 @@ class Groups:
 
     @cached_property
     def tree_keys(self) -> tuple[Ints, Ints]:
-        """Each group's label, numbered from 0 within its failure tree, and how many labels the tree of each root has."""
+        """Each group's label, numbered from 0 within its failure tree, and each root's number of them."""
         root = self.forest.root[self.state]
         first, rank = distinct(self.key(root, self.label))
         counts = np.bincount(root[first], minlength=self.fsa.num_states).astype(np.int32)
