@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import select
 import shutil
 import subprocess
 import sys
@@ -200,3 +201,11 @@ def test_help_does_not_import_jax(arguments):
     assert (result.returncode, "jfail" in result.stdout) == (0, True)
     assert "jax" not in result.stderr
     assert "numpy" not in result.stderr
+
+
+def test_score_answers_each_line_before_the_next_arrives():
+    command = [sys.executable, "-m", "jfail", "score", MODEL, "--json"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+        print("a", file=process.stdin, flush=True)
+        assert select.select([process.stdout], [], [], 120)[0]
+        assert json.loads(process.stdout.readline())["words"] == "a"

@@ -77,7 +77,8 @@ def test_plain_pathsums(data, expected):
 
 def test_subtraction_fails_on_the_phone_model(data, x64):
     model = jfail.read_arpa(data / "lm/en-us-phone.arpa")
-    product = jfail.intersect(jfail.sentence(["HH", jfail.ANY, "L", "OW"]), model)
+    product = jfail.intersect(jfail.sentence(["D", jfail.ANY]), model)
     real = product.with_weights(jax.tree.map(np.exp, product.weights).replace(semiring=jfail.semirings.Real))
-    assert np.log(total_of(real)) == pytest.approx(-13.9858, abs=1e-3)
-    assert total_of(real, "ring") != pytest.approx(total_of(real), rel=0.5)
+    assert np.log(total_of(real)) == pytest.approx(total_of(product))
+    subtracting = jfail.schedule(real, "general", aggregator="subtraction")
+    assert abs(jfail.pathsum(subtracting, real.weights)) > 1e50

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,8 +14,8 @@ import jfail
 from jfail._errors import JfailError
 from jfail.automaton import EPSILON, Automaton
 from jfail.cli._console import progress, reported, show, show_json
-from jfail.cli._inputs import opened, read_model
-from jfail.formats.source import shown, split_fields
+from jfail.cli._inputs import read_model
+from jfail.formats.source import Source, shown, split_fields
 from jfail.intersection.api import Intersection, lattice_arcs
 
 
@@ -35,8 +36,8 @@ def score(options: argparse.Namespace) -> bool:
 def _sentences(options: argparse.Namespace) -> Iterator[str]:
     yield from options.sentences
     if not options.sentences:
-        with opened("-", options.encoding) as source:
-            yield from (line for _, line in source.lines() if split_fields(line))
+        source = Source(sys.stdin.buffer, "standard input", options.encoding, live=True)
+        yield from (line for _, line in source.lines() if split_fields(line))
 
 
 def summary(product: Automaton, schedule: jfail.Schedule) -> dict[str, Any]:

@@ -50,16 +50,18 @@ _INTEGER = re.compile(r"-?[0-9]{1,18}")
 class _Peekable:
     """A stream whose first bytes can be looked at, even if it is a pipe."""
 
-    def __init__(self, stream: IO[Any]) -> None:
-        self._stream, self._ahead = stream, b""
+    def __init__(self, stream: Any, live: bool = False) -> None:
+        self._read = stream.read1 if live else stream.read
+        self._live, self._ahead, self._ended = live, b"", False
 
     def _fetch(self, size: int) -> bytes:
-        data = self._stream.read(size)
+        data = b"" if self._ended else self._read(size)
+        self._ended = not data
         return data.encode(errors="surrogateescape") if isinstance(data, str) else data
 
     def peek(self, size: int) -> bytes:
-        while len(self._ahead) < size and (more := self._fetch(size - len(self._ahead))):
-            self._ahead += more
+        while len(self._ahead) < (1 if self._live else size) and not self._ended:
+            self._ahead += self._fetch(max(size - len(self._ahead), 512))
         return self._ahead[:size]
 
     def read(self, size: int) -> bytes:
@@ -68,10 +70,13 @@ class _Peekable:
 
 
 class Source:
-    """One input, read once from start to end. Its errors carry its name."""
+    """One input, read once from start to end. Its errors carry its name.
 
-    def __init__(self, stream: IO[Any], name: str, encoding: str | None) -> None:
-        self.name, self._encoding, self._stream = name, encoding, _Peekable(stream)
+    A `live` one is typed or fed line by line, so it passes on what has arrived without waiting for more.
+    """
+
+    def __init__(self, stream: IO[Any], name: str, encoding: str | None, *, live: bool = False) -> None:
+        self.name, self._encoding, self._stream = name, encoding, _Peekable(stream, live)
         for magic, unpack in _COMPRESSIONS.items():
             if re.match(magic, self.head(16)):
                 self._stream = _Peekable(unpack(self._stream))
@@ -202,7 +207,8 @@ class Source:
         """A float, which may have a decimal comma or be infinite."""
         if not is_number(text):
             raise self.error(
-                f"{what} is {shown(text)}, which is not a number. Correct it; if this is the last line, the file may be cut short.",
+                f"{what} is {shown(text)}, which is not a number. "
+                "Correct it; if this is the last line, the file may be cut short.",
                 line,
             )
         return float(text.replace(",", "."))
