@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Ints = NDArray[Any]
+Floats = NDArray[Any]
 Flags = NDArray[np.bool_]
 
 

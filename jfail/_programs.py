@@ -200,6 +200,11 @@ def schedule_program(schedule: Schedule) -> Circuit | Machine:
     return schedule._program
 
 
+def subtracts(schedule: Schedule) -> bool:
+    program = schedule._program
+    return schedule.algorithm == "ring" or (isinstance(program, Machine) and program.aggregator != "fenwick")
+
+
 def require_properties(algorithm: str, aggregator: str, semiring: Semiring) -> None:
     """Refuses a semiring that lacks an operation that the algorithm uses."""
     user = f'aggregator="{aggregator}"' if aggregator else f'algorithm="{algorithm}"'

@@ -33,7 +33,7 @@ def choose(prefix: jax.Array, options: jax.Array, key: Any) -> tuple[jax.Array, 
         return own, jax.random.categorical(key, options).astype(jnp.int32)
     if prefix.shape[-1] == 1:
         return own, jnp.argmax(options, axis=-1).astype(jnp.int32)
-    totals = (prefix[..., None] + options).reshape(*prefix.shape[:-1], -1)
+    totals = lax.collapse(prefix[..., None] + options, -2)
     return jnp.divmod(lax.top_k(totals, prefix.shape[-1])[1], options.shape[-1])
 
 

@@ -57,9 +57,23 @@ def fields(weights: Weights) -> list[Value]:
     return [getattr(weights, name) for name in FIELDS]
 
 
+def require_semiring(semiring: Semiring) -> Semiring:
+    if not isinstance(semiring, Semiring):
+        raise JfailError(f"`semiring` is {semiring!r}. Give one from jfail.semirings, such as jfail.semirings.Log.")
+    return semiring
+
+
+def as_array(given: Any, name: str) -> Any:
+    """A NumPy array, or under a transformation a JAX one."""
+    try:
+        return jnp.asarray(given) if is_traced(given) else np.asarray(given)
+    except ValueError:
+        raise JfailError(f"`{name}` is ragged, or is not an array. Give one array, padded if need be.") from None
+
+
 def as_values(semiring: Semiring, values: Value, name: str) -> Value:
     """Converts a column of values to arrays of the kind of dtype that the semiring uses."""
-    structure: Any = jax.tree.structure(semiring.zero)
+    structure: Any = jax.tree.structure(require_semiring(semiring).zero)
     try:
         leaves = [jnp.asarray(x) if is_traced(x) else _array(x) for x in structure.flatten_up_to(values)]
     except (ValueError, TypeError) as error:
@@ -115,7 +129,14 @@ def _converted(leaf: Any, zero: Any, semiring: Semiring, name: str) -> Any:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             return _cast(leaf, jax.dtypes.canonicalize_dtype(float))
         # Half precision cannot hold a sum over many paths.
-        return _cast(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype if leaf.dtype.itemsize >= 4 else np.float32))
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if leaf.dtype.itemsize >= 4 else np.float32)
+        if isinstance(leaf, jax.Array) or leaf.dtype == dtype:
+            return _cast(leaf, dtype)
+        with np.errstate(over="ignore"):
+            narrow = leaf.astype(dtype)
+        if (lost := np.isinf(narrow) & (narrow != leaf) & (narrow != zero)).any():
+            raise JfailError(f"`{name}` holds {leaf[lost][0]}, too large for {dtype}. Use Log, or jax_enable_x64.")
+        return narrow
     dtype = jax.dtypes.canonicalize_dtype(zero.dtype)
     if leaf.dtype == dtype:
         return leaf

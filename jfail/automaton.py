@@ -17,7 +17,7 @@ from jfail._arrays import Ints
 from jfail._errors import CycleError, JfailError
 from jfail._limits import MAX_INDEX, check_limit
 from jfail._values import Value, concatenate, filled, is_traced, on_device, rows
-from jfail._weights import Sizes, Weights, as_values, checked
+from jfail._weights import Sizes, Weights, as_array, as_values, checked, require_semiring
 from jfail.semirings import Log, Semiring
 
 EPSILON = -1
@@ -85,6 +85,9 @@ class Automaton:
                 and other labels are numbered as they appear.
             num_states: by default, one more than the highest state named.
         """
+        if not (isinstance(initial, Mapping) and isinstance(final, Mapping)):
+            raise JfailError("`initial` and `final` must map states to weights, such as {0: semiring.one}.")
+        require_semiring(semiring)
         sources, names, targets, arc_weights = _columns(arcs, "arcs", "source, label, target, weight", semiring)
         failure_sources, fallbacks, failure_weights = _columns(
             failures, "failures", "source, fallback, weight", semiring
@@ -140,6 +143,7 @@ class Automaton:
             symbols: each label's name; by default its number.
             num_states: by default, the length of `initial` or `final`, or one more than the highest state named.
         """
+        require_semiring(semiring)
         if len(failures) != 3:
             raise JfailError("`failures` must be three arrays: (sources, fallbacks, weights).")
         named = {"sources": sources, "targets": targets, "failure sources": failures[0], "fallbacks": failures[1]}
@@ -203,8 +207,8 @@ class Automaton:
         return result
 
     def spell(self, arcs: Any) -> list[Hashable]:
-        """The labels along a path, given as arc indices. Epsilons and the padding -1 are left out."""
-        arcs = np.asarray(arcs)
+        """The labels along a path, given as a `Path` or its arcs. Epsilons and the padding -1 are left out."""
+        arcs = as_array(getattr(arcs, "arcs", arcs), "arcs")
         if arcs.ndim != 1:
             raise JfailError(f"`arcs` has the shape {arcs.shape}. Give one path at a time.")
         labels = self.labels[_indices(_integers(arcs[arcs != -1], "arcs"), "arcs", 0, self.num_arcs)]
@@ -318,7 +322,7 @@ def _spread(semiring: Semiring, states: Ints, values: Value, num_states: int) ->
 def _integers(array: Any, name: str) -> Ints:
     if is_traced(array):
         raise JfailError(f"`{name}` is traced. Build the automaton outside jit, and pass only its weights in.")
-    array = np.asarray(array)
+    array = as_array(array, name)
     if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
         raise JfailError(
             f"`{name}` has the shape {array.shape} and dtype {array.dtype}. Give a flat sequence of 64-bit integers."

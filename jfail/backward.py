@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 
 import jax
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfail._errors import JfailError
-from jfail._programs import Circuit, Layout, Machine, Schedule, require_properties, schedule_program
+from jfail._programs import Circuit, Layout, Machine, Schedule, require_properties, schedule_program, subtracts
+from jfail._search import log_weights
 from jfail._sharding import auto_sharded
 from jfail._values import (
     Value,
@@ -27,7 +29,7 @@ from jfail._values import (
 from jfail._weights import Weights, checked, fields, padded_to
 from jfail.scans.machine import run_machine
 from jfail.scans.sweep import sweep
-from jfail.semirings import Real, Semiring
+from jfail.semirings import Log, Real, Semiring
 
 
 def pathsum(schedule: Schedule, weights: Weights) -> Value:
@@ -56,7 +58,7 @@ def marginals(schedule: Schedule, weights: Weights) -> Weights:
     """How often a path uses each arc, failure arc, initial and final weight, on average. It is one gradient.
 
     In `Log` and `Real`, paths count in proportion to their weight. In `MaxPlus` and `Tropical`, only the best one does.
-    With no accepting path every marginal is 0.
+    With no accepting path every marginal is 0. A negative `Real` weight is no probability, and gives NaN.
     """
     program, weights = schedule_program(schedule), prepared(schedule, weights)
     semiring = weights.semiring
@@ -65,7 +67,7 @@ def marginals(schedule: Schedule, weights: Weights) -> Weights:
             f"Marginals need Log, Real, MaxPlus or Tropical weights, and these are {semiring}. "
             "Convert them, or differentiate `pathsum` with jax.grad."
         )
-    result = _marginals(program, weights)
+    result = _marginals(program, weights, subtracts(schedule))
     arcs, failures, initial, final = map(_trimmed, fields(result), schedule._sizes.lengths)
     return Weights(arcs, failures, initial, final, semiring)
 
@@ -112,15 +114,15 @@ def _backward_values(program: Circuit | Machine, weights: Weights) -> Value:
     return rows(run_machine(program, weights.semiring, inputs), slice(layout.final, layout.end))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=2)
 @auto_sharded()
-def _marginals(program: Circuit | Machine, weights: Weights) -> Weights:
-    total, gradient = jax.value_and_grad(program_pathsum, argnums=1)(program, weights)
-    if weights.semiring is not Real:
-        return gradient
-    return jax.tree.map(
-        lambda w, g: jnp.where(total == 0, 0, w * g / jnp.where(total == 0, 1, total)), weights, gradient
-    )
+def _marginals(program: Circuit | Machine, weights: Weights, subtracting: bool) -> Weights:
+    if weights.semiring is Real and not subtracting:
+        weights = log_weights(weights, Log)  # The shares are in range even where the total is not.
+    total, shares = jax.value_and_grad(program_pathsum, argnums=1)(program, weights)
+    if weights.semiring is Real:
+        shares = jax.tree.map(lambda w, g: w * g / jnp.where(total == 0, jnp.inf, total), weights, shares)
+    return jax.tree.map(lambda x: jnp.where(jnp.isnan(total), jnp.nan, x), shares)
 
 
 def sum_rows(semiring: Semiring, values: Value) -> Value:
@@ -140,7 +142,6 @@ def exact(values: Value) -> Value:
     """Raises where an integer has overflowed and the result is at hand."""
     for leaf in jax.tree.leaves(values):
         if not is_traced(leaf) and leaf.dtype.kind == "i" and (np.asarray(leaf) == np.iinfo(leaf.dtype).min).any():
-            raise JfailError(
-                f"The count overflows {leaf.dtype}. Count in the Log semiring, or enable 64 bits with jax_enable_x64."
-            )
+            wider = ", or enable jax_enable_x64" if leaf.dtype.itemsize < 8 else ""
+            raise JfailError(f"The count overflows {leaf.dtype}. Count in the Log semiring, with weights of 0{wider}.")
     return values

@@ -139,8 +139,9 @@ def _argmax(position: Position, weights: Weights, scores: Value, mask: jax.Array
     ranked = log_weights(weights, MaxPlus)
     assert weights.semiring.to_log
     # The gradient of a maximum marks the one winning path.
-    taken = jax.grad(lambda x: _pathsum(position, ranked, x, mask).sum())(weights.semiring.to_log(scores))
-    return jnp.where((taken > 0).any(axis=-1), taken.argmax(axis=-1), -1)
+    total, pullback = jax.vjp(lambda x: _pathsum(position, ranked, x, mask), weights.semiring.to_log(scores))
+    (taken,) = pullback(jnp.ones_like(total))
+    return jnp.where((taken > 0).any(axis=-1) & ~jnp.isnan(total)[..., None], taken.argmax(axis=-1), -1)
 
 
 def unroll(fsa: Automaton, scores: Value) -> Automaton:

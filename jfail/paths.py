@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._errors import JfailError
-from jfail._programs import ONE, Circuit, Layout, Machine, Schedule, schedule_program
+from jfail._programs import ONE, Circuit, Layout, Machine, Schedule, schedule_program, subtracts
 from jfail._search import choose, entropy_of, log_weights, require_count, trace_back
 from jfail._sharding import auto_sharded
 from jfail._values import Value, varying_like
@@ -62,7 +62,7 @@ def entropy(schedule: Schedule, weights: Weights) -> jax.Array:
 
 def _searchable(schedule: Schedule, weights: Weights) -> tuple[Circuit | Machine, Weights]:
     program = schedule_program(schedule)
-    if schedule.algorithm == "ring" or (isinstance(program, Machine) and program.aggregator != "fenwick"):
+    if subtracts(schedule):
         raise JfailError('A schedule that subtracts cannot follow single paths. Schedule with algorithm="auto".')
     return program, prepared(schedule, weights)
 

@@ -12,6 +12,8 @@ settings.load_profile("seeded")
 
 # The library must not lean on silent broadcasting.
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Most of the suite's time is LLVM optimising programs that then run once. Tests in subprocesses keep the default.
+jax.config.update("jax_disable_most_optimizations", not os.environ.get("JFAIL_TEST_OPTIMISED"))
 
 ROOT = Path(__file__).parents[1]
 

@@ -214,7 +214,15 @@ def test_no_path_gives_zero_with_zero_marginals_and_nan_gives_nan(variant, algeb
     assert jfail.pathsum(schedule, dead) == spec.algebra.zero
     assert not any(np.any(leaf) for leaf in jax.tree.leaves(jfail.marginals(schedule, dead)))
     for arc in {arc for _, _, arcs in spec.paths() for arc in arcs}:
-        assert np.isnan(jfail.pathsum(schedule, weights.replace(arcs=weights.arcs.at[arc].set(np.nan))))
+        spoiled = weights.replace(arcs=weights.arcs.at[arc].set(np.nan))
+        assert np.isnan(jfail.pathsum(schedule, spoiled))
+        assert np.isnan(jfail.marginals(schedule, spoiled).arcs).all()
+
+
+@pytest.mark.parametrize("weight", [1e-30, 1e30])
+def test_real_marginals_survive_a_total_out_of_range(weight):
+    spec = Spec([(0, "a", 1, weight), (1, "a", 2, weight)], [], {0: 1.0}, {2: 1.0}, ALGEBRAS["Real"])
+    assert jfail.marginals(*planned(spec, "auto")).arcs.tolist() == [1, 1]
 
 
 @cases(["Log", "Real"], ["auto", "memo", "ring", "general-dynamic"])

@@ -86,6 +86,7 @@ def test_the_demo_model_scores_as_kenlm_does(tmp_path):
         ({"c": ("-1.50000000000000000001",)}, "c", -3),
         ({"c": (-99,)}, "c", -100.5),
         ({"c": ("-inf",)}, "c", -math.inf),
+        ({"c": ("-1e308",)}, "c", -math.inf),
         ({"a b": ("-inf",)}, "a b", -math.inf),  # It blocks the backoff.
         ({"<s> a": (-0.2, -5)}, "a", -0.2 - 0.25 - 1),  # A backoff on the top order is ignored.
         ({"b </s>": (-0.3,)}, "b", -0.5 - 0.75 - 0.3),
@@ -140,6 +141,7 @@ def test_warnings(text, sentence, expected, warning):
         (arpa(BASE | {"b": ("oops",)}), "line 9: the log10 probability is 'oops'"),
         (arpa(BASE | {"b": ("1_0",)}), "not a number"),
         (arpa(BASE | {"b": (-1, "nan")}), "line 9: the backoff is 'nan'"),
+        (arpa(BASE | {"b": (-1, "1e308")}), "infinite probability"),
         (arpa(BASE | {"b": ("inf",)}), "infinite probability"),
         (arpa(BASE).replace("<s> a", "a"), "line 13: the line has 2 fields"),
         (b"mmap lm http://kheafield.com/code format version 5\n\0", "KenLM binary.*ARPA"),

@@ -184,11 +184,17 @@ def test_draw(run):
         (["convert", MODEL, "absent/out"], "absent/out: No such file"),
         (["convert", "archive", "out"], "--key 'a'"),
         (["draw", LATTICE, "picture.xyz"], ".svg"),
+        (["convert", MODEL, "out.arpa"], "writes only"),
+        (["convert", MODEL, "same", "--write-symbols", "same"], "Give two files"),
+        (["pathsum", LATTICE, "--semiring", "real", "--acoustic-scale", 1000], "--semiring log"),
+        (["rescore", MODEL, "-"], "lattice is empty"),
+        (["rescore", MODEL, "arcs", "--old-model", MODEL, "--acoustic-scale", 0], "equal acoustic and LM scales"),
         (["info", "."], "Is a directory"),
     ],
 )
 def test_mistakes_get_one_line_and_status_1(run, arguments, message):
-    status, output, messages = run(*arguments, prose="some notes, and\nnothing else\n", archive="a\n0\n\nb\n0\n")
+    files = {"prose": "some notes, and\nnothing else\n", "archive": "a\n0\n\nb\n0\n", "arcs": "0 1 the\n1\n"}
+    status, output, messages = run(*arguments, **files)
     assert (status, output, messages.count("\n")) == (1, "", 1)
     assert message in messages
 
@@ -209,3 +215,19 @@ def test_score_answers_each_line_before_the_next_arrives():
         print("a", file=process.stdin, flush=True)
         assert select.select([process.stdout], [], [], 120)[0]
         assert json.loads(process.stdout.readline())["words"] == "a"
+
+
+@pytest.mark.parametrize("keys", [("7", "8"), ("0", "1")])
+def test_a_kaldi_archive_with_numbers_for_keys_and_no_weights_is_recognised(run, keys):
+    archive = "{}\n0 1 5\n1 2 6\n2\n\n{}\n0 1 5\n1\n\n".format(*keys)
+    assert tuple(record["name"] for record in records(run("pathsum", "-", "--json", stdin=archive))) == keys
+
+
+def test_the_model_and_the_lattice_may_have_different_symbols(run):
+    files = {"model": "0 0 a 0.5\n0 0 b 1.5\n0\n", "ours": "a 1\nb 2\n", "theirs": "b 1\n", "lattice": "k\n0 1 1\n1\n"}
+    result = run("rescore", "model", "lattice", "--symbols", "ours", "--lattice-symbols", "theirs", "--json", **files)
+    assert records(result) == [{"name": "k", "total": -1.5, "best": -1.5, "words": "b"}]
+
+
+def test_score_lists_unknown_words(run):
+    assert "not in the model: THE zebra\n" in run("score", MODEL, "<s> THE _ zebra sat")[1]

@@ -349,6 +349,8 @@ def test_contexts_from_sequences_and_in_full():
         (lambda: Contexts.from_ngrams([(0, 3)], 3), "not an n-gram"),
         (lambda: Contexts.from_ngrams([(-1, 0)], 3), "not an n-gram"),
         (lambda: Contexts.from_ngrams([(0, START)], 3), "not an n-gram"),
+        (lambda: Contexts([(0, 5)], 3), "from_ngrams"),
+        (lambda: VariableOrderCRF(SMALL, np.zeros(14), np.zeros((2, 2, 3))).log_prob([[0], [0, 1]]), "ragged"),
         (lambda: Contexts.from_ngrams([()], 3), "not an n-gram"),
         (lambda: Contexts.from_ngrams([(0,), [0]], 3), "listed twice"),
         (lambda: Contexts.from_sequences([[0, -100]], 3), "without padding"),
@@ -364,3 +366,33 @@ def test_contexts_from_sequences_and_in_full():
 def test_mistakes_are_named(call, message):
     with pytest.raises(jfail.JfailError, match=message):
         call()
+
+
+def test_kl_divergence_sees_a_ban_on_one_sequence_in_very_many():
+    contexts = Contexts.from_ngrams([(1, 0), (2, 0)], 3)
+    bans, emissions = np.full(2, -np.inf), np.tile([20.0, 0, 0], (200, 1))
+    p, banned = VariableOrderCRF(contexts, bans, emissions), emissions.copy()
+    banned[-1, 0] = -np.inf
+    assert p.kl_divergence(VariableOrderCRF(contexts, bans, banned)) == np.inf
+    assert p.kl_divergence(p) == 0
+
+
+def test_a_huge_offset_on_a_position_changes_no_probability():
+    weights, emissions = draw(SMALL, (4,))
+    emissions[1] = 0
+    dist, shifted = (VariableOrderCRF(SMALL, weights, emissions - x * np.eye(4)[1][:, None]) for x in (0, 1e9))
+    assert_close([shifted.log_prob([0, 1, 2, 0]), shifted.marginals()], [dist.log_prob([0, 1, 2, 0]), dist.marginals()])
+
+
+def test_an_empty_batch():
+    dist = VariableOrderCRF(SMALL, *draw(SMALL, (0, 2)))
+    assert (dist.log_partition().shape, dist.argmax().shape, dist.top_k(2)[0].shape) == ((0,), (0, 2), (2, 0, 2))
+
+
+def test_a_crf_returned_from_vmap_is_not_mistaken_for_one_with_weights_by_position():
+    contexts = Contexts.from_ngrams([(0, 0)], 2)
+    stacked = jax.vmap(lambda *x: VariableOrderCRF(contexts, *x))(jnp.array([[0.0], [5.0]]), jnp.zeros((2, 2, 2)))
+    assert_close(jax.vmap(VariableOrderCRF.log_partition)(stacked), np.log([4, 3 + np.exp(5)]))
+    for method in (stacked.log_partition, stacked.marginals, stacked.ngram_marginals, stacked.entropy, stacked.argmax):
+        with pytest.raises(jfail.JfailError, match=r"returned from jax\.vmap"):
+            method()

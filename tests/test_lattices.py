@@ -85,6 +85,7 @@ def test_sentence_marks_are_epsilons_against_a_model():
         (LINE.replace("-2", "x"), "line 3: a= is 'x'"),
         ("base=1\n" + LINE, "no base"),
         ("base=0\n" + LINE, "negative"),
+        ("prscale=inf\n" + LINE, "line 1: prscale is inf"),
         ("start=8\n" + LINE, "not a node"),
         ("J=0 S=0 E=0\n", "cycle"),
         ("SUBLAT=x\n" + LINE, "sub-lattices"),

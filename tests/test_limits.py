@@ -75,7 +75,7 @@ star = build(states * 0, states, states * 0 + 100_000, failures=(states[1:], sta
              initial={1: 0}, final={100_000: 0})
 fan = build(states * 0, states * 0, states, initial={0: 0}, final={0: 0})
 laces = build(np.repeat(states[:3000], 300), np.arange(900_000) % 300, np.repeat(states[1:3001], 300),
-              failures=(states[:2999], states[2:3001], None), initial={0: 0}, final={3000: 0})
+              failures=(states[:3000], states[2:3002].clip(0, 3000), None), initial={0: 0}, final={3000: 0})
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
 

@@ -148,3 +148,8 @@ def test_the_opengrm_model_scores_as_openfsts_failure_matcher_does(data, tmp_pat
     output = run(tmp_path / "peer", tmp_path / "model", 999999, 1, *(tmp_path / str(i) for i in range(len(sentences))))
     ours = [total_of(jfail.intersect(jfail.sentence(words), model)) for words in sentences]
     assert_close(np.array(ours), np.array(output.split()[::2], float), 1e-5)
+
+
+def test_a_blank_stays_a_blank():
+    jfail.write_fst(text := io.BytesIO(), jfail.sentence(["a", "_"], blank="_"))
+    assert read(text.getvalue()).symbols == ("a", jfail.ANY)

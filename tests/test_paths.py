@@ -123,6 +123,7 @@ def test_a_chain_decodes_and_differentiates_like_its_unrolling(x64):
     fsa = spec.build()
     chain, scores = jfail.Chain.from_automaton(fsa), np.random.default_rng(0).normal(size=(3, len(fsa.symbols)))
     assert tuple(chain.argmax(fsa.weights, scores).tolist()) == max(chain_paths(spec, fsa.symbols, scores))[1]
+    assert chain.argmax(fsa.weights, scores * np.nan).tolist() == [-1] * 3
     schedule = jfail.schedule(jfail.unroll(fsa, scores))
 
     def unrolled(weights, scores):

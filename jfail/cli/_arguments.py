@@ -49,6 +49,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--old-model", metavar="MODEL", help="the model inside a Kaldi or OpenFst lattice's scores, to subtract"
     )
 
+    rescore.add_argument("--lattice-symbols", metavar="FILE", help="the lattices' table, if not that of --symbols")
+
     pathsum = command("pathsum", "sum over the paths of an acyclic automaton")
     pathsum.add_argument("file", metavar="FILE", help=_FILE)
     pathsum.add_argument(
@@ -67,7 +69,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     convert = command("convert", "write an automaton in jfail's saved form or as OpenFst text")
     convert.add_argument("file", metavar="FILE", help=_FILE)
     convert.add_argument("output", metavar="OUTPUT", help="- is standard output")
-    convert.add_argument("--to", choices=["jfail", "fst"], help="default: jfail if OUTPUT ends in .jfail, else fst")
+    convert.add_argument(
+        "--to", choices=["jfail", "fst"], help="default: jfail if OUTPUT ends in .jfail, else OpenFst text"
+    )
     convert.add_argument("--expand", action="store_true", help="replace the failure arcs by the arcs they stand for")
     convert.add_argument("--write-symbols", metavar="FILE", help="where to put the symbol table for fstcompile")
 
@@ -94,9 +98,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _add_reading_options(parser: argparse.ArgumentParser, *, lattices: bool) -> None:
+    parser.set_defaults(tables={None: None})  # The symbol tables read so far, by path.
     group = parser.add_argument_group("reading")
     group.add_argument(
-        "--failure-label", metavar="LABEL", help="OpenFst: 0 for OpenGrm NGram, '#0' for Kaldi, -1 for SFST"
+        "--failure-label", metavar="LABEL", help="OpenFst: 0 for OpenGrm NGram, '#0' for Kaldi, -1 or 0 for SFST"
     )
     group.add_argument("--symbols", metavar="FILE", help="an OpenFst symbol table or Kaldi's words.txt")
     group.add_argument(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import math
 import os
 import sys
 from collections.abc import Callable
@@ -43,6 +44,10 @@ def pathsum(options: argparse.Namespace) -> bool:
             converted = _converted(fsa, semiring)
             schedule = jfail.schedule(converted, options.algorithm)
             value = jfail.pathsum(schedule, converted.weights).item()
+            if semiring is semirings.Real and not 0 < abs(value) < math.inf:
+                logs = convert_weights(fsa, semirings.Log)
+                if math.isfinite(total := jfail.pathsum(jfail.schedule(logs), logs.weights).item()):
+                    raise JfailError(f"the total is e^{total:.4f}, which the real sum misses. Use --semiring log.")
         if options.json:
             show_json({"name": item.name, "semiring": options.semiring, "pathsum": value, "meaning": meaning})
         else:
@@ -74,6 +79,10 @@ def info(options: argparse.Namespace) -> bool:
 
 def convert(options: argparse.Namespace) -> bool:
     saving = options.to == "jfail" or (options.to is None and options.output.endswith(".jfail"))
+    if options.to is None and options.output.lower().endswith((".arpa", ".lm", ".slf", ".lat", ".gz", ".bz2", ".xz")):
+        raise JfailError(
+            "convert writes only the saved form or OpenFst text, uncompressed. End OUTPUT in .jfail or .txt."
+        )
     if saving and options.write_symbols:
         raise JfailError("--write-symbols goes with OpenFst text; the saved form holds its own symbols. Drop it.")
     if options.output == "-" and saving and sys.stdout.isatty():

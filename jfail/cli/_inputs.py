@@ -8,7 +8,7 @@ import functools
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from tqdm.utils import CallbackIOWrapper
 
@@ -35,30 +35,40 @@ class Item(NamedTuple):
     parse: Callable[[], Automaton | Lattice]
 
 
+def standard_input() -> IO[bytes]:
+    if sys.stdin is None:
+        raise JfailError("Standard input is closed. Give the input as an argument.")
+    return sys.stdin.buffer
+
+
 @contextlib.contextmanager
 def opened(path: str, encoding: str | None, on_read: Callable[[int], object] = id) -> Iterator[Source]:
-    with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as stream:
+    with contextlib.nullcontext(standard_input()) if path == "-" else open(path, "rb") as stream:
         watched = CallbackIOWrapper(on_read, stream, "read")
         with open_source(Source(watched, "standard input" if path == "-" else path, encoding)) as source:
             yield source
 
 
-def items(source: Source, options: argparse.Namespace, *, failure_arcs: bool = True) -> Iterator[Item]:
+def items(source: Source, options: argparse.Namespace) -> Iterator[Item]:
     kind = detect_format(source)
-    if not hasattr(options, "table"):  # Read once, since it may come from a pipe.
-        options.table = None if options.symbols is None else read_symbols(options.symbols, options.encoding)
+    if options.symbols not in options.tables:  # Each is read once, since it may come from a pipe.
+        options.tables[options.symbols] = read_symbols(options.symbols, options.encoding)
+    table = options.tables[options.symbols]
     if kind == "kaldi":
-        names = None if options.table is None else names_by_number(options.table)
+        names = None if table is None else names_by_number(table)
         for entry in kaldi.entries(source):
             yield Item(entry.key, kind, functools.partial(kaldi.parse_entry, source, entry, names))
         return
-    label = options.failure_label if failure_arcs else None
     readers: dict[str, Callable[[Source], Automaton | Lattice]] = {
         "arpa": read_arpa,
         "slf": parse_slf,
         "saved": load,
         "fst": functools.partial(
-            read_fst, symbols=options.table, failure_label=label, acceptor=options.acceptor, encoding=options.encoding
+            read_fst,
+            symbols=table,
+            failure_label=options.failure_label,
+            acceptor=options.acceptor,
+            encoding=options.encoding,
         ),
     }
     yield Item(source.name, kind, functools.partial(readers[kind], source))
@@ -104,14 +114,12 @@ def read_model(path: str, options: argparse.Namespace) -> Automaton:
     return convert_weights(model, Log)
 
 
-def each_item(
-    paths: Sequence[str], options: argparse.Namespace, action: Callable[[Item], None], *, failure_arcs: bool = True
-) -> bool:
+def each_item(paths: Sequence[str], options: argparse.Namespace, action: Callable[[Item], None]) -> bool:
     """Acts on every automaton of every file. A bad one is reported and the rest go on. Returns whether none was bad."""
     failures: list[Exception] = []
     for path in paths:
         with reported(failures), opened(path, options.encoding) as source:
-            for item in items(source, options, failure_arcs=failure_arcs):
+            for item in items(source, options):
                 with reported(failures, f"{source.name}, lattice {item.name}" if item.format == "kaldi" else item.name):
                     action(item)
     return not failures

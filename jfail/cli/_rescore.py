@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import copy
 from typing import Any
 
 import jax
@@ -52,7 +53,9 @@ def rescore(options: argparse.Namespace) -> bool:
             record = {"name": item.name, **_results(under(lattice, model, lm_scale), options)}
         show_json(record) if options.json else show(_table(record))
 
-    return each_item(options.lattices, options, one, failure_arcs=False)
+    reading = copy.copy(options)
+    reading.failure_label, reading.symbols = None, options.lattice_symbols or options.symbols
+    return each_item(options.lattices, reading, one)
 
 
 def _scaled(fsa: Automaton, scale: float) -> Automaton:
@@ -69,8 +72,11 @@ def _lattice(item: Item, options: argparse.Namespace) -> tuple[Automaton, float]
     parsed = item.parse()
     lm_scale = options.lm_scale if options.lm_scale is not None else getattr(parsed, "lm_scale", 1.0)
     if not isinstance(parsed, Lattice):
-        fsa = _scaled(convert_weights(parsed, Log), 1.0 if options.acoustic_scale is None else options.acoustic_scale)
-        if options.old_model and (options.acoustic_scale or 1.0) != lm_scale:
+        acoustic_scale = 1.0 if options.acoustic_scale is None else options.acoustic_scale
+        fsa = _scaled(convert_weights(parsed, Log), acoustic_scale)
+        if not fsa.num_states:
+            raise JfailError("the lattice is empty. Check what wrote it.")
+        if options.old_model and acoustic_scale != lm_scale:
             raise JfailError("this lattice has one score an arc, so --old-model needs equal acoustic and LM scales.")
         penalties = (options.word_penalty or 0.0) * (fsa.labels != EPSILON)
         return fsa.with_weights(fsa.weights.replace(arcs=np.asarray(fsa.weights.arcs) + penalties)), lm_scale

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import math
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,11 +11,13 @@ import numpy as np
 
 import jfail
 from jfail._errors import JfailError
+from jfail._words import SENTENCE_MARKS
 from jfail.automaton import EPSILON, Automaton
 from jfail.cli._console import progress, reported, show, show_json
-from jfail.cli._inputs import read_model
+from jfail.cli._inputs import read_model, standard_input
 from jfail.formats.source import Source, shown, split_fields
 from jfail.intersection.api import Intersection, lattice_arcs
+from jfail.intersection.matching import ModelIndex
 
 
 def score(options: argparse.Namespace) -> bool:
@@ -36,7 +37,7 @@ def score(options: argparse.Namespace) -> bool:
 def _sentences(options: argparse.Namespace) -> Iterator[str]:
     yield from options.sentences
     if not options.sentences:
-        source = Source(sys.stdin.buffer, "standard input", options.encoding, live=True)
+        source = Source(standard_input(), "standard input", options.encoding, live=True)
         yield from (line for _, line in source.lines() if split_fields(line))
 
 
@@ -68,6 +69,9 @@ def _score(words: list[str], model: Automaton, options: argparse.Namespace) -> d
         bar.set_description_str(f"summing over {product.num_arcs:,} arcs", refresh=False)
         record, blanks = summary(product, schedule), [at for at, word in enumerate(words) if word == options.blank]
         shares = np.asarray(jfail.marginals(schedule, product.weights).arcs) if blanks else None
+    index = ModelIndex.of(model)
+    known = (options.blank, *SENTENCE_MARKS)
+    record["unknown"] = [str(x) for x in _labels(words, model) if x not in known and index.number(x) is None]
     record["blanks"] = [
         {
             "position": at + 1,
@@ -86,6 +90,8 @@ def _labels(words: list[str], model: Automaton) -> list[Any]:
 
 def _table(record: dict[str, Any]) -> str:
     lines = [record["sentence"], *summary_lines(record)]
+    if record["unknown"]:
+        lines.append(f"  not in the model: {' '.join(record['unknown'])}")
     for blank in record["blanks"]:
         lines.append(f"  blank at word {blank['position']}: probability, word")
         lines += [f"        {probability:11.4f}  {word}" for word, probability in blank["probabilities"].items()]

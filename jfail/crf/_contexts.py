@@ -31,6 +31,10 @@ class Contexts:
     ngrams: tuple[Ngram, ...]
     num_tags: int
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.ngrams, tuple):
+            raise JfailError("Contexts are not built directly. Use `Contexts.from_ngrams(ngrams, num_tags)`.")
+
     @classmethod
     def from_ngrams(cls, ngrams: Iterable[Sequence[Any]], num_tags: int) -> Contexts:
         """Any set of n-grams, in the order given. It need not hold their prefixes or suffixes.

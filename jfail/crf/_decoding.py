@@ -25,7 +25,7 @@ def search(
     """[count, *batch, length] tags and [count, *batch] whether each exists: the best, or with a key samples."""
     tables, batch = contexts._tables, mask.shape[:-1]
     model = potentials(tables, *lax.stop_gradient((weights, emissions)), mask)
-    model = model._replace(scores=jax.vmap(subtract_peak)(model.scores)[0])
+    model = model._replace(scores=subtract_peak(model.scores, axis=1)[0])
     first, _, afters = log_backward(tables, MaxPlus if key is None else Log, model)
     shared = arc_weights(tables, model.ngrams[0])
 
@@ -39,9 +39,9 @@ def search(
         parents, tags = choose(prefix, gains + _in_own_lane(after, targets), draw)
 
         def chosen(options: jax.Array) -> jax.Array:
-            return jnp.take_along_axis(options.reshape(*batch, -1), parents * contexts.num_tags + tags, axis=-1)
+            return jnp.take_along_axis(lax.collapse(options, -2), parents * contexts.num_tags + tags, axis=-1)
 
-        extended = jnp.moveaxis(subtract_peak(jnp.moveaxis(chosen(prefix[..., None] + gains), -1, 0))[0], 0, -1)
+        extended = subtract_peak(chosen(prefix[..., None] + gains), axis=-1)[0]
         stayed = (*carry, lax.broadcasted_iota(jnp.int32, states.shape, len(batch)), jnp.full_like(tags, -1))
         states, prefix, parents, tags = select(present, (chosen(targets), extended, parents, tags), stayed)
         return (states, prefix), (parents, tags)

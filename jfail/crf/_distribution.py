@@ -13,7 +13,7 @@ from jfail._errors import JfailError
 from jfail._search import at_least_zero, entropy_of, finite_part, require_count
 from jfail._sharding import auto_sharded, leading_axes
 from jfail._values import is_traced
-from jfail._weights import as_values
+from jfail._weights import as_array, as_values
 from jfail.automaton import Automaton
 from jfail.chain import as_mask, unroll
 from jfail.crf import _inference
@@ -60,7 +60,8 @@ class VariableOrderCRF:
                 f"or {(*positions, len(contexts))} for weights by position."
             )
         dtype = jnp.result_type(weights, emissions)
-        self.contexts = contexts
+        self.contexts, self._shared = contexts, weights.ndim == 1
+        weights = weights if self._shared else jnp.expand_dims(weights, range(emissions.ndim - weights.ndim))
         self.weights, self.emissions = jnp.asarray(weights, dtype), jnp.asarray(emissions, dtype)
         self.mask = as_mask(mask, positions)
 
@@ -73,7 +74,7 @@ class VariableOrderCRF:
 
         Tags under the mask are ignored. Any other that is out of range is an error, or under `jit` gives NaN.
         """
-        tags, shape = tags if is_traced(tags) else np.asarray(tags), self.mask.shape
+        tags, shape = as_array(tags, "tags"), self.mask.shape
         if tags.shape[max(tags.ndim - len(shape), 0) :] != shape or (tags.size and tags.dtype.kind not in "iu"):
             raise JfailError(f"`tags` has the shape {tags.shape} and dtype {tags.dtype}. Give integers shaped {shape}.")
         valid = (tags >= 0) & (tags <= min(self.contexts.num_tags - 1, np.iinfo(tags.dtype).max if tags.size else 0))
@@ -138,9 +139,8 @@ class VariableOrderCRF:
     def _arrays(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Weights, emissions and mask as `_inference` takes them. Whatever lay under the mask is gone."""
         weights, emissions, mask = self.weights, self.emissions, self.mask
-        if mask.ndim != emissions.ndim - 1 or weights.ndim > emissions.ndim:
-            raise JfailError("This CRF's arrays were batched apart. Call its methods inside the same jax.vmap.")
-        weights = weights if weights.ndim == 1 else jnp.expand_dims(weights, range(emissions.ndim - weights.ndim))
+        if mask.ndim != emissions.ndim - 1 or weights.ndim != (1 if self._shared else emissions.ndim):
+            raise JfailError("This CRF was returned from jax.vmap, or stacked. Call its methods inside a jax.vmap too.")
         if not mask.shape[-1]:
             mask, emissions = (
                 jnp.zeros_like(x, shape=(*mask.shape[:-1], 1, *x.shape[mask.ndim :])) for x in (mask, emissions)
@@ -152,15 +152,15 @@ class VariableOrderCRF:
         return weights, jnp.where(mask[..., None], emissions, 0), mask
 
     def _with(self, weights: jax.Array, emissions: jax.Array) -> VariableOrderCRF:
-        return self.tree_unflatten(self.contexts, (weights, emissions, self.mask))
+        return self.tree_unflatten((self.contexts, weights.ndim == 1), (weights, emissions, self.mask))
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Contexts]:
-        return (self.weights, self.emissions, self.mask), self.contexts
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Contexts, bool]]:
+        return (self.weights, self.emissions, self.mask), (self.contexts, self._shared)
 
     @classmethod
-    def tree_unflatten(cls, contexts: Contexts, leaves: Any) -> VariableOrderCRF:
+    def tree_unflatten(cls, static: tuple[Contexts, bool], leaves: Any) -> VariableOrderCRF:
         dist = object.__new__(cls)
-        dist.contexts, (dist.weights, dist.emissions, dist.mask) = contexts, leaves
+        (dist.contexts, dist._shared), (dist.weights, dist.emissions, dist.mask) = static, leaves
         return dist
 
 
@@ -168,10 +168,21 @@ def _batch_axes(dist: VariableOrderCRF, *_: Any) -> tuple[Any, ...]:
     return leading_axes(dist.emissions, dist.emissions.ndim - 2)
 
 
+def _centred(dist: VariableOrderCRF) -> tuple[VariableOrderCRF, jax.Array]:
+    """The same distribution with each position's best emission 0, and the score that every sequence has lost.
+
+    Large emissions then neither swallow the weights that are added to them, nor cancel in a difference.
+    """
+    dist._arrays()  # This checks the shapes, which `_with` takes on trust.
+    emissions, peaks = subtract_peak(jnp.where(dist.mask[..., None], dist.emissions, 0), axis=-1)
+    return dist._with(dist.weights, emissions), peaks.sum(axis=-1)
+
+
 @jax.jit
 @auto_sharded(_batch_axes)
 def _log_partition(dist: VariableOrderCRF) -> jax.Array:
-    return _inference.log_partition(dist.contexts, *dist._arrays())
+    dist, offset = _centred(dist)
+    return _inference.log_partition(dist.contexts, *dist._arrays()) + offset
 
 
 def _scores(dist: VariableOrderCRF, tags: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -186,6 +197,7 @@ def _scores(dist: VariableOrderCRF, tags: jax.Array) -> tuple[jax.Array, jax.Arr
 @jax.jit
 @auto_sharded(lambda dist, tags, _: (*[None] * (tags.ndim - dist.mask.ndim), *_batch_axes(dist)))
 def _log_prob(dist: VariableOrderCRF, tags: jax.Array, valid: jax.Array) -> jax.Array:
+    dist = _centred(dist)[0]
     (shares, rest), extra = _scores(dist, tags), range(tags.ndim - dist.mask.ndim)
     all_shares, all_rest = (jnp.expand_dims(x, extra) for x in _inference.normalisers(dist.contexts, *dist._arrays()))
     result = -at_least_zero((all_shares - shares).sum(axis=-1) + (all_rest - rest))
@@ -201,22 +213,23 @@ def _log_prob(dist: VariableOrderCRF, tags: jax.Array, valid: jax.Array) -> jax.
 @jax.jit
 @auto_sharded(_batch_axes)
 def _marginals(dist: VariableOrderCRF) -> jax.Array:
+    dist = _centred(dist)[0]
     return jax.grad(lambda emissions: _log_partition(dist._with(dist.weights, emissions)).sum())(dist.emissions)
 
 
 @jax.jit
 @auto_sharded(_batch_axes)
 def _ngram_marginals(dist: VariableOrderCRF) -> jax.Array:
-    shared = dist.weights.ndim == 1
+    dist = _centred(dist)[0]
     own = jnp.broadcast_to(dist.weights, (*dist.mask.shape[:-1], *((1, *dist.weights.shape)[-2:])))
     counts = jax.grad(lambda weights: _log_partition(dist._with(weights, dist.emissions)).sum())(own)
-    return counts[..., 0, :] if shared else counts
+    return counts[..., 0, :] if dist._shared else counts
 
 
 @functools.partial(jax.jit, static_argnums=1)
 @auto_sharded(lambda dist, *_: (None, *_batch_axes(dist)))
 def _search(dist: VariableOrderCRF, count: int, key: Any) -> tuple[jax.Array, jax.Array]:
-    tags, found = search(dist.contexts, *dist._arrays(), count, key)
+    tags, found = search(dist.contexts, *_centred(dist)[0]._arrays(), count, key)
     return tags[..., : dist.mask.shape[-1]], found
 
 
@@ -231,32 +244,25 @@ def _top_k(dist: VariableOrderCRF, k: int) -> tuple[jax.Array, jax.Array]:
     return jnp.take_along_axis(tags, order[..., None], axis=0), jnp.take_along_axis(scores, order, axis=0)
 
 
-def _centred(dist: VariableOrderCRF) -> tuple[jax.Array, jax.Array]:
-    """Weights and emissions of the same distribution, with each position's best emission 0: less cancels then."""
-    return dist.weights, jnp.moveaxis(subtract_peak(jnp.moveaxis(dist.emissions, -1, 0))[0], 0, -1)
-
-
 @jax.jit
 @auto_sharded(_batch_axes)
 def _entropy(dist: VariableOrderCRF) -> jax.Array:
-    return entropy_of(lambda scores: _log_partition(dist._with(*scores)), _centred(dist))
+    dist = _centred(dist)[0]
+    return entropy_of(lambda scores: _log_partition(dist._with(*scores)), (dist.weights, dist.emissions))
 
 
 @jax.jit
 @auto_sharded(_batch_axes)
 def _kl_divergence(p: VariableOrderCRF, q: VariableOrderCRF) -> jax.Array:
     same_mask = (p.mask == q.mask).all(axis=-1)
-    p, q = _aligned(p, q)
-    ours, theirs = _centred(p), _centred(q)
-
-    def expected(scores: Any, amounts: Any) -> tuple[jax.Array, jax.Array]:
-        return jax.jvp(lambda x: _log_partition(p._with(*x)), [scores], [amounts])
-
-    total, difference = expected(ours, jax.tree.map(jnp.subtract, finite_part(ours), finite_part(theirs)))
-    # Whether q bans what p allows is asked of p's support, on which no probability is too small to see.
-    support = jax.tree.map(lambda x: jnp.where(x == -jnp.inf, -jnp.inf, jnp.zeros_like(x)), ours)
-    banned = expected(support, jax.tree.map(lambda x: (x == -jnp.inf).astype(x.dtype), theirs))[1] > 0
-    result = jnp.where(banned, jnp.inf, at_least_zero(_log_partition(q._with(*theirs)) - total + difference))
+    p, q = _aligned(_centred(p)[0], _centred(q)[0])
+    ours, theirs = (p.weights, p.emissions), (q.weights, q.emissions)
+    gaps = jax.tree.map(jnp.subtract, finite_part(ours), finite_part(theirs))
+    total, difference = jax.jvp(lambda scores: _log_partition(p._with(*scores)), [ours], [gaps])
+    # A probability can underflow, so q's bans are counted along p's sequences instead, and the most are sought.
+    bans = jax.tree.map(lambda x, y: jnp.where(x == -jnp.inf, -jnp.inf, (y == -jnp.inf).astype(x.dtype)), ours, theirs)
+    banned = _inference.best_score(p.contexts, *p._with(*bans)._arrays()) > 0
+    result = jnp.where(banned, jnp.inf, at_least_zero(_log_partition(q) - total + difference))
     return jnp.where(same_mask, jnp.where(total == -jnp.inf, 0, result), jnp.nan)
 
 

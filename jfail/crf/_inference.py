@@ -19,7 +19,7 @@ from jfail.crf._contexts import Contexts
 from jfail.crf._tables import Tables
 from jfail.crf._transitions import real_transitions
 from jfail.scans.positions import circuit_step, continuations, scan_backward, subtract_peak
-from jfail.semirings import Log, Real, Semiring
+from jfail.semirings import Log, MaxPlus, Real, Semiring
 
 # Nats kept between the smallest sum and the smallest float, so that what underflows is below rounding even when
 # thousands of terms do.
@@ -135,7 +135,7 @@ def normalisers(
     """log Z as [*batch, length] shares and a [*batch] rest, so that it can be subtracted without losing digits."""
     tables = contexts._tables
     model = potentials(tables, weights, emissions, mask)
-    scores, peaks = jax.vmap(subtract_peak)(model.scores)
+    scores, peaks = subtract_peak(model.scores, axis=1)
     model, paths = model._replace(scores=scores), [functools.partial(f, tables) for f in (_rescaled, _log_domain)]
     factors, rest = lax.cond(_can_rescale(contexts, model), *paths, model) if weights.ndim == 1 else paths[1](model)
     return jnp.moveaxis(factors + peaks, 0, -1), rest + model.opening
@@ -144,6 +144,12 @@ def normalisers(
 def log_partition(contexts: Contexts, weights: jax.Array, emissions: jax.Array, mask: jax.Array) -> jax.Array:
     shares, rest = normalisers(contexts, weights, emissions, mask)
     return unless_impossible(rest, shares.sum(axis=-1) + rest)
+
+
+def best_score(contexts: Contexts, weights: jax.Array, emissions: jax.Array, mask: jax.Array) -> jax.Array:
+    model = potentials(contexts._tables, *lax.stop_gradient((weights, emissions)), mask)
+    first, factors, _ = log_backward(contexts._tables, MaxPlus, model)
+    return factors.sum(axis=0) + first[contexts._tables.start] + model.opening
 
 
 def unless_impossible(score: jax.Array, result: jax.Array) -> jax.Array:

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jfail._arrays import Ints, where
+from jfail._arrays import Floats, Ints, where
 from jfail._limits import check_limit
 from jfail.automaton import Automaton
 from jfail.formats.backoff import Ngrams, backoff_automaton
-from jfail.formats.source import PathOrFile, Source, open_source, shown, split_fields
+from jfail.formats.source import LARGEST_SCORE, PathOrFile, Source, open_source, shown, split_fields
 from jfail.formats.tokens import Tokens, Vocabulary
 
 DATA_LINE = re.compile(r"(?m)^[ \t]*\\data\\[ \t]*\r*$")
@@ -130,9 +130,9 @@ def _entries(source: Source, text: str, line: int, order: int, vocabulary: Vocab
     return Ngrams(words, scores, backoffs)
 
 
-def _numbers(source: Source, tokens: Tokens, fields: Ints, lines: Ints, what: str) -> Ints:
+def _numbers(source: Source, tokens: Tokens, fields: Ints, lines: Ints, what: str) -> Floats:
     values = tokens.floats(fields)
-    unusual = where(~(values < np.inf))
+    unusual = where(~(np.abs(values) < LARGEST_SCORE))
     values[unusual] = [
         source.log_weight(text, what, line)
         for text, line in zip(tokens.texts(fields[unusual]), lines[unusual].tolist())

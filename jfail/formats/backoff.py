@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfail._arrays import Ints, arange, where
+from jfail._arrays import Floats, Ints, arange, where
 from jfail._trie import Trie
 from jfail._words import UNKNOWN_WORDS, UNLISTED
 from jfail.automaton import Automaton
@@ -22,8 +22,8 @@ class Ngrams(NamedTuple):
     """The entries of one order: [order, count] words, and [count] log10 scores and backoffs."""
 
     words: Ints
-    scores: Ints
-    backoffs: Ints
+    scores: Floats
+    backoffs: Floats
 
     @classmethod
     def joined(cls, order: int, parts: Sequence[Ngrams]) -> Ngrams:
@@ -76,7 +76,7 @@ def backoff_automaton(source: Source, tables: Sequence[Ngrams], vocabulary: Voca
     )
 
 
-def _score_missing_prefixes(trie: Trie, score: Ints, backoff: Ints) -> None:
+def _score_missing_prefixes(trie: Trie, score: Floats, backoff: Floats) -> None:
     """A pruned model may list `a b c` without `a b`. The arc into `a b` is still needed, with its backed-off score."""
     for level in trie.levels():
         nodes = level.start + where(np.isnan(score[level]))

@@ -17,7 +17,8 @@ def detect_format(source: Source) -> str:
         return "saved"
     if source.head(len(fst_binary.MAGIC)) == fst_binary.MAGIC:
         return "fst"
-    lines = [line.strip(" \t") for line in re.split(r"[\r\n]+", source.text_head())]
+    text = source.text_head()
+    lines = [line.strip(" \t") for line in re.split(r"[\r\n]+", text)]
     lines = [line for line in lines if line]
     if any(map(DATA_LINE.match, lines)):
         return "arpa"
@@ -29,11 +30,10 @@ def detect_format(source: Source) -> str:
     if is_integer(first[0]) and (len(first) > 2 or (len(first) == 2 and is_number(first[1]))):
         return "fst"
     if len(first) == 1 and is_integer(first[0]):  # A final start state, or a key that is a number.
-        return (
-            "kaldi"
-            if any(_KALDI_LINE.fullmatch(line) and not is_number(split_fields(line)[-1]) for line in lines)
-            else "fst"
-        )
+        weighted = any(_KALDI_LINE.fullmatch(line) and not is_number(split_fields(line)[-1]) for line in lines)
+        sources = {fields[0] for fields in map(split_fields, lines) if len(fields) > 2}
+        next_entry = re.search(r"\n[ \t]*\r?\n[ \t]*[0-9]+[ \t]*\r?\n[ \t]*0[ \t]+[0-9]", text)
+        return "kaldi" if weighted or next_entry or (sources and first[0] not in sources) else "fst"
     if re.match(r"[0-9]+([ \t]|$)", second) or (
         len(first) == 1 and "=" not in first[0] and len(split_fields(second)) == 1
     ):

@@ -6,11 +6,11 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from jfail._arrays import Flags, Ints, arange, where
+from jfail._arrays import Flags, Floats, Ints, arange, where
 from jfail._errors import JfailError
-from jfail._weights import FIELDS
+from jfail._weights import FIELDS, require_semiring
 from jfail._words import EPSILON_NAMES
-from jfail.automaton import EPSILON, Automaton, describe_cycle, failure_cycle
+from jfail.automaton import ANY, EPSILON, Automaton, describe_cycle, failure_cycle
 from jfail.formats import fst_binary
 from jfail.formats.fst_binary import RawFst
 from jfail.formats.fst_text import parse_text
@@ -39,11 +39,12 @@ def read_fst(
         path: a path or an open file, which may be compressed.
         symbols: the input symbol table, as a file or a mapping from name to number. It overrides a binary file's own.
         failure_label: the input label of failure arcs, as a name or a number: 0 for OpenGrm NGram, "#0" for Kaldi, -1
-            for OpenGrm SFST.
+            or 0 for OpenGrm SFST.
         acceptor: whether four fields of text are an acceptor's weighted arc. Needed only where both readings fit.
         semiring: the file holds costs (-ln), which are converted: `Log` negates them, `Tropical` keeps them.
         encoding: of the text or the symbols, if not UTF-8 or UTF-16.
     """
+    require_semiring(semiring)
     table = None if symbols is None else read_symbols(symbols, encoding)
     with open_source(path, encoding) as source:
         if source.head(4) == fst_binary.MAGIC:
@@ -97,12 +98,12 @@ def _automaton(source: Source, raw: RawFst, failure_label: str | int | None) -> 
         raw.scores[arcs],
         failures=(sources[failing], targets[failing], raw.scores[failing]),
         initial=dict.fromkeys(start.tolist(), 0.0),
-        final=backed_off(final, fallback, backoff),
-        symbols=[name for name, kept in zip(names, is_word) if kept],
+        final=_backed_off(final, fallback, backoff),
+        symbols=[ANY if name == str(ANY) else name for name, kept in zip(names, is_word) if kept],
     )
 
 
-def backed_off(final: Ints, fallback: Ints, backoff: Ints) -> Ints:
+def _backed_off(final: Floats, fallback: Ints, backoff: Floats) -> Floats:
     """Log final weights, with each zero replaced by the first other one down the failure chain."""
     jump = np.where((final == -np.inf) & (fallback >= 0), fallback, arange(len(final)))
     carried = np.where(jump == arange(len(final)), 0, backoff)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jfail._arrays import Ints
+from jfail._arrays import Floats, Ints
 from jfail.formats.source import Source, shown
 
 MAGIC = struct.pack("<i", 2125659606)
@@ -27,9 +27,9 @@ class RawFst(NamedTuple):
     sources: Ints
     labels: Ints
     targets: Ints
-    scores: Ints
+    scores: Floats
     final_states: Ints
-    final_scores: Ints
+    final_scores: Floats
     symbols: dict[str, int] | None
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import re
 from collections.abc import Iterator
 
@@ -30,6 +31,12 @@ def write_fst(
     for `fstcompile --isymbols=S --osymbols=S`. A state is added, with epsilon arcs, where OpenFst's one start state or
     its backed-off final weights could not otherwise say the same.
     """
+    if (
+        isinstance(path, str | os.PathLike)
+        and isinstance(symbols, str | os.PathLike)
+        and os.path.realpath(path) == os.path.realpath(symbols)
+    ):
+        raise JfailError(f"{path} is named for both the automaton and its symbols. Give two files.")
     arcs, failures, initial, final = map(np.asarray, fields(convert_weights(require_automaton(fsa), Log).weights))
     if not all((x < np.inf).all() for x in (arcs, failures, initial, final)):
         raise JfailError("A weight is NaN, infinite or negative, and has no cost. Use `jfail.save` for these weights.")

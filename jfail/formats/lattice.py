@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfail._arrays import Ints
+from jfail._arrays import Floats
 from jfail._errors import JfailError
 from jfail.automaton import EPSILON, Automaton
+from jfail.formats.source import LARGEST_SCORE
 
 
 class Scores(NamedTuple):
@@ -44,10 +45,10 @@ class Lattice:
         given = (acoustic_scale, lm_scale, word_penalty)
         own = (self.acoustic_scale, self.lm_scale, self.word_penalty)
         *scales, penalty = settings = [default if x is None else x for x, default in zip(given, own)]
-        if not np.isfinite(settings).all():
+        if not (np.abs(settings) < LARGEST_SCORE).all():
             raise JfailError(f"The scales and the word penalty are {settings}. Give finite numbers.")
 
-        def total(scores: Sequence[Scores]) -> Ints:
+        def total(scores: Sequence[Scores]) -> Floats:
             columns = np.array(scores, float).reshape(-1, 3).T
             return sum(scaled(column, scale) for column, scale in zip(columns, (*scales, 1.0)))  # type: ignore[return-value]
 
@@ -73,9 +74,8 @@ class Lattice:
         )
 
 
-def scaled(scores: Ints, scale: float) -> Ints:
+def scaled(scores: Floats, scale: float) -> Floats:
     """Log scores times a scale. A scale of 0 ignores them; under any other, what was impossible stays so."""
     scores = np.asarray(scores)
     possible = scores != -np.inf
-    with np.errstate(over="ignore"):
-        return np.where(possible | (scale == 0), scale * np.where(possible, scores, 0), -np.inf)
+    return np.where(possible | (scale == 0), scale * np.where(possible, scores, 0), -np.inf)

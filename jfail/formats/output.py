@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import secrets
 import shutil
@@ -17,7 +18,7 @@ from jfail.formats.source import PathOrFile
 def open_output(file: PathOrFile) -> Iterator[IO[Any]]:
     """A binary stream. A regular file takes its new contents only once they are complete and on disk."""
     if not isinstance(file, str | os.PathLike):
-        if not hasattr(file, "write"):
+        if not hasattr(file, "write") or isinstance(file, io.StringIO):
             raise JfailError(f"Cannot write to a {type(file).__name__}. Give a path or a file open for binary writing.")
         yield getattr(file, "buffer", file)
         return

@@ -10,7 +10,7 @@ import numpy as np
 
 from jfail.automaton import Automaton
 from jfail.formats.lattice import Lattice, Link, Scores, scaled
-from jfail.formats.source import PathOrFile, Source, is_number, open_source, shown
+from jfail.formats.source import LARGEST_SCORE, PathOrFile, Source, is_number, open_source, shown
 
 # A quote opens a value only if its match closes that value: pocketsphinx writes a bare W='em.
 _FIELD = re.compile(
@@ -79,10 +79,13 @@ def parse_slf(source: Source) -> Lattice:
             source.warn(f"the header announces {declared:,} {kind}, and there are {count:,}. All are used.")
 
     def setting(name: str, default: float) -> float:
-        return source.number(header[name][0], name, header[name][1]) if name in header else default
+        value = source.number(header[name][0], name, header[name][1]) if name in header else default
+        if abs(value) > LARGEST_SCORE:
+            raise source.error(f"{name} is {value}. Give a finite number.", header[name][1])
+        return value
 
     base, pronunciation_scale = setting("base", math.e), setting("prscale", 1.0)
-    if not 0 <= base < math.inf or base == 1:
+    if base < 0 or base == 1:
         raise source.error(
             f"base={base} is no base of logarithms. Give another, or 0 for probabilities.", header["base"][1]
         )

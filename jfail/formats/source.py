@@ -19,6 +19,9 @@ from jfail._limits import check_limit, limit
 
 PathOrFile = str | os.PathLike[str] | IO[Any]
 
+LARGEST_SCORE = 1e36
+"""Toolkits write the largest float32 for infinity, and sums of scores below this still fit one."""
+
 _BLOCK = 1 << 20
 _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -214,11 +217,11 @@ class Source:
         return float(text.replace(",", "."))
 
     def log_weight(self, text: str, what: str, line: int, sign: int = 1) -> float:
-        """`sign` times a number, where the result must not be +inf."""
+        """`sign` times a number, as a log score. One beyond `LARGEST_SCORE` counts as infinite."""
         value = sign * self.number(text, what, line)
-        if value == math.inf:
+        if value > LARGEST_SCORE:
             raise self.error(f"{what} is {shown(text)}, an infinite probability. Correct its sign.", line)
-        return value
+        return value if value > -LARGEST_SCORE else -math.inf
 
     def index(self, text: str, what: str, line: int) -> int:
         if not is_integer(text) or text.startswith("-"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jfail._arrays import Flags, Ints, where
+from jfail._arrays import Flags, Floats, Ints, where
 
 _WIDTH = 16  # Longer fields take the slow way.
 _LOW_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
@@ -46,7 +46,7 @@ class Tokens:
         high[longer] = self._words[starts[longer] + 8] & _LOW_BYTES[np.minimum(lengths[longer] - 8, 8)]
         return low, high, lengths > _WIDTH
 
-    def floats(self, fields: Ints) -> Ints:
+    def floats(self, fields: Ints) -> Floats:
         """The fields as numbers; NaN for all of them if any needs a closer look."""
         low, high, long = self.packed(fields)
         pairs = np.stack([low, high], axis=1)

@@ -12,7 +12,7 @@ import numpy as np
 from jfail._arrays import Ints, frozen
 from jfail._errors import JfailError
 from jfail._values import Value, is_traced, on_device, rows, rows_or, spoiled_unless
-from jfail._weights import Sizes, Weights, checked
+from jfail._weights import Sizes, Weights, checked, require_semiring
 from jfail.automaton import ANY, Automaton, require_automaton, sizes_of, starts_of, with_starts
 from jfail.intersection.matching import ModelIndex
 from jfail.intersection.product import Product
@@ -23,8 +23,9 @@ def sentence(words: Iterable[Hashable], *, blank: Hashable = None, semiring: Sem
     """The automaton of one string, with weight one. Each word equal to `blank` becomes the wildcard `ANY`."""
     if isinstance(words, str):
         raise JfailError(f"`words` is the string {words!r}. Give a list of words, such as `text.split()`.")
+    words, one = words.tolist() if hasattr(words, "tolist") else words, require_semiring(semiring).one
     arcs = [(at, ANY if blank is not None and word == blank else word, at + 1) for at, word in enumerate(words)]
-    return Automaton.from_arcs(arcs, initial={0: semiring.one}, final={len(arcs): semiring.one}, semiring=semiring)
+    return Automaton.from_arcs(arcs, initial={0: one}, final={len(arcs): one}, semiring=semiring)
 
 
 class _Origin(NamedTuple):

@@ -36,11 +36,11 @@ def end_values(position: Position, semiring: Semiring, coefficients: Value, fina
     return gather(node_values(position.right, semiring, coefficients, inputs), position.states)
 
 
-def subtract_peak(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+def subtract_peak(values: jax.Array, axis: int = 0) -> tuple[jax.Array, jax.Array]:
     """Keeps log values near 0, where floats are finest, however long the sequence is."""
-    peak = lax.stop_gradient(values.max(axis=0, initial=-jnp.inf))
+    peak = lax.stop_gradient(values.max(axis=axis, initial=-jnp.inf))
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
-    return values - peak[None], peak
+    return values - jnp.expand_dims(peak, axis), peak
 
 
 def scan_backward(
