@@ -31,8 +31,10 @@ from jfail import crf
 BATCH = 32
 PIECE = 24  # Training cuts sentences into pieces of at most this length, so that one compilation serves every batch.
 NUM_FEATURES = 10
-DROPOUT = 0.1
-EPOCHS = 10
+EPOCHS = 15
+# Hiding the word and its long suffixes now and then prepares the tagger for words that it has not seen.
+DROPOUT = np.array([[[0, 0.3, 0, 0, 0, 0, 0.2, 0.3, 0, 0]]], np.float32)
+MARGIN = 5.0  # In training, wrong tags get this head start (softmax-margin).
 
 
 def features(words: Sequence[str]) -> list[list[str]]:
@@ -54,10 +56,12 @@ def padded(rows: Sequence[np.ndarray], length: int) -> np.ndarray:
     return result
 
 
-def distribution(contexts: crf.Contexts, parameters: Any, ids: jax.Array, present: jax.Array) -> crf.VariableOrderCRF:
+def distribution(
+    contexts: crf.Contexts, parameters: Any, ids: jax.Array, present: jax.Array, bonus: Any = 0
+) -> crf.VariableOrderCRF:
     """`ids` is [batch, length, NUM_FEATURES], and `present` says how much each feature counts."""
     emissions = sum(parameters["features"][ids[..., at]] * present[..., at, None] for at in range(NUM_FEATURES))
-    return crf.VariableOrderCRF(contexts, parameters["ngrams"], emissions, mask=ids[..., 0] >= 0)
+    return crf.VariableOrderCRF(contexts, parameters["ngrams"], emissions + bonus, mask=ids[..., 0] >= 0)
 
 
 @jax.jit
@@ -112,14 +116,15 @@ def train(sentences: Sequence[Sentence], order: int, epochs: int) -> Tagger:
         for (words, _), row in zip(sentences, gold)
         for piece in zip(*(np.array_split(x, -(-len(row) // PIECE)) for x in (tagger.encode(words), row)))
     ]
-    optimiser = optax.adagrad(0.2, initial_accumulator_value=1e-3)
+    optimiser = optax.adagrad(0.5)
 
     @functools.partial(jax.jit, donate_argnums=(0, 1))
     def step(parameters: Any, state: Any, rows: jax.Array, ids: jax.Array, present: jax.Array, gold: jax.Array) -> Any:
         """Adagrad leaves a row alone while its gradient is zero, so only the batch's rows of features are updated."""
 
         def loss(parameters: Any) -> jax.Array:
-            return -distribution(contexts, parameters, ids, present).log_prob(gold).sum()
+            bonus = MARGIN * (1 - jax.nn.one_hot(gold, len(tags)))
+            return -distribution(contexts, parameters, ids, present, bonus).log_prob(gold).sum()
 
         used, used_state = jax.tree.map(lambda x: x[rows] if x.ndim == 2 else x, (parameters, state))
         value, gradient = jax.value_and_grad(loss)(used)
@@ -138,7 +143,7 @@ def train(sentences: Sequence[Sentence], order: int, epochs: int) -> Tagger:
     room, state = max(len(np.unique(ids)) for ids, _ in batches), optimiser.init(parameters)
     for ids, tagged in (bar := tqdm(batches, desc="training", disable=None, leave=False)):
         rows = np.unique(ids[ids >= 0])
-        present = (ids >= 0) * (rng.random(ids.shape) > DROPOUT) / np.float32(1 - DROPOUT)
+        present = (ids >= 0) * (rng.random(ids.shape) > DROPOUT) / (1 - DROPOUT)
         local = np.where(ids >= 0, np.searchsorted(rows, ids), -1)
         rows = np.pad(rows, (0, room - len(rows)), constant_values=len(names))
         value, parameters, state = step(parameters, state, rows, local, present, tagged)
