@@ -13,6 +13,7 @@ import numpy as np
 from jfail._base.arrays import Ints, arange, where
 from jfail._base.errors import CycleError, JfailError, warn
 from jfail._base.limits import check_limit, limit
+from jfail._base.padding import Padding, is_staging
 from jfail._base.sharding import auto_sharded, leading_axes
 from jfail._base.values import (
     Value,
@@ -27,6 +28,7 @@ from jfail._base.values import (
     varying_like,
 )
 from jfail._chains import sums
+from jfail._chains.best import best_labels
 from jfail._chains.model import Model
 from jfail._chains.search import in_order, search
 from jfail._cycles.closure import closure
@@ -34,10 +36,10 @@ from jfail._cycles.series import DIVERGES, UNFINISHED
 from jfail._programs.built import Built
 from jfail._programs.positions import Position
 from jfail._scheduling.position import schedule_position
-from jfail._search.beam import require_key, require_paths
+from jfail._search.beam import require_count, require_key, require_paths
 from jfail.automaton import EPSILON, Automaton, require_automaton, starts_of, with_starts
 from jfail.backward import require_marginals
-from jfail.semirings import Counting, Log, Semiring, exact
+from jfail.semirings import Counting, Log, MaxPlus, Semiring, exact
 from jfail.weights import Weights, as_array, as_values, checked, log_weights
 
 
@@ -99,48 +101,60 @@ class Chain(Built):
             scores: [*batch, length, len(fsa.symbols)] values in that semiring.
             mask: [*batch, length]; a position with 0 is skipped.
         """
-        return exact(_pathsum(self._position, *self._checked(weights, scores, mask)))
+        padding, arguments = self._padded(weights, scores, mask, is_skipped=getattr(weights, "semiring", None) is Log)
+        return exact(padding.removed_from_batch(_pathsum(*arguments)))
 
     def marginals(self, weights: Weights, scores: Value, mask: Any = None) -> jax.Array:
         """[*batch, length, labels] each label's probability at each position; 0 if masked or there is no path.
 
         In `Log` and `Real`, paths count in proportion to their weight. In `MaxPlus` and `Tropical`, only the best does.
         """
-        return _marginals(self._position, *self._checked(weights, scores, mask), False)
+        padding, arguments = self._padded(weights, scores, mask)
+        return padding.removed(_marginals(*arguments, False))
 
     def log_marginals(self, weights: Weights, scores: Value, mask: Any = None) -> jax.Array:
         """The logarithm of `marginals`, right even where they underflow."""
-        return _marginals(self._position, *self._checked(weights, scores, mask), True)
+        padding, arguments = self._padded(weights, scores, mask, is_skipped=False)
+        return padding.removed(_marginals(*arguments, True))
 
     def argmax(self, weights: Weights, scores: Value, mask: Any = None) -> jax.Array:
         """[*batch, length] the best path's labels. A tie goes the same way every time."""
-        return _search(self._position, *self._checked(weights, scores, mask), 1, None)[0]
+        padding, arguments = self._padded(weights, scores, mask)
+        return padding.removed(_argmax(*arguments))
 
     def top_k(self, weights: Weights, scores: Value, k: int, mask: Any = None) -> tuple[jax.Array, Value]:
         """The `k` best paths, best first: [k, *batch, length] labels and their [k, *batch] weights in the semiring.
 
         Those beyond the last path have the weight zero. Two paths may spell the same labels.
         """
-        weights, scores, mask = self._checked(weights, scores, mask)
-        return _top_k(self._position, weights, scores, mask, require_paths("k", k, mask))
+        padding, arguments = self._padded(weights, scores, mask, is_skipped=False, paths=require_count("k", k))
+        labels, totals = _top_k(*arguments, require_paths("k", k, padding.given))
+        return padding.removed(labels, 1), padding.removed_from_batch(totals, 1)
 
     def sample(
         self, weights: Weights, scores: Value, key: jax.Array, num_samples: int | None = None, mask: Any = None
     ) -> jax.Array:
         """[*batch, length] labels of a path drawn in proportion to its weight, or [num_samples, *batch, length]."""
-        weights, scores, mask = self._checked(weights, scores, mask)
-        count = 1 if num_samples is None else require_paths("num_samples", num_samples, mask)
-        labels = _search(self._position, weights, scores, mask, count, require_key(key))
-        return labels[0] if num_samples is None else labels
+        count = 1 if num_samples is None else require_count("num_samples", num_samples)
+        padding, arguments = self._padded(weights, scores, mask, is_skipped=False, paths=count)
+        labels = _sample(*arguments, require_paths("num_samples", count, padding.given), require_key(key))
+        return padding.removed(labels[0]) if num_samples is None else padding.removed(labels, 1)
 
     def entropy(self, weights: Weights, scores: Value, mask: Any = None) -> jax.Array:
         """[*batch] in nats, of the distribution over paths that `sample` draws from; 0 if there is none."""
-        return _entropy(self._position, *self._checked(weights, scores, mask))
+        padding, arguments = self._padded(weights, scores, mask)
+        return padding.removed_from_batch(_entropy(*arguments))
 
-    def _checked(self, weights: Weights, scores: Value, mask: Any) -> tuple[Weights, Value, jax.Array]:
+    def _padded(
+        self, weights: Weights, scores: Value, mask: Any, *, is_skipped: bool = True, paths: int = 1
+    ) -> tuple[Padding, tuple[Position, Weights, Value, jax.Array]]:
+        """Checks a query's arguments, and pads them to a shape that is shared with other calls."""
         weights = checked(weights, self._position.sizes)
         scores, shape = _label_scores(weights, scores, self._position.num_labels)
-        return weights, scores, as_mask(mask, shape)
+        mask = as_mask(mask, shape)
+        padding = Padding.of(mask, scores, self._position.numbers_a_token * paths, is_skipped=is_skipped)
+        scores, mask = padding.added((scores, mask))
+        return padding, (self._position, weights, scores, mask)
 
     def __repr__(self) -> str:
         return f"Chain({self._position.sizes.states:,} states, {self._position.num_labels:,} labels)"
@@ -172,12 +186,12 @@ def _require_summed(outcome: int, semiring: Semiring) -> None:
 def as_mask(mask: Any, shape: tuple[int, ...]) -> jax.Array:
     """[*batch, length] booleans."""
     if mask is None:
-        return jnp.ones(shape, bool)
+        return jnp.ones(shape, bool) if is_staging() else on_device(np.ones(shape, bool))
     if (mask := as_array(mask, "mask")).shape != shape:
         raise JfailError(f"`mask` has the shape {mask.shape}. Give one of {shape}, with 0 at positions to skip.")
     if mask.dtype != bool and not is_traced(mask) and (np.asarray(mask) < 0).any():
         warn("`mask` has negative values, and only a 0 skips a position. If it is an additive mask, pass `mask == 0`.")
-    return jnp.asarray(mask) != 0
+    return on_device(mask != 0)
 
 
 def _label_scores(weights: Weights, scores: Value, num_labels: int) -> tuple[Value, tuple[int, ...]]:
@@ -202,7 +216,6 @@ def _model(weights: Weights, scores: Value, mask: jax.Array) -> Model:
     def shared(values: Value) -> Value:
         return jax.tree.map(lambda x, dtype: jnp.expand_dims(x, range(1, 1 + rank)).astype(dtype), values, dtypes)
 
-    scores = select(mask, scores, constant(weights.semiring.one, scores))
     return Model(
         rows(shared(concatenate([weights.arcs, weights.failures])), None),
         jax.tree.map(lambda x, dtype: jnp.moveaxis(x, (rank, rank + 1), (0, 1)).astype(dtype), scores, dtypes),
@@ -215,7 +228,9 @@ def _model(weights: Weights, scores: Value, mask: jax.Array) -> Model:
 def _log_model(weights: Weights, scores: Value, mask: jax.Array) -> Model:
     ranked, semiring = log_weights(weights, Log), weights.semiring
     assert semiring.to_log
-    return _model(ranked, semiring.to_log(select(mask, scores, constant(semiring.one, scores))), mask)
+    if semiring not in (Log, MaxPlus):
+        scores = semiring.to_log(select(mask, scores, constant(semiring.one, scores)))
+    return _model(ranked, scores, mask)
 
 
 def _batch_axes(_: Position, __: Weights, scores: Value, mask: jax.Array, *___: Any) -> tuple[Any, ...]:
@@ -237,7 +252,7 @@ def _marginals(position: Position, weights: Weights, scores: Value, mask: jax.Ar
     require_marginals(weights.semiring)
     model = _log_model(weights, scores, mask)
     if not weights.semiring.idempotent:
-        return jnp.moveaxis((sums.log_marginals if in_logs else sums.marginals)(position, model), (0, 1), (-2, -1))
+        return (sums.log_marginals if in_logs else sums.marginals)(position, model)
     (labels,), (best,) = search(position, model, 1, None)
     taken = jnp.where(
         jnp.isnan(best)[..., None, None], jnp.nan, jax.nn.one_hot(labels, position.num_labels, dtype=best.dtype)
@@ -245,9 +260,15 @@ def _marginals(position: Position, weights: Weights, scores: Value, mask: jax.Ar
     return jnp.log(taken) if in_logs else taken
 
 
+@jax.jit
+@auto_sharded(_batch_axes)
+def _argmax(position: Position, weights: Weights, scores: Value, mask: jax.Array) -> jax.Array:
+    return best_labels(position, _log_model(weights, scores, mask))
+
+
 @functools.partial(jax.jit, static_argnums=4)
 @auto_sharded(lambda *arguments: (None, *_batch_axes(*arguments)))
-def _search(position: Position, weights: Weights, scores: Value, mask: jax.Array, count: int, key: Any) -> jax.Array:
+def _sample(position: Position, weights: Weights, scores: Value, mask: jax.Array, count: int, key: Any) -> jax.Array:
     return search(position, _log_model(weights, scores, mask), count, key)[0]
 
 

@@ -13,7 +13,7 @@ from reference import ALGEBRAS, Spec, assert_close, chain_paths, random_spec
 from scipy import special, stats
 
 import jfail
-from jfail._chains import attempts
+from jfail._chains.arithmetic import Logarithms
 from jfail.semirings import MaxPlus, Real, Tropical
 
 MASKS = np.array([[1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 0, 0], [0, 0, 0]])
@@ -166,8 +166,7 @@ def test_failure_weights_whose_product_overflows_keep_their_gradient():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SPECS)
 def test_bans_and_large_weights_do_not_need_logarithms(name, monkeypatch):
-    original = attempts.on_logarithms
-    monkeypatch.setattr(attempts, "on_logarithms", lambda *x: jax.tree.map(lambda y: y * np.nan, original(*x)))
+    monkeypatch.setattr(Logarithms, "from_log", lambda _, values: values * np.nan)
     jax.clear_caches()
     spec, scores = SPECS[name], np.random.default_rng(0).normal(size=(3, 3, len(SPECS[name].build().symbols)))
     banned = dataclasses.replace(spec, arcs=[(*spec.arcs[0][:3], -np.inf), (*spec.arcs[1][:3], -1e4), *spec.arcs[2:]])

@@ -18,7 +18,7 @@ from scipy import special
 
 import jfail
 from jfail import crf, ctc
-from jfail._chains import segments
+from jfail._chains import passes
 from jfail.semirings import Counting, Log, Real, Tropical, matrices, product
 
 BIO = ["O", "B-x", "I-x", "B-y", "I-y"]
@@ -230,8 +230,8 @@ def test_segments_change_no_gradient(kind, spread, monkeypatch):
         weights = rng.normal(size=(2, 11, len(contexts)) if kind == "by position" else len(contexts))
     gradient = jax.value_and_grad(lambda *x: build(*x, mask).log_partition().sum(), (0, 1))
     expected = gradient(weights, emissions)
-    for name in ("MOST_KEPT", "LEAST_KEPT"):
-        monkeypatch.setattr(segments, name, 1)
+    for name in ("MOST_SAVED", "LEAST_SAVED"):
+        monkeypatch.setattr(passes, name, 1)
     jax.clear_caches()
     assert_close(gradient(weights, emissions), expected, 1e-5 * spread**0.5)
     jax.clear_caches()

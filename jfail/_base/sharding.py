@@ -42,38 +42,24 @@ def auto_sharded(layout: Callable[..., tuple[Any, ...]] = lambda *_: ()) -> Call
     return decorate
 
 
-def by_device(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Runs `function(common, batch)` on each device's share of the lanes, if the mesh has just one automatic axis.
+def by_device(function: Callable[[Any, Any], Any], batch: Any) -> Callable[[Any, Any], Any] | None:
+    """Wraps `function(common, batch)` so that each device runs it by itself, on its own share of the batch.
 
-    The lanes are the last axis of each result, and of each leaf of `batch` where that is not 1. A branch on all of the
-    lanes would otherwise need the devices to agree, which is a collective.
+    The batch is the first axis of each result, and of each leaf of `batch` where that is not 1. Returns None unless the
+    mesh has just one axis that the compiler may shard over, and that axis divides the batch.
     """
-
-    def wrapper(common: Any, batch: Any) -> Any:
-        widest = next((x for x in jax.tree.leaves(batch) if x.shape[-1] != 1), None)
-        meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in jax.tree.leaves(batch))]
-        mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
-        axes = [axis for axis in mesh.auto_axes if mesh.shape[axis] > 1]
-        if (
-            widest is None
-            or len(axes) != 1
-            or not isinstance(lanes := widest.shape[-1], int)
-            or lanes % mesh.shape[axes[0]]
-        ):
-            return function(common, batch)
-
-        def spec(x: Any) -> PartitionSpec:
-            return PartitionSpec(*[None] * (x.ndim - 1), None if x.shape[-1] == 1 else axes[0])
-
-        specs = (
-            (PartitionSpec(), jax.tree.map(spec, batch)),
-            jax.tree.map(spec, jax.eval_shape(function, common, batch)),
-        )
-        return jax.shard_map(
-            function, mesh=mesh, in_specs=specs[0], out_specs=specs[1], axis_names=set(axes), check_vma=False
-        )(common, batch)
-
-    return wrapper
+    leaves = jax.tree.leaves(batch)
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
+    mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+    axes = [axis for axis in mesh.auto_axes if mesh.shape[axis] > 1]
+    size = next((x.shape[0] for x in leaves if x.shape[0] != 1), 1)
+    if len(axes) != 1 or not isinstance(size, int) or size % mesh.shape[axes[0]]:
+        return None
+    split, whole = PartitionSpec(axes[0]), PartitionSpec()
+    in_specs = whole, jax.tree.map(lambda x: whole if x.shape[0] == 1 else split, batch)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=in_specs, out_specs=split, axis_names=set(mesh.auto_axes), check_vma=False
+    )
 
 
 def leading_axes(array: Any, count: int) -> tuple[Any, ...]:

@@ -104,9 +104,15 @@ def equal_rows(a: Value, b: Value) -> jax.Array:
 
 def gather(values: Value, index: Any) -> Value:
     """Rows at indices that the host has made sure are in range."""
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), values
-    )
+    index = index[..., None] if hasattr(index, "shape") else np.full(1, index, np.int32)
+
+    def rows_of(leaf: Any) -> jax.Array:  # `leaf[index]` takes ten times as long to trace.
+        axes = lax.GatherDimensionNumbers(tuple(range(index.ndim - 1, index.ndim + leaf.ndim - 2)), (0,), (0,))
+        if not index.size:
+            return jnp.zeros_like(leaf, shape=(*index.shape[:-1], *leaf.shape[1:]))
+        return lax.gather(leaf, index, axes, (1, *leaf.shape[1:]), mode="promise_in_bounds")
+
+    return jax.tree.map(rows_of, values)
 
 
 def read_row(values: Value, index: Any) -> Value:

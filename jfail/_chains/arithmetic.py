@@ -1,134 +1,162 @@
-"""The ways in which the engine holds a weight: as a probability, as its logarithm, or as any semiring does."""
+"""The two ways in which the engine holds a weight: as a probability, or as its logarithm."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jfail._base.values import Value
-from jfail._scans.flat import flat_reduce
+from jfail._base.values import read_rows, write_rows
+from jfail._scans.fusion import unfused, vectorised
 from jfail._scans.targets import Target
-from jfail.semirings import Log, Real, Semiring
+from jfail.semirings import Log, MaxPlus, Real, Semiring
 
-# LLVM unrolls a node's loop over this many lanes and leaves it scalar, unless idle comparisons lengthen its body.
-_UNROLLED_LANES = (16, 20)
-_PaddedReal = dataclasses.replace(
-    Real, total=lambda terms: functools.reduce(jnp.add, [jnp.where(term < 0, 0, term) for term in terms])
-)
+# `MaxPlus` for loops that are never differentiated, which need not record the winner.
+_Maximum = dataclasses.replace(MaxPlus, plus=jnp.maximum)
+_ROWS_A_STEP = 4
 
 
-def _log_peak(values: jax.Array, axis: int = 0) -> jax.Array:
-    """The greatest log value, and never -inf. It is a constant to derivatives."""
-    return lax.stop_gradient(values).max(axis=axis, initial=jnp.finfo(values.dtype).min)
+def larger(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The maximum in one instruction, for where a NaN need not be passed on."""
+    return lax.select(b > a, b, a)
+
+
+def smaller(a: jax.Array, b: jax.Array) -> jax.Array:
+    return lax.select(b < a, b, a)
 
 
 def finite_peak(values: jax.Array, axis: int = 0) -> jax.Array:
-    """The greatest log value, or 0 if that is not finite. It is a constant to derivatives."""
+    """Returns the largest value along `axis`, or 0 if that is not finite. It is a constant to derivatives."""
     peak = lax.stop_gradient(values).max(axis=axis, initial=-jnp.inf)
     return jnp.where(jnp.isfinite(peak), peak, 0)
 
 
 def subtract_peak(values: jax.Array, axis: int = 0) -> tuple[jax.Array, jax.Array]:
-    """Keeps log values near 0, where floats are finest, however long the sequence is."""
+    """Subtracts the largest value along `axis`, and returns both. Values near 0 lose the least to rounding."""
     peak = finite_peak(values, axis)
     return values - jnp.expand_dims(peak, axis), peak
 
 
 def safe_log(values: jax.Array) -> jax.Array:
-    """-inf at 0, with zero derivatives."""
+    """The logarithm, with a gradient of 0 instead of NaN at 0."""
     assert Real.to_log
     return Real.to_log(values)
 
 
 def log_total(values: jax.Array, axis: int = 0) -> jax.Array:
-    """`logsumexp`, with zero derivatives where it is -inf."""
-    peak = _log_peak(values, axis)
+    """`logsumexp`, with a gradient of 0 instead of NaN where it is -inf."""
+    peak = lax.stop_gradient(values).max(axis=axis, initial=jnp.finfo(values.dtype).min)
     return peak + safe_log(jnp.exp(values - jnp.expand_dims(peak, axis)).sum(axis=axis))
 
 
 @dataclasses.dataclass(frozen=True)
-class Probabilities:
-    """Fast, with no exp or log at a node, but small values underflow.
+class _Rows:
+    """Operations on [rows, lanes] arrays. A fused kernel can hold no reduction or scatter, so there they are loops."""
 
-    A `target` is given inside a loop that is never differentiated, where buffers can be reused.
-    """
+    target: Target
 
-    dtype: Any
-    target: Target | None
-    lanes: Any
+    def stored(self, values: jax.Array) -> jax.Array:
+        """Marks values that will be written to memory, so that a fused kernel computes them in vectors."""
+        return vectorised(values) if self.target.fused else values
 
-    @property
-    def semiring(self) -> Semiring:
-        return _PaddedReal if self.target is Target.INSIDE and self.lanes in _UNROLLED_LANES else Real
+    def once(self, compute: Callable[[], jax.Array]) -> jax.Array:
+        """Has values computed once and written to memory, where a kernel would compute them anew for each reader."""
+        return unfused(lambda: vectorised(compute())) if self.target.fused else compute()
 
-    def of_log(self, values: jax.Array) -> jax.Array:
-        return jnp.exp(values.astype(self.dtype))
+    def fold(self, combine: Callable[..., jax.Array], start: float, values: jax.Array) -> jax.Array:
+        """Combines all the rows into [1, lanes], from the identity `start`."""
+        if not self.target.fused:
+            return lax.reduce(values, jnp.array(start, values.dtype), combine, [0])[None]
 
-    def peak(self, values: jax.Array) -> jax.Array:
-        if self.target is Target.INSIDE:
-            return flat_reduce(jnp.maximum, -jnp.inf, values)
-        return lax.stop_gradient(values).max(axis=0)
+        size = math.gcd(len(values), _ROWS_A_STEP)
 
-    def condensed(self, combine: Callable[..., jax.Array], identity: float, values: jax.Array) -> jax.Array:
-        """Rows that the caller will combine in the end. Inside a kernel it saves memory traffic to do so at once."""
-        return flat_reduce(combine, identity, values)[None] if self.target is Target.INSIDE else values
+        def step(index: jax.Array, so_far: jax.Array) -> jax.Array:
+            rows = read_rows(values, index * size, size)
+            return vectorised(functools.reduce(combine, lax.split(rows, [1] * size), so_far))
 
-    def divide(self, values: jax.Array, by: jax.Array) -> jax.Array:
-        return values * (1 / by)[None]
+        return lax.fori_loop(0, len(values) // size, step, lax.full_like(values, start, shape=(1, values.shape[1])))
 
-    def total(self, values: jax.Array, axis: int = 0) -> jax.Array:
-        return values.sum(axis=axis)
+    def sum_by_label(self, values: jax.Array, labels: jax.Array, num_labels: int) -> jax.Array:
+        """Adds each row to the row of its label, and returns [labels, lanes]."""
+        sums = lax.full_like(values, 0, shape=(num_labels, values.shape[1]))
+        if not self.target.fused:
+            return sums.at[labels].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def probability(self, values: jax.Array) -> jax.Array:
-        return values
+        def step(row: jax.Array, sums: jax.Array) -> jax.Array:
+            label = read_rows(labels, row, 1)[0]
+            return write_rows(sums, label, vectorised(read_rows(sums, label, 1) + read_rows(values, row, 1)))
+
+        return lax.fori_loop(0, len(values), step, sums)
 
 
 @dataclasses.dataclass(frozen=True)
-class Logarithms:
-    """Right at any range, and differentiable. The semiring is `Log`, or `MaxPlus` for a backward pass alone."""
+class Probabilities(_Rows):
+    """Fast, with no exp or log at a node, but small values underflow."""
+
+    semiring: Semiring = Real
+
+    def from_log(self, values: jax.Array) -> jax.Array:
+        return lax.exp(values)
+
+    def to_log(self, values: jax.Array) -> jax.Array:
+        return lax.log(values)
+
+    def to_probability(self, values: jax.Array) -> jax.Array:
+        return values
+
+    def peak(self, values: jax.Array) -> jax.Array:
+        return self.fold(larger, 0, values)
+
+    def total(self, values: jax.Array) -> jax.Array:
+        return self.fold(lax.add, 0, self.stored(values))
+
+    def divide(self, values: jax.Array, by: jax.Array) -> jax.Array:
+        return values * (1 / by)
+
+    def drift(self, posteriors: jax.Array) -> None:
+        """Posteriors that should sum to one do so here, as nearly as a float can tell."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Logarithms(_Rows):
+    """Right at any range."""
 
     semiring: Semiring = Log
-    target: None = None
 
-    def of_log(self, values: jax.Array) -> jax.Array:
+    @classmethod
+    def of_best_paths(cls, target: Target) -> Logarithms:
+        return cls(target, _Maximum)
+
+    def from_log(self, values: jax.Array) -> jax.Array:
         return values
+
+    def to_log(self, values: jax.Array) -> jax.Array:
+        return values
+
+    def to_probability(self, values: jax.Array) -> jax.Array:
+        """Scores so large that rounding moves them by many nats must not make a probability overflow."""
+        return lax.exp(jnp.minimum(values, 0))
 
     def peak(self, values: jax.Array) -> jax.Array:
-        return _log_peak(values)
+        """The largest value in each lane, and never -inf, so that it can be subtracted."""
+        return self.fold(larger, float(jnp.finfo(values.dtype).min), values)
+
+    def total(self, values: jax.Array) -> jax.Array:
+        peak = self.peak(values := self.stored(values))
+        return peak + lax.log(self.fold(lax.add, 0, self.stored(lax.exp(values - peak))))
 
     def divide(self, values: jax.Array, by: jax.Array) -> jax.Array:
-        """Division by zero leaves the values as they are, which are then zero too."""
-        return values - jnp.where(by == -jnp.inf, 0, by)[None]
+        """Division by zero gives zero: it happens only where there is no path."""
+        return values - jnp.where(by == -jnp.inf, jnp.inf, by)
 
-    def total(self, values: jax.Array, axis: int = 0) -> jax.Array:
-        return log_total(values, axis) if self.semiring is Log else values.max(axis=axis)
-
-    def probability(self, values: jax.Array) -> jax.Array:
-        """Scores so large that rounding moves them by many nats must not make a probability overflow."""
-        return jnp.exp(values - lax.stop_gradient(jnp.maximum(values, 0)))
-
-
-@dataclasses.dataclass(frozen=True)
-class Unscaled:
-    """The values of any semiring, as they are, for a backward pass by the circuit."""
-
-    semiring: Semiring
-    target: None = None
-
-    def of_log(self, values: Value) -> Value:
-        return values
-
-    def peak(self, values: Value) -> None:
-        return None
-
-    def divide(self, values: Value, by: None) -> Value:
-        return values
+    def drift(self, posteriors: jax.Array) -> jax.Array:
+        """Sums posteriors that should come to one. Rounding is coarse on large logarithms, and would build up."""
+        return self.total(posteriors)
 
 
 Arithmetic = Probabilities | Logarithms

@@ -1,165 +1,236 @@
-"""The two scans along a sequence: backward values from its end, and then masses from its start.
+"""The two passes over a group of sequences: backward values from the end, and then forward values from the start.
 
-The weights and scores that they take are logarithms, or the values of an `Unscaled` semiring. All else is held as the
-arithmetic holds it, with a row for each continuation.
+These loops are never differentiated. The forward pass is the backward pass's reverse mode, written out: the product of
+a forward and a backward value is a posterior probability, and so a derivative of log Z.
+
+The backward pass saves values on a *tape* for the forward pass. Where the tape would be too long, it holds one
+*segment* of the positions at a time, and each is computed again from the values at its end. That costs up to one more
+backward pass, and memory that grows with the square root of the length.
 """
 
 from __future__ import annotations
 
-import enum
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jfail._base.values import Value, constant, gather, select, varying_like
-from jfail._chains.arithmetic import Arithmetic, Logarithms, Unscaled
-from jfail._chains.model import Model
-from jfail._chains.transitions import ByCircuit, ByTable, Form, Weighted
-from jfail._scans.fusion import scan_as_one_kernel
+from jfail._base.values import gather, read_row, read_rows, write_rows
+from jfail._chains.arithmetic import Arithmetic, smaller
+from jfail._chains.groups import AnyGroup
+from jfail._chains.model import Batch
+from jfail._chains.transitions import ByCircuit, ByTable, Transitions
 from jfail._scans.targets import Target
-from jfail.semirings import Log
 
+# How many numbers a tape may hold before it is cut into segments, and how many a segment then holds at least.
+MOST_SAVED, LEAST_SAVED = 1 << 26, 1 << 23
 
-class Keep(enum.IntEnum):
-    """What a backward pass keeps of its positions, besides their peaks."""
-
-    NOTHING = 0
-    LEAST = 1
-    VALUES = 2
-    TALLIES = 3
+_Carry = TypeVar("_Carry")
 
 
 class Backward(NamedTuple):
-    """A backward pass. Each position divides the values after it by their peak before it uses them.
+    """The state of a backward pass. Each position divides the values after it by their largest before it uses them.
 
     Attributes:
-        first: the values before the first position.
-        peaks: [length, *lanes], and one under the mask.
-        afters: [length, continuations, *lanes] the values after each position.
-        kept: what the tallies need of each position.
-        least: [rows, *lanes] whose least is the least value.
+        values: [continuations, lanes] the backward values at the place that it has reached.
+        peaks: [length, lanes] those divisors. They mean nothing under the mask.
+        tape: [positions, rows, lanes], or None.
+        least: [1, lanes] the least value so far other than zero, or None.
     """
 
-    first: Any
-    peaks: Any
-    afters: Any
-    kept: Any
-    least: Any
+    values: jax.Array
+    peaks: jax.Array
+    tape: jax.Array | None = None
+    least: jax.Array | None = None
 
 
 class Forward(NamedTuple):
-    """The masses, whose product with the backward values at the same place sums to one, and the shares that follow.
+    """The state of a forward pass.
 
     Attributes:
-        last: the masses after the last position.
-        summed: [rows, *lanes] whose sum is at least that of the masses before each position, on probabilities.
-        scores: [length, labels, *lanes] each label's share of the paths.
-        counts: [length or 1, weights, *lanes] each weight's expected use, as plain numbers.
+        values: [continuations, lanes] the forward values, scaled so that their product with the backward values at the
+            same place sums to one.
+        marginals: [sequences, length, labels] the whole batch's, which the pass fills in; or None.
+        counts: [sequences, length, uses] likewise, for weights by position; [lanes, uses] for others; or None.
+        total: [1, lanes] the sum of the values after every position so far, or None.
     """
 
-    last: jax.Array
-    summed: Any
-    scores: jax.Array
-    counts: Any
+    values: jax.Array
+    marginals: jax.Array | None
+    counts: jax.Array | None
+    total: jax.Array | None
 
 
-def _transitions(form: Form, arithmetic: Any, model: Model) -> tuple[ByCircuit | ByTable, Value]:
-    """The first position's transitions, and the weights to scan over if each position has its own."""
-    (length, *lanes), shared = model.mask.shape, jax.tree.leaves(model.weights)[0].shape[0] == 1
-    chex.assert_tree_shape_prefix(model.weights, (1 if shared else length, form.num_weights))
-    chex.assert_tree_shape_prefix(model.scores, (length, form.by_label.num_outputs, *lanes))
-    chex.assert_tree_shape_prefix(model.final, form.labels.shape)
-    return form.weighted(arithmetic, jax.tree.map(lambda x: x[0], model.weights)), None if shared else model.weights
+def segment_size(length: int, numbers: int, target: Target) -> int:
+    """How many positions a tape holds, if each saves so many numbers. With `jax.export`'s symbolic sizes, all."""
+    if not isinstance(length * numbers, int) or length * numbers <= MOST_SAVED * (4 if target.accelerator else 1):
+        return length
+    segments = -(-length // max(math.isqrt(length) + 1, LEAST_SAVED // numbers))
+    return -(-length // segments)
 
 
-def _scan(step: Callable[..., Any], carry: Any, inputs: Any, target: Target | None, *, reverse: bool) -> Any:
-    """`lax.scan`. Reverse mode keeps only the carries, and recomputes each position's nodes."""
-    if target is None:
-        return lax.scan(jax.checkpoint(step, prevent_cse=False), carry, inputs, reverse=reverse)
-    if target is not Target.INSIDE:
-        return lax.scan(step, carry, inputs, reverse=reverse)
-    return scan_as_one_kernel(step, carry, inputs, reverse=reverse)
+class Passes:
+    """The passes over one group of a batch.
+
+    Attributes:
+        mask: [length, lanes].
+        initial: [continuations, lanes] in the arithmetic.
+        final: likewise.
+    """
+
+    def __init__(self, transitions: Transitions, arithmetic: Arithmetic, batch: Batch, group: AnyGroup) -> None:
+        self._transitions, self.arithmetic, self._batch, self.group = transitions, arithmetic, batch, group
+        self.mask = group.read(batch.mask)
+        shape = len(transitions.labels), self.mask.shape[1]
+        self.initial, self.final = (
+            jnp.broadcast_to(arithmetic.from_log(group.read(x)), shape) for x in (batch.initial, batch.final)
+        )
+        self._by_position = batch.has_weights_by_position
+        self._first_map = transitions.weighted(arithmetic, group.read(batch.weights[:, 0]))
+
+    def _map(self, position: jax.Array) -> ByCircuit | ByTable:
+        if not self._by_position:
+            return self._first_map
+        return self._transitions.weighted(self.arithmetic, self.group.read(self._batch.weights, position))
+
+    def _scores(self, position: jax.Array) -> jax.Array:
+        """[continuations, lanes] the score of each one's label: zero under the mask, so nothing is counted there."""
+        arithmetic, batch, group = self.arithmetic, self._batch, self.group
+
+        def by_label() -> jax.Array:
+            scores = group.read(batch.scores, position) - group.read(batch.offsets[..., None], position)
+            return arithmetic.from_log(jnp.where(read_rows(self.mask, position, 1), scores, -jnp.inf))
+
+        return gather(arithmetic.once(by_label), self._transitions.labels.astype(jnp.uint32))
+
+    def start(self, final: jax.Array, tape: jax.Array | None = None) -> Backward:
+        """The state of a backward pass after the last position."""
+        return Backward(final, lax.full_like(self.mask, 0, final.dtype), tape)
+
+    def log_peaks(self, state: Backward) -> jax.Array:
+        """[length, lanes] each position's share of log Z."""
+        return jnp.where(self.mask, self.arithmetic.to_log(state.peaks), 0)
+
+    def backward(
+        self,
+        state: Backward,
+        first: jax.Array | int,
+        count: jax.Array | int,
+        floor: jax.Array | None = None,
+        *,
+        unscored: bool = False,
+    ) -> Backward:
+        """Steps back over `count` positions, to just before `first`.
+
+        Args:
+            state: that after the last of them.
+            first: the position that goes first on the tape.
+            count: how many there are.
+            floor: [1, lanes or 1] is added to every new value.
+            unscored: whether the tape gets the values after each position as they are, and not times their scores.
+        """
+        arithmetic, stored = self.arithmetic, self.arithmetic.stored
+
+        def step(done: jax.Array, carry: tuple[Backward, jax.Array]) -> tuple[Backward, jax.Array]:
+            (after, peaks, tape, least), buffer = carry
+            position = first + count - 1 - done
+            peak = arithmetic.peak(after)
+            if least is not None:
+                least = smaller(least, arithmetic.fold(lambda a, b: jnp.where(b > 0, smaller(a, b), a), 1, after))
+            scored = arithmetic.semiring.times(self._scores(position), arithmetic.divide(after, peak))
+            linear_map = self._map(position)
+            before, buffer = linear_map.backward(scored, buffer)
+            if tape is not None:
+                saved = after if unscored else linear_map.saved(buffer, tape.shape[1])
+                tape = write_rows(tape, position - first, stored(saved)[None])
+            before = jnp.where(read_rows(self.mask, position, 1), before if floor is None else before + floor, after)
+            return Backward(stored(before), write_rows(peaks, position, peak), tape, least), buffer
+
+        return repeat(count, step, (state, self._first_map.backward_buffer(state.values)))[0]
+
+    def forward(self, state: Forward, backward: Backward, first: jax.Array | int, count: jax.Array | int) -> Forward:
+        """Steps over `count` positions from `first`, which are those on the backward pass's tape."""
+        arithmetic, group, labels, tape = self.arithmetic, self.group, self._transitions.labels, backward.tape
+        times, stored, first_map = arithmetic.semiring.times, arithmetic.stored, self._first_map.prepare_forward()
+        assert tape is not None
+        adds_up = state.counts is not None and not self._by_position
+
+        def step(done: jax.Array, carry: tuple[Forward, jax.Array]) -> tuple[Forward, jax.Array]:
+            (before, marginals, counts, total), buffer = carry
+            position, saved = first + done, read_row(tape, done)
+            present = read_rows(self.mask, position, 1)
+            linear_map = self._map(position).prepare_forward() if self._by_position else first_map
+            reaching, buffer = linear_map.forward(before, buffer)
+            posteriors = times(reaching, saved[: len(labels)])
+            if (drift := arithmetic.drift(posteriors)) is not None:
+                reaching, posteriors = arithmetic.divide(reaching, drift), arithmetic.divide(posteriors, drift)
+            if marginals is not None:
+                posteriors = stored(arithmetic.to_probability(posteriors))
+                by_label = arithmetic.sum_by_label(posteriors, labels, self._transitions.num_labels)
+                marginals = group.write(marginals, by_label.T, position)
+            if counts is not None and adds_up:
+                counts = linear_map.count(counts, done, buffer, saved, drift)
+            elif counts is not None:
+                own = linear_map.count(linear_map.no_counts(before, 1), jnp.int32(0), buffer, saved, drift)
+                counts = group.write(counts, linear_map.total_counts(own, 1), position)
+            after = arithmetic.divide(times(reaching, self._scores(position)), read_rows(backward.peaks, position, 1))
+            after = stored(jnp.where(present, after, before))
+            if total is not None:
+                total += jnp.where(present, arithmetic.fold(lax.add, 0, after), 0)
+            return Forward(after, marginals, counts, total), buffer
+
+        start = state._replace(counts=first_map.no_counts(state.values, tape.shape[0])) if adds_up else state
+        end = repeat(count, step, (start, first_map.forward_buffer(state.values)))[0]
+        if state.counts is None or end.counts is None or not adds_up:
+            return end
+        return end._replace(counts=state.counts + first_map.total_counts(end.counts, count))
+
+    def total(self, state: Backward) -> jax.Array:
+        """[1, lanes] the sum over the initial weights, once a backward pass has reached the first position."""
+        return self.arithmetic.total(self.arithmetic.semiring.times(self.initial, state.values))
+
+    def all_backward(self, state: Backward, floor: jax.Array | None) -> tuple[Backward, jax.Array | None]:
+        """Steps back over the whole group. If the tape is too short, also returns the values after each segment."""
+        assert state.tape is not None
+        group, size = self.group, state.tape.shape[0]
+        if size == self.mask.shape[0]:
+            return self.backward(state, group.first, group.length, floor), None
+        segments = (group.length + size - 1) // size
+
+        def step(done: jax.Array, carry: tuple[Backward, jax.Array]) -> tuple[Backward, jax.Array]:
+            (state, checkpoints), index = carry, segments - 1 - done
+            checkpoints = write_rows(checkpoints, index, self.arithmetic.stored(state.values)[None])
+            first, count = group.segment(index, size)
+            return self.backward(state, first, count, floor), checkpoints
+
+        checkpoints = lax.full_like(state.values, 0, shape=(-(-len(self.mask) // size), *state.values.shape))
+        end, checkpoints = repeat(segments, step, (state._replace(tape=None), checkpoints))
+        return end._replace(tape=state.tape), checkpoints
+
+    def all_forward(
+        self, state: Forward, backward: Backward, checkpoints: jax.Array | None, floor: jax.Array | None
+    ) -> tuple[Backward, Forward]:
+        """Steps forward over the whole group, after `all_backward`. That state is returned too, for its tape."""
+        assert backward.tape is not None
+        group, size = self.group, backward.tape.shape[0]
+        if checkpoints is None:
+            return backward, self.forward(state, backward, group.first, group.length)
+
+        def step(index: jax.Array, carry: tuple[jax.Array, Forward]) -> tuple[jax.Array, Forward]:
+            (tape, state), (first, count) = carry, group.segment(index, size)
+            again = self.backward(Backward(read_row(checkpoints, index), backward.peaks, tape), first, count, floor)
+            assert again.tape is not None
+            return again.tape, self.forward(state, again, first, count)
+
+        tape, state = repeat((group.length + size - 1) // size, step, (backward.tape, state))
+        return backward._replace(tape=tape), state
 
 
-def _lowest(arithmetic: Any, values: jax.Array) -> jax.Array:
-    return arithmetic.condensed(jnp.minimum, jnp.inf, values)
-
-
-def _summed(arithmetic: Any, values: jax.Array) -> jax.Array:
-    return arithmetic.condensed(jnp.add, 0, values)
-
-
-def scan_backward(
-    form: Form, arithmetic: Arithmetic | Unscaled, model: Model, keep: Keep, floor: Any = None
-) -> Backward:
-    """From `model.final` to the first position. A `floor` is added to every position's values."""
-    semiring, (shared, weights) = arithmetic.semiring, _transitions(form, arithmetic, model)
-
-    def step(carry: tuple[Value, Any, Any], current: Any) -> tuple[Any, Any]:
-        (after, least, buffer), (weights, scores, present) = carry, current
-        transitions = shared if weights is None else form.weighted(arithmetic, weights)
-        peak: Any = arithmetic.peak(after)
-        if keep is Keep.TALLIES:  # A masked position must add nothing to them.
-            scores = jnp.where(present[None], scores, semiring.zero)
-        scored = semiring.times(gather(scores, form.labels), arithmetic.divide(after, peak))
-        before, kept, filled = transitions.backward(scored, buffer)
-        before = select(present[None], before if floor is None else before + floor, after)
-        if least is not None:
-            least = jnp.where(present[None], jnp.minimum(least, _lowest(arithmetic, before)), least)
-        peak = None if peak is None else jnp.where(present, peak, semiring.one)
-        outputs = peak, after if keep >= Keep.VALUES else None, kept if keep is Keep.TALLIES else None
-        return (before, least, None if buffer is None else filled), outputs
-
-    end = model.in_lanes(model.final)
-    least = constant(jnp.inf, _lowest(arithmetic, end)) if keep is Keep.LEAST else None
-    start = end, least, arithmetic.target and shared.blank(end, forward=False)
-    inputs = weights, arithmetic.of_log(model.scores), model.mask
-    (first, least, _), (peaks, afters, kept) = _scan(step, start, inputs, arithmetic.target, reverse=True)
-    return Backward(first, peaks, afters, kept, least)
-
-
-def scan_forward(
-    form: Form, arithmetic: Arithmetic, model: Model, backward: Backward, start: jax.Array, *, counting: bool
-) -> Forward:
-    """The backward pass's reverse mode, by gathers, from the masses before the first position."""
-    times, (shared, weights) = arithmetic.semiring.times, _transitions(form, arithmetic, model)
-    zero = arithmetic.semiring.zero
-    start, adds_up = model.in_lanes(start), counting and weights is None and not shared.stacks_tallies
-    by_label = Weighted(form.by_label, arithmetic, jnp.zeros_like(start, shape=(0, *[1] * (start.ndim - 1))))
-
-    def step(carry: tuple[jax.Array, Any, Any, Any], current: Any) -> tuple[Any, Any]:
-        (masses, summed, tallied, buffers), (weights, scores, present, peak, after, kept) = carry, current
-        transitions = shared if weights is None else form.weighted(arithmetic, weights)
-        # A masked position's scores are zero here, so that it adds nothing to the shares or to an arc's tally.
-        scores = gather(jnp.where(present[None], scores, zero), form.labels)
-        continued, reached, buffer = transitions.forward(masses, buffers and buffers[0])
-        scored = times(scores, arithmetic.divide(after, peak))
-        following = jnp.where(present[None], arithmetic.divide(times(continued, scores), peak), masses)
-        label_buffer = by_label.run(times(following, after), buffers and buffers[1])
-        shares = jnp.where(present[None], by_label.results(label_buffer), zero)
-        if isinstance(arithmetic, Logarithms):
-            # The total is one but for rounding, which is coarse on large logarithms and would build up.
-            total = lax.reduce(lax.stop_gradient(shares), jnp.array(-jnp.inf, shares.dtype), Log.plus, [0])
-            shares, following, scored, kept = jax.tree.map(
-                lambda x: arithmetic.divide(x, total), (shares, following, scored, kept)
-            )
-        tally = transitions.tally(reached, scored, kept) if counting else None
-        if adds_up:
-            tallied, tally = jax.tree.map(jnp.add, tallied, tally), None
-        elif counting and weights is not None:
-            tally = transitions.counts(jax.tree.map(lambda x: x[None], tally) if shared.stacks_tallies else tally)
-        summed = None if summed is None else summed + jnp.where(present[None], _summed(arithmetic, masses), 0)
-        return (following, summed, tallied, buffers and (buffer, label_buffer)), (shares, tally)
-
-    summed = None if isinstance(arithmetic, Logarithms) else jnp.zeros_like(_summed(arithmetic, start))
-    buffers = arithmetic.target and (shared.blank(start, forward=True), by_label.blank(start))
-    carry = varying_like((start, summed, shared.empty_tally(start) if adds_up else None, buffers), start)
-    inputs = weights, arithmetic.of_log(model.scores), model.mask, backward.peaks, backward.afters, backward.kept
-    (last, summed, tallied, _), (shares, counts) = _scan(step, carry, inputs, arithmetic.target, reverse=False)
-    if counting and weights is None:
-        counts = shared.counts(tallied if adds_up else counts)[None]
-    return Forward(last, summed, shares, counts)
+def repeat(count: jax.Array | int, step: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:
+    """Applies `step(index, carry)` so many times: in a `lax.scan` if that is known, and else in a `lax.while_loop`."""
+    if not isinstance(count, int):
+        return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), step, carry)
+    return lax.scan(lambda x, _: ((x[0] + 1, step(*x)), None), (jnp.int32(0), carry), length=count)[0][1]

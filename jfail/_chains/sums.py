@@ -1,136 +1,169 @@
 """A chain's log Z, marginals and entropy, from a `Model` of log weights, under every transformation.
 
-The derivative of log Z is the marginals, which cost one more pass. Theirs come from differentiating both passes.
+The sums are one JAX primitive. The derivative of log Z is the marginals, which `attempts` computes in one more pass.
+Their own derivatives come from differentiating the plain `scans`.
 """
 
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax.tree_util import PyTreeDef
 
-from jfail._base.sharding import by_device
 from jfail._base.values import Value, varying_like
-from jfail._chains.arithmetic import Logarithms, Unscaled, subtract_peak
-from jfail._chains.attempts import Sums, Wanted, checked_sums, differentiable_sums, log_passes
-from jfail._chains.model import Model, for_passes
-from jfail._chains.passes import Keep, scan_backward
-from jfail._chains.transitions import Form, best_form, sparse_form
+from jfail._chains import scans
+from jfail._chains.arithmetic import log_total, subtract_peak
+from jfail._chains.attempts import checked_sums
+from jfail._chains.model import Batch, Model, with_continuations
+from jfail._chains.operands import as_operands, on_batch
+from jfail._chains.results import Sums, Wanted, shapes_of_sums
+from jfail._chains.transitions import Transitions
 from jfail._programs.positions import Position
 from jfail._scans.loop import Arrays, Loop, or_zeros
 from jfail._scans.targets import Target
 from jfail._search.beam import entropy_of
-from jfail.backward import sum_rows
-from jfail.semirings import Log, MaxPlus, Semiring
+from jfail.semirings import Log, Semiring
 
 
-def _prepared(position: Position, model: Model, *, by_product: bool) -> tuple[Form, Model]:
-    form, weights = best_form(position, model.weights, by_product=by_product)
-    return form, for_passes(position, Log, model)._replace(weights=weights)
+class LogPartition(NamedTuple):
+    """log Z in parts, so that a path's score can be subtracted from it position by position without losing digits.
+
+    Attributes:
+        offsets: [*lanes, length] the best score at each position, and 0 under the mask.
+        shares: [*lanes, length] what each position adds besides.
+        rest: [*lanes], which is -inf if there is no path.
+    """
+
+    offsets: jax.Array
+    shares: jax.Array
+    rest: jax.Array
+
+    def total(self) -> jax.Array:
+        return (self.offsets + self.shares).sum(axis=-1) + self.rest
 
 
-def _sums(position: Position, model: Model, wanted: Wanted) -> Sums:
-    form, model = _prepared(position, model, by_product=True)
-    indices, structure = jax.tree.flatten(form)
-    shared = [model.initial, model.final, lax.collapse(model.weights, 0, 2)]
-    sums = Sums(*_loop(structure, wanted)(indices, shared, [lax.collapse(model.scores, 0, 2), model.mask]))
-    scores = None if sums.scores is None else sums.scores.reshape(model.scores.shape)
-    return Sums(sums.shares, sums.rest[0], scores)
+def _prepared(position: Position, model: Model) -> tuple[Transitions, Model]:
+    transitions, weights = Transitions.of(position, model.weights)
+    return transitions, with_continuations(position, Log, model)._replace(weights=weights)
 
 
-def normalisers(position: Position, model: Model) -> tuple[jax.Array, jax.Array]:
-    """log Z as [length, *lanes] shares and a [*lanes] rest, which is -inf if there is no path."""
-    return _sums(position, model, Wanted.TOTAL)[:2]
+def _sums(position: Position, model: Model, wanted: Wanted) -> tuple[jax.Array, list[jax.Array]]:
+    """The offsets, and the fields of `Sums` that are wanted, as [*lanes, ...]."""
+    transitions, model = _prepared(position, model)
+    (indices, structure), (shared, data) = jax.tree.flatten(transitions), as_operands(model)
+    return Batch(*shared, *data).offsets[0], [x[0] for x in _loop(structure, wanted)(indices, shared, data)]
 
 
-def log_partition(position: Position, model: Model) -> jax.Array:
-    """[*lanes]; -inf, with a zero gradient, if there is no path."""
-    shares, rest = normalisers(position, model)
-    return shares.sum(axis=0) + rest
+def log_partition(position: Position, model: Model) -> LogPartition:
+    """With no path, the total is -inf and its gradient is zero."""
+    offsets, (shares, rest) = _sums(position, model, Wanted())
+    return LogPartition(offsets, shares, rest[..., 0])
 
 
 def marginals(position: Position, model: Model) -> jax.Array:
-    """[length, labels, *lanes] each label's probability."""
-    return _sums(position, model, Wanted.MARGINALS).scores
+    """[*lanes, length, labels] each label's probability."""
+    return _sums(position, model, Wanted(scores=True))[1][-1]
 
 
 def log_marginals(position: Position, model: Model) -> jax.Array:
     """The logarithm of `marginals`, however small they are."""
-    model = model._replace(scores=subtract_peak(model.scores, axis=1)[0])
-    return log_passes(*_prepared(position, model, by_product=False), counting=False)[-1].scores
+    return jnp.moveaxis(scans.log_marginals(*_prepared(position, _centred(model))), (0, 1), (-2, -1))
 
 
 def entropy(position: Position, model: Model) -> jax.Array:
     """[*lanes] of the distribution over paths."""
-    centred = model._replace(scores=subtract_peak(model.scores, axis=1)[0], mask=None)
-    return entropy_of(lambda fields: log_partition(position, fields._replace(mask=model.mask)), centred)
+
+    def total(fields: tuple[jax.Array, ...]) -> jax.Array:
+        return log_partition(position, Model._make([*fields, model.mask])).total()
+
+    return entropy_of(total, _centred(model)[:-1])
 
 
 def pathsum(position: Position, semiring: Semiring, model: Model) -> Value:
     """[*lanes] values, for a model in any semiring."""
     if semiring is Log:
-        return log_partition(position, model)
-    arithmetic = Logarithms(semiring) if semiring is MaxPlus else Unscaled(semiring)
-    model = for_passes(position, semiring, model)
-    backward = scan_backward(sparse_form(position), arithmetic, model, Keep.NOTHING)
-    total = sum_rows(semiring, semiring.times(model.in_lanes(model.initial), backward.first))
-    return total if backward.peaks is None else total + backward.peaks.sum(axis=0)
+        return log_partition(position, model).total()
+    return scans.pathsum(Transitions.by_circuit(position), semiring, with_continuations(position, semiring, model))
 
 
-def _on_operands(compute: Callable[[Form, Model], Sums], form: Form, shared: Arrays, data: Arrays) -> Arrays:
-    """Calls `compute` on a loop's operands, whose lanes it sees as one axis, and gives the loop's results."""
-    length, *lanes = data[1].shape
-
-    def flat(x: jax.Array, *rows: Any) -> jax.Array:
-        if all(size == 1 for size in x.shape[1:]) and x.shape[1:] != tuple(lanes):
-            return x.reshape(*rows, 1)
-        return jnp.broadcast_to(x, (x.shape[0], *lanes)).reshape(*rows, math.prod(lanes))
-
-    model = Model(
-        flat(shared[2], shared[2].shape[0] // form.num_weights, form.num_weights),
-        flat(data[0], length, form.by_label.num_outputs),
-        flat(shared[0], len(form.labels)),
-        flat(shared[1], len(form.labels)),
-        flat(data[1], length),
-    )
-    sums = jax.tree.leaves(compute(form, varying_like(model, model)))
-    return [x.reshape(math.prod(x.shape[:-1]), *lanes) for x in sums]
+def _centred(model: Model) -> Model:
+    return model._replace(scores=subtract_peak(model.masked(Log).scores, axis=1)[0])
 
 
 @functools.lru_cache(maxsize=256)
-def _loop(structure: Any, wanted: Wanted) -> Loop:
-    """The sums as a primitive, so that `vmap` adds lanes to one checked attempt and does not run them all.
+def _loop(structure: PyTreeDef, wanted: Wanted) -> Loop:
+    """The sums as a primitive, whose operands are the `Transitions` and the fields of a `Batch`.
 
-    Its operands are a `Form`; the initial weights, final weights and edges; and the scores and the mask.
+    So `vmap` only adds sequences to the batch. It would otherwise run every attempt for every one of them.
     """
 
     def run(indices: Arrays, shared: Arrays, data: Arrays, target: Target) -> Arrays:
-        compute = by_device(functools.partial(checked_sums, wanted=wanted, target=target))
-        return _on_operands(compute, structure.unflatten(indices), shared, data)
+        compute = functools.partial(checked_sums, wanted=wanted)
+        return on_batch(compute, structure.unflatten(indices), shared, data, target)
 
-    def outline(shared: Arrays, data: Arrays) -> Arrays:
-        sizes = [data[1].shape[0], 1, *(x.shape[0] for x in (data[0], *shared))]
-        like = varying_like(data[0], (shared, data))
-        return [jnp.zeros_like(like, shape=(size, *like.shape[1:])) for size in sizes[:wanted]]
+    def outline(indices: Arrays, shared: Arrays, data: Arrays) -> Arrays:
+        batch, like = Batch(*shared, *data), varying_like(data[0], (shared, data))
+        shapes = shapes_of_sums(structure.unflatten(indices), batch, wanted)
+        return [jnp.zeros_like(like, shape=(*batch.mask.shape[:-1], *shape)) for shape in shapes if shape is not None]
 
-    def first_order(indices: Arrays, shared: Arrays, data: Arrays, d_shared: Arrays, d_data: Arrays) -> Any:
-        needed = Wanted.MARGINALS if d_shared[2] is None else Wanted.COUNTS
-        shares, rest, *slopes = _loop(structure, needed)(indices, shared, data)
-        changes = zip(slopes, (d_data[0], *d_shared))
-        terms = [(slope * change).sum(axis=0, keepdims=True) for slope, change in changes if change is not None]
-        return [shares, rest], [None, functools.reduce(jnp.add, terms)]
+    def first_order(indices: Arrays, shared: Arrays, data: Arrays, d_shared: Arrays, d_data: Arrays) -> Value:
+        """The change in log Z is the sum of each weight's change times its marginal."""
+        mask, (d_weights, d_initial, d_final, d_scores, *_) = data[-1], (*d_shared, *d_data)
+        if d_weights is not None:
+            d_weights = _by_use(structure.unflatten(indices), d_weights)
+        d_scores = None if d_scores is None else jnp.where(mask[..., None], d_scores, 0)
+        changes = d_weights, d_initial, d_final, d_scores
+        shares, rest, *slopes = _loop(structure, Wanted(*(x is not None for x in changes)))(indices, shared, data)
+        terms = [_dot(x, y, mask.ndim - 1)[..., None] for x, y in zip(slopes, (x for x in changes if x is not None))]
+        return [shares, rest], [None, functools.reduce(jnp.add, terms) if terms else None]
 
-    def higher_order(indices: Arrays, shared: Arrays, data: Arrays, d_shared: Arrays, d_data: Arrays) -> Any:
-        def reference(shared: Arrays, scores: jax.Array) -> Arrays:
-            compute = functools.partial(differentiable_sums, wanted=wanted)
-            return _on_operands(compute, structure.unflatten(indices), shared, [scores, data[1]])
+    def higher_order(indices: Arrays, shared: Arrays, data: Arrays, d_shared: Arrays, d_data: Arrays) -> Value:
+        def differentiable(shared: Arrays, scores: jax.Array) -> Arrays:
+            compute = functools.partial(_differentiable_sums, wanted=wanted)
+            return on_batch(compute, structure.unflatten(indices), shared, [scores, *data[1:]])
 
-        changes = or_zeros(d_shared, shared, range(3)), *or_zeros(d_data, data, [0])
-        return jax.jvp(reference, (shared, data[0]), changes)
+        changes = or_zeros(d_shared, shared, range(len(shared))), *or_zeros(d_data, data, [0])
+        return jax.jvp(differentiable, (shared, data[0]), changes)
 
-    return Loop("chain", run, first_order if wanted is Wanted.TOTAL else higher_order, outline=outline)
+    return Loop("chain", run, higher_order if any(wanted) else first_order, outline=outline)
+
+
+def _dot(slopes: jax.Array, changes: jax.Array, lanes: int) -> jax.Array:
+    """Sums their products over all but the first `lanes` axes. The transpose of a matrix product is the fastest sum."""
+    if changes.ndim == lanes + 1 and changes.shape[:lanes] == (1,) * lanes:
+        return jnp.tensordot(slopes, changes.reshape(changes.shape[-1]), 1, precision="highest")
+    return (slopes * changes).sum(axis=range(lanes, slopes.ndim))
+
+
+def _differentiable_sums(transitions: Transitions, batch: Batch, wanted: Wanted) -> Sums:
+    """What `checked_sums` gives, by differentiating the plain scan.
+
+    An edge's count is spread evenly over its uses. Only their sum matters, since they all have that edge's weight.
+    """
+    names = [name for name, is_wanted in wanted._asdict().items() if is_wanted]
+
+    def total(moving: dict[str, jax.Array]) -> tuple[jax.Array, Sums]:
+        model = batch._replace(**moving).as_model()
+        first, _, peaks = scans.backward_values(transitions, Log, model, keep=False)
+        assert peaks is not None
+        rest = log_total(model.initial + first)
+        return rest.sum(), Sums(peaks.T, rest[:, None])
+
+    # Each sequence gets its own copy of what they share, to have its own derivative.
+    fields = {name: getattr(batch, name) for name in names}
+    fields = {name: jnp.broadcast_to(x, (batch.mask.shape[0], *x.shape[1:])) for name, x in fields.items()}
+    slopes, sums = jax.grad(total, has_aux=True)(fields)
+    if wanted.weights:
+        edges = batch.weights.shape[2]
+        uses = jnp.bincount(transitions.by_use(jnp.arange(edges), 0), length=edges).astype(batch.weights.dtype)
+        slopes["weights"] = _by_use(transitions, slopes["weights"] / jnp.maximum(uses, 1)[None, None])
+    return sums._replace(**slopes)
+
+
+def _by_use(transitions: Transitions, weights: jax.Array) -> jax.Array:
+    """Gives [..., length or 1, edges] values the shape of `Sums.weights`."""
+    weights = weights[..., 0, :] if weights.shape[-2] == 1 else weights
+    return transitions.by_use(weights, weights.ndim - 1)

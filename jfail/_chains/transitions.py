@@ -1,212 +1,224 @@
-"""One position as a linear map, in either direction: by its circuits, or by a table where that is dense."""
+"""One position as a linear map, in either direction: by its circuits, or by a table where that is dense.
+
+A weight's expected count is summed over its *uses*. A table's entry has one. So has a labelled arc; a failure arc or an
+epsilon has one for each node that it multiplies.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jfail._base.values import Value, concatenate, constant, gather, num_rows, rows, write_rows
-from jfail._chains.arithmetic import Arithmetic, Probabilities, Unscaled
-from jfail._programs.positions import OTHER_ENTRIES, Linear, Position, Transpose
+from jfail._base.values import gather, read_rows, write_rows
+from jfail._chains.arithmetic import Arithmetic, Probabilities
+from jfail._chains.linear import WeightedCircuit, with_constants
+from jfail._programs.positions import Linear, Position, Transpose
 from jfail._programs.schedules import static
-from jfail._scans.sweep import sweep
-from jfail._scans.targets import Target
-from jfail.semirings import Log, Semiring
+from jfail.semirings import Log
 
-
-def with_constants(semiring: Semiring, edges: Value) -> Value:
-    """The edges' weights, then zero and one."""
-    row = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(1, *x.shape[1:])), edges)
-    return concatenate([edges, constant(semiring.zero, row), constant(semiring.one, row)])
-
-
-class Weighted:
-    """A linear circuit with [edges, *lanes or 1s] weights. Build it outside a scan, since it lays them out."""
-
-    def __init__(self, circuit: Linear, arithmetic: Arithmetic | Unscaled, edges: Value) -> None:
-        self._circuit, self._arithmetic = circuit, arithmetic
-        weights, zero = with_constants(arithmetic.semiring, edges), jax.tree.leaves(arithmetic.semiring.zero)[0]
-        leaf = jax.tree.leaves(edges)[0]
-        if all(size == 1 for size in leaf.shape[1 : leaf.ndim - jnp.ndim(zero)]):
-            self._reads, self._leading, self._start = circuit.right, None, 0
-            self._coefficients, self._last = gather(weights, circuit.left.ravel()), gather(weights, circuit.output_left)
-        else:  # A copy for every term and lane would outgrow the cache, so the weights go before the inputs.
-            self._leading, self._start, self._coefficients, self._last = weights, num_rows(weights), None, None
-            self._reads = jnp.concatenate([circuit.left, circuit.right + self._start], axis=1)
-
-    def blank(self, like: Value) -> Value:
-        """A buffer for inputs with the lanes of `like`. Inputs that a run leaves out are zero."""
-        size = self._start + self._circuit.num_slots
-        buffer = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(size, *x.shape[1:])), like)
-        if self._circuit.num_inputs == num_rows(like):
-            return buffer
-        inputs = rows(buffer, slice(self._circuit.num_inputs))
-        return write_rows(buffer, self._start, constant(self._arithmetic.semiring.zero, inputs))
-
-    def run(self, inputs: Value, buffer: Value = None) -> Value:
-        """Fills a blank buffer, or reuses the one given."""
-        buffer = write_rows(self.blank(inputs) if buffer is None else buffer, self._start, inputs)
-        if self._leading is not None:
-            spread = jax.tree.map(lambda x, y: jnp.broadcast_to(x, (len(x), *y.shape[1:])), self._leading, inputs)
-            buffer = write_rows(buffer, 0, spread)
-        blocks = self._circuit.blocks(self._reads)
-        return sweep(self._arithmetic.semiring, blocks, buffer, self._coefficients, self._arithmetic.target)
-
-    def read(self, buffer: Value, slots: Any) -> Value:
-        """The values at these slots of the circuit."""
-        return gather(buffer, slots + self._start)
-
-    def results(self, buffer: Value) -> Value:
-        circuit, semiring = self._circuit, self._arithmetic.semiring
-        each = range(len(circuit.output_right))
-
-        def read(slots: Any) -> list[Value]:
-            """Separate gathers fuse into the arithmetic; a single one makes fewer kernels, and one scatter to undo."""
-            if self._arithmetic.target in (None, Target.ACCELERATOR):
-                values = gather(buffer, slots)
-                return [rows(values, term) for term in each]
-            return [gather(buffer, slots[term]) for term in each]
-
-        left = read(circuit.output_left) if self._last is None else [rows(self._last, term) for term in each]
-        return semiring.sum([*map(semiring.times, left, read(circuit.output_right + self._start))])
+_POSITIONS_A_PRODUCT = 32
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Form:
-    """The parts of a `Position` that a sum runs on. With no circuit, the weights are the entries of a table."""
+class Transitions:
+    """The parts of a `Position` that sums run on. With no circuit, the weights are the entries of a table.
 
-    labels: Any
-    by_label: Linear
+    Attributes:
+        labels: [continuations].
+        circuit: the position's.
+        transpose: the position's.
+        num_labels: how many scores a position has.
+    """
+
+    labels: jax.Array
     circuit: Linear | None
     transpose: Transpose | None
-    num_weights: int = static()
+    num_labels: int = static()
 
-    def weighted(self, arithmetic: Any, weights: Value) -> ByCircuit | ByTable:
-        """The position with [weights, *lanes or 1s] log weights, or those of an `Unscaled` semiring."""
-        return (ByCircuit if self.circuit else ByTable)(self, arithmetic, arithmetic.of_log(weights))
+    @classmethod
+    def of(cls, position: Position, edges: jax.Array) -> tuple[Transitions, jax.Array]:
+        """Takes the table if there is one, with its weights from [length or 1, edges, *lanes or 1s] log weights."""
+        if position.table is None:
+            return cls.by_circuit(position), edges
 
+        def entries(edges: jax.Array) -> jax.Array:
+            weights = with_constants(Log, edges)
+            return functools.reduce(jnp.add, [gather(weights, factor.ravel()) for factor in position.table])
 
-def sparse_form(position: Position) -> Form:
-    return Form(position.labels, position.by_label, position.circuit, position.transpose, position.num_edges)
+        return cls(position.labels, None, None, position.num_labels), jax.vmap(entries)(edges)
 
+    @classmethod
+    def by_circuit(cls, position: Position) -> Transitions:
+        return cls(position.labels, position.circuit, position.transpose, position.num_labels)
 
-def best_form(position: Position, edges: jax.Array, *, by_product: bool) -> tuple[Form, jax.Array]:
-    """The faster form and its weights, from [length or 1, edges, *lanes or 1s] log weights.
+    @property
+    def num_uses(self) -> int:
+        if self.transpose is None:
+            return len(self.labels) ** 2
+        return len(self.transpose.arc_masses) + len(self.transpose.inner_edges)
 
-    `by_product` says that shared weights would be applied by a matrix product, which pays for many more entries.
-    """
-    table = position.table
-    by_product &= all(size == 1 for size in (edges.shape[0], *edges.shape[2:]))
-    if table is None or not (by_product or table[0].size <= OTHER_ENTRIES * position.sizes.arcs):
-        return sparse_form(position), edges
+    @property
+    def num_saved(self) -> int:
+        """How many values the counts need from each position of the backward pass."""
+        return len(self.labels) + (len(self.transpose.inner_values) if self.transpose else 0)
 
-    def entries(edges: jax.Array) -> jax.Array:
-        weights = with_constants(Log, edges)
-        return functools.reduce(jnp.add, [gather(weights, factor.ravel()) for factor in table])
+    def by_use(self, weights: jax.Array, axis: int) -> jax.Array:
+        """Repeats each weight along `axis` for each of its uses."""
+        if self.transpose is None or not len(self.transpose.inner_edges):
+            return lax.slice_in_dim(weights, 0, self.num_uses, axis=axis)
+        arcs = lax.slice_in_dim(weights, 0, len(self.transpose.arc_masses), axis=axis)
+        return jnp.concatenate([arcs, jnp.take(weights, self.transpose.inner_edges, axis, mode="clip")], axis)
 
-    return Form(position.labels, position.by_label, None, None, table[0].size), jax.vmap(entries)(edges)
+    def weighted(self, arithmetic: Arithmetic, weights: jax.Array) -> ByCircuit | ByTable:
+        """The map with these [weights, lanes or 1] log weights."""
+        weights = arithmetic.stored(arithmetic.from_log(weights))
+        if self.circuit:
+            return ByCircuit(self, arithmetic, weights)
+        is_matrix = isinstance(arithmetic, Probabilities) and weights.shape[1] == 1 and not arithmetic.target.fused
+        return (ByMatrix if is_matrix else ByTable)(self, arithmetic, weights)
 
 
 class ByCircuit:
-    """A weighted position. `ByTable` has the same methods.
+    """A weighted position, on [continuations, lanes] values. `ByTable` has the same methods.
 
-    A step in either direction takes and returns a buffer to reuse, or takes None. A step forwards may also be asked for
-    a *tally*, which adds up over positions, and from which `counts` makes each weight's expected use.
+    A step in either direction takes a buffer to work in, and returns it filled.
     """
 
-    stacks_tallies = False
+    def __init__(self, transitions: Transitions, arithmetic: Arithmetic, edges: jax.Array) -> None:
+        assert transitions.circuit
+        self._transitions, self._arithmetic, self._edges = transitions, arithmetic, edges
+        self._backward = WeightedCircuit(transitions.circuit, arithmetic.semiring, edges, arithmetic.target)
 
-    def __init__(self, form: Form, arithmetic: Any, edges: Value) -> None:
-        assert form.circuit
-        self._form, self._arithmetic, self._edges = form, arithmetic, edges
-        self._backward = Weighted(form.circuit, arithmetic, edges)
-        self._forward = form.transpose and Weighted(form.transpose.circuit, arithmetic, edges)
+    def prepare_forward(self) -> ByCircuit:
+        """Lays out what only the forward pass needs."""
+        transpose, arithmetic = self._transitions.transpose, self._arithmetic
+        assert transpose
+        self._forward = WeightedCircuit(transpose.circuit, arithmetic.semiring, self._edges, arithmetic.target)
+        self._use_weights = self._transitions.by_use(self._edges, 0)
+        self._use_masses, self._use_values = transpose.arc_masses, transpose.arc_continuations
+        if inner := len(transpose.inner_edges):
+            saved_nodes = len(self._transitions.labels) + jnp.arange(inner, dtype=jnp.int32)
+            self._use_masses = jnp.concatenate([self._use_masses, transpose.inner_masses])
+            self._use_values = jnp.concatenate([self._use_values, saved_nodes])
+        return self
 
-    def blank(self, like: Value, *, forward: bool) -> Value:
-        circuit = self._forward if forward else self._backward
-        assert circuit
-        return circuit.blank(like)
+    def backward_buffer(self, like: jax.Array) -> jax.Array:
+        return self._backward.blank(like)
 
-    def backward(self, scored: Value, buffer: Value) -> tuple[Value, Value, Value]:
-        """The values before the position, those that a tally will need, and the buffer."""
-        buffer, transpose = self._backward.run(scored, buffer), self._form.transpose
-        kept = self._backward.read(buffer, transpose.inner_values) if transpose and len(transpose.inner_edges) else None
-        return self._backward.results(buffer), kept, buffer
+    def forward_buffer(self, like: jax.Array) -> jax.Array:
+        return self._forward.blank(like)
 
-    def forward(self, masses: jax.Array, buffer: Any) -> tuple[jax.Array, Any, Any]:
-        """The masses after the position but for its scores, what a tally needs, and the buffer."""
-        assert self._forward
+    def backward(self, scored: jax.Array, buffer: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Maps the values after the position, times their scores, to the values before it."""
+        buffer = self._backward.run(scored, buffer)
+        return self._backward.results(buffer), buffer
+
+    def forward(self, masses: jax.Array, buffer: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Maps the forward values before the position to those after it, but for the scores."""
         buffer = self._forward.run(masses, buffer)
-        return self._forward.results(buffer), buffer, buffer
+        return self._arithmetic.once(lambda: self._forward.results(buffer)), buffer
 
-    def tally(self, reached: Any, scored: jax.Array, kept: Any) -> Any:
-        transpose, times = self._form.transpose, self._arithmetic.semiring.times
-        assert transpose and self._forward
-        arcs = self._edges[: len(transpose.arc_masses)]
-        parts = [(transpose.arc_masses, arcs, gather(scored, transpose.arc_continuations))]
-        parts += [] if kept is None else [(transpose.inner_masses, gather(self._edges, transpose.inner_edges), kept)]
-        return [
-            self._arithmetic.probability(times(times(self._forward.read(reached, slots), weights), values))
-            for slots, weights, values in parts
-        ]
+    def saved(self, buffer: jax.Array, count: int) -> jax.Array:
+        """The first `count` of the values that the forward pass may need: the scored ones, and then some nodes."""
+        transpose, slots = self._transitions.transpose, jnp.arange(len(self._transitions.labels), dtype=jnp.int32)
+        if transpose and count > len(slots):
+            slots = jnp.concatenate([slots, transpose.inner_values])
+        return self._backward.read(buffer, slots)
 
-    def empty_tally(self, like: jax.Array) -> Any:
-        assert self._form.transpose
-        sizes = len(self._form.transpose.arc_masses), len(self._form.transpose.inner_masses)
-        return [jnp.zeros_like(like, shape=(size, *like.shape[1:])) for size in sizes if size]
+    def no_counts(self, like: jax.Array, positions: int) -> jax.Array:
+        """Starts the counts of at most so many positions."""
+        return lax.full_like(like, 0, shape=(self._transitions.num_uses, like.shape[1]))
 
-    def counts(self, tally: Any) -> jax.Array:
-        assert self._form.transpose
-        counts = jnp.pad(tally[0], [(0, self._form.num_weights - len(tally[0])), *[(0, 0)] * (tally[0].ndim - 1)])
-        return counts.at[self._form.transpose.inner_edges].add(tally[1]) if len(tally) > 1 else counts
+    def count(
+        self, counts: jax.Array, step: jax.Array, buffer: jax.Array, saved: jax.Array, drift: jax.Array | None
+    ) -> jax.Array:
+        """Adds each use's probability: the forward value that reaches it × its weight × the value after it."""
+        arithmetic, times = self._arithmetic, self._arithmetic.semiring.times
+        reaching, following = self._forward.read(buffer, self._use_masses), gather(saved, self._use_values)
+        through = times(times(reaching, self._use_weights), following)
+        through = through if drift is None else arithmetic.divide(through, drift)
+        return arithmetic.stored(counts + arithmetic.to_probability(through))
+
+    def total_counts(self, counts: jax.Array, positions: jax.Array | int) -> jax.Array:
+        """[lanes, uses], once so many positions have been counted."""
+        return counts.T
 
 
 class ByTable:
-    """A position with [continuations², *lanes or 1s] weights.
+    """A position with [continuations², lanes or 1] weights. Its buffer only holds on to a step's input."""
 
-    Attributes:
-        stacks_tallies: whether `counts` takes the tallies of all positions, to sum them in one matrix product.
-    """
+    def __init__(self, transitions: Transitions, arithmetic: Arithmetic, entries: jax.Array) -> None:
+        size = len(transitions.labels)
+        self._arithmetic, self._table = arithmetic, entries.reshape(size, size, entries.shape[1])
+        self._transposed = self._table.swapaxes(0, 1)
 
-    def __init__(self, form: Form, arithmetic: Arithmetic, entries: jax.Array) -> None:
-        self._arithmetic, self._table = (
-            arithmetic,
-            entries.reshape(len(form.labels), len(form.labels), *entries.shape[1:]),
-        )
-        self.stacks_tallies = isinstance(arithmetic, Probabilities) and entries.size == len(entries)
+    def prepare_forward(self) -> ByTable:
+        return self
+
+    def backward_buffer(self, like: jax.Array) -> jax.Array:
+        return like
+
+    forward_buffer = backward_buffer
+
+    def backward(self, scored: jax.Array, buffer: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self._product(scored, 1), scored
+
+    def forward(self, masses: jax.Array, buffer: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self._product(masses, 0), masses
 
     def _product(self, values: jax.Array, axis: int) -> jax.Array:
-        if self.stacks_tallies:
-            matrix = self._table.reshape(self._table.shape[:2])
-            return jnp.tensordot(matrix, values, (axis, 0), precision="highest")
-        terms = self._arithmetic.semiring.times(self._table, jnp.expand_dims(values, 1 - axis))
-        return self._arithmetic.total(terms, axis)
+        terms = self._arithmetic.semiring.times(self._transposed if axis else self._table, values[:, None])
+        return self._arithmetic.total(lax.collapse(terms, 1, 3)).reshape(values.shape)
 
-    def blank(self, like: Value, *, forward: bool) -> None:
-        return None
+    def saved(self, buffer: jax.Array, count: int) -> jax.Array:
+        return buffer
 
-    def backward(self, scored: jax.Array, buffer: None) -> tuple[jax.Array, None, None]:
-        return self._product(scored, 1), None, None
+    def no_counts(self, like: jax.Array, positions: int) -> jax.Array:
+        return lax.full_like(like, 0, shape=(len(like), *like.shape))
 
-    def forward(self, masses: jax.Array, buffer: None) -> tuple[jax.Array, Any, None]:
-        return self._product(masses, 0), masses, None
+    def count(
+        self, counts: jax.Array, step: jax.Array, buffer: jax.Array, saved: jax.Array, drift: jax.Array | None
+    ) -> jax.Array:
+        arithmetic, times = self._arithmetic, self._arithmetic.semiring.times
+        saved = saved if drift is None else arithmetic.divide(saved, drift)
+        return counts + arithmetic.to_probability(times(times(buffer[:, None], self._table), saved[None]))
 
-    def tally(self, reached: jax.Array, scored: jax.Array, kept: None) -> Any:
-        if self.stacks_tallies:
-            return reached, scored
-        times = self._arithmetic.semiring.times
-        return self._arithmetic.probability(times(times(reached[:, None], self._table), scored[None]))
+    def total_counts(self, counts: jax.Array, positions: jax.Array | int) -> jax.Array:
+        return lax.collapse(counts, 0, 2).T
 
-    def empty_tally(self, like: jax.Array) -> Any:
-        return jnp.zeros_like(like, shape=(*self._table.shape[:2], *like.shape[1:]))
 
-    def counts(self, tally: Any) -> jax.Array:
-        if self.stacks_tallies:
-            tally = jnp.einsum("tq...,tc...->qc...", *tally, precision="highest") * self._table
-        return lax.collapse(tally, 0, 2)
+class ByMatrix(ByTable):
+    """A table of probabilities that the lanes share, so that steps and counts are matrix products."""
+
+    def _product(self, values: jax.Array, axis: int) -> jax.Array:
+        return jnp.tensordot(self._table[:, :, 0], values, (axis, 0), precision="highest")
+
+    def no_counts(self, like: jax.Array, positions: int) -> jax.Array:
+        """[positions, 2, continuations, lanes]: room to keep both factors of each position's outer product."""
+        if isinstance(positions, int) and positions > _POSITIONS_A_PRODUCT:
+            positions += -positions % _POSITIONS_A_PRODUCT
+        return lax.full_like(like, 0, shape=(positions, 2, *like.shape))
+
+    def count(
+        self, counts: jax.Array, step: jax.Array, buffer: jax.Array, saved: jax.Array, drift: jax.Array | None
+    ) -> jax.Array:
+        return write_rows(counts, step, jnp.stack([buffer, saved])[None])
+
+    def total_counts(self, counts: jax.Array, positions: jax.Array | int) -> jax.Array:
+        def outer_products(factors: jax.Array) -> jax.Array:
+            return jnp.einsum("tql,tcl->lqc", factors[:, 0], factors[:, 1], precision="highest")
+
+        def add_part(part: jax.Array, sums: jax.Array) -> jax.Array:
+            return sums + outer_products(read_rows(counts, part * _POSITIONS_A_PRODUCT, _POSITIONS_A_PRODUCT))
+
+        if isinstance(positions, jax.Array) and isinstance(len(counts), int) and len(counts) > _POSITIONS_A_PRODUCT:
+            parts = -(-positions // _POSITIONS_A_PRODUCT)  # Those after the last position hold only zeros.
+            sums = lax.fori_loop(1, parts, add_part, outer_products(counts[:_POSITIONS_A_PRODUCT]))
+        else:
+            sums = outer_products(counts)
+        return lax.collapse(sums * self._table[None, :, :, 0], 1, 3)

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jfail._base.values import Value, concatenate, constant, equal_rows, flatten, poisoned_unless, rows
-from jfail._chains.model import Model, for_passes
+from jfail._base.values import Value, concatenate, constant, equal_rows, flatten, poisoned_unless
+from jfail._chains.model import by_continuation
 from jfail._cycles.series import DIVERGES, NOT_A_NUMBER, SUMMED, VAST, Accuracy
 from jfail._cycles.systems import (
     Circuits,
@@ -39,23 +39,23 @@ def closure(position: Position, weights: Weights, rounds: jax.Array) -> tuple[Va
     """The sum, spoiled unless its outcome is `SUMMED`, and that outcome."""
     semiring, is_best = weights.semiring, weights.semiring in (MaxPlus, Tropical)
     weights = log_weights(weights, MaxPlus) if is_best else weights
-    edges = rows(concatenate([weights.arcs, weights.failures]), None)
-    model = for_passes(position, weights.semiring, Model(edges, None, weights.initial, weights.final, None))
+    edges = concatenate([weights.arcs, weights.failures])
+    initial, final = by_continuation(position, weights.semiring, edges, weights.initial, weights.final)
     assert position.transpose
-    circuits, edges = Circuits(position.circuit, position.transpose.circuit), rows(edges, 0)
+    circuits = Circuits(position.circuit, position.transpose.circuit)
     kind = Kind(weights.semiring, Accuracy.of(jax.tree.leaves(edges)[0].dtype))
     if semiring in (Boolean, Counting):  # These end within a round for each state, or never.
         rounds = jnp.int32(len(position.targets) + 1)
 
     # A cycle that no path enters must not count, even if it diverges.
-    reached = _support(kind._replace(transposed=True), circuits, edges, model.initial)
-    operands = Operands(edges, model.final, reached, rounds)
+    reached = _support(kind._replace(transposed=True), circuits, edges, initial)
+    operands = Operands(edges, final, reached, rounds)
     if is_best:
         assert semiring.from_log
-        total, outcome = _best(kind, circuits, operands, model.initial)
+        total, outcome = _best(kind, circuits, operands, initial)
         total = semiring.from_log(total)
     else:
-        total, outcome = (_total if semiring is Log else _total_with_zeros)(kind, circuits, operands, model.initial)
+        total, outcome = (_total if semiring is Log else _total_with_zeros)(kind, circuits, operands, initial)
     if semiring is Counting:
         outcome = jnp.where(outcome == SUMMED, SUMMED, DIVERGES)
     return poisoned_unless(outcome == SUMMED, total), outcome

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._base.values import Value, constant, flatten, select
-from jfail._chains.arithmetic import Unscaled, safe_log
-from jfail._chains.transitions import Weighted
+from jfail._chains.arithmetic import safe_log
+from jfail._chains.linear import WeightedCircuit
 from jfail._cycles.series import SUMMED, Accuracy, any_series, log_series
 from jfail._programs.positions import Linear
 from jfail._scans.loop import inexact, replaced
@@ -53,7 +53,7 @@ def masked(semiring: Semiring, live: jax.Array, values: Value) -> Value:
 
 
 def linear_map(semiring: Semiring, circuit: Linear, edges: Value, live: jax.Array) -> Callable[[Value], Value]:
-    weighted = Weighted(circuit, Unscaled(semiring), edges)
+    weighted = WeightedCircuit(circuit, semiring, edges)
     return lambda values: masked(semiring, live, weighted.results(weighted.run(values)))
 
 

@@ -18,9 +18,6 @@ import numpy as np
 from jfail._programs.schedules import Blocks, static
 from jfail.weights import Sizes
 
-# A table beats the circuit while it has at most this many entries for each arc: as a matrix product, and otherwise.
-PRODUCT_ENTRIES, OTHER_ENTRIES = 16, 3
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -152,7 +149,6 @@ class Position:
         targets: [continuations].
         stand_ins: [states] one continuation of each.
         circuit: its inputs are the scored continuations and then, if there are epsilons, each state's final weight.
-        by_label: sums a value for each continuation into one for each label. Its only weights are zero and one.
         transpose: None if the table always serves.
         table: [factors, continuations, continuations] the edges whose product leads from one to the next; or None.
         moves: for path queries.
@@ -164,7 +160,6 @@ class Position:
     targets: Any
     stand_ins: Any
     circuit: Linear
-    by_label: Linear
     transpose: Transpose | None
     table: Any
     moves: Moves
@@ -172,3 +167,8 @@ class Position:
     num_labels: int = static()
     num_edges: int = static()
     has_epsilons: bool = static()
+
+    @property
+    def numbers_a_token(self) -> int:
+        """About how many numbers a query holds for each position of each sequence."""
+        return max(len(self.labels), self.num_labels)

@@ -16,17 +16,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jfail._base.values import flatten
 
 _ENABLED = (0, 10) <= jax.__version_info__[:2] <= (0, 12) and not os.environ.get("JFAIL_PLAIN_LOOPS")
 
+# LLVM vectorises no loop over fewer lanes than these, and unrolls none over more.
+_UNROLLED_LANES = range(16, 129)
+_IDLE_ROUNDS = 7
+
 # The emitter of such kernels lacks scatters, sorts, dots and reductions, which a user's semiring may use.
 _FUSABLE = frozenset(
-    """abs add add_any and broadcast_in_dim clamp concatenate cond convert_element_type copy div dynamic_slice
-    dynamic_update_slice eq exp gather ge gt integer_pow iota is_finite jit le log log1p lt max min mul ne neg not or
-    pad pvary reshape scan select_n shift_left shift_right_arithmetic shift_right_logical sign slice split squeeze
-    stack stop_gradient sub unstack while xor""".split()  # noqa: SIM905
+    """abs add add_any and bitcast_convert_type broadcast_in_dim clamp concatenate cond convert_element_type copy div
+    dynamic_slice dynamic_update_slice eq exp gather ge gt integer_pow iota is_finite jit le log log1p lt max min mul
+    ne neg not or pad pvary rem reshape scan select_n shift_left shift_right_arithmetic shift_right_logical sign slice
+    split squeeze stack stop_gradient sub transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
 )
 
 
@@ -41,16 +47,9 @@ def _marker() -> Callable[..., Any] | None:
     return set_xla_metadata
 
 
-def can_fuse(context: Any) -> bool:
-    """Whether a lowering for the CPU may use `as_one_kernel`.
-
-    A kernel cannot talk to other devices, and an exported function may be called on several, or by another XLA.
-    """
-    if not _ENABLED or _marker() is None:
-        return False
-    module = context.module_context
-    exported = getattr(getattr(module, "lowering_parameters", None), "for_export", True)
-    return not exported and getattr(module.axis_context, "num_devices", None) == 1
+def can_fuse() -> bool:
+    """Whether this JAX is known to compile `as_one_kernel`."""
+    return _ENABLED and _marker() is not None
 
 
 def as_one_kernel(loop: Callable[[Any, jax.Array], Any], carry: Any, length: jax.Array) -> Any:
@@ -72,14 +71,35 @@ def as_one_kernel(loop: Callable[[Any, jax.Array], Any], carry: Any, length: jax
     return structure.unflatten(mark(results, xla_cpu_small_call="true", inlineable="false"))
 
 
-def scan_as_one_kernel(step: Callable[..., Any], carry: Any, inputs: Any, *, reverse: bool) -> Any:
-    """`lax.scan`, whose carry starts with a small array."""
+def unfused(compute: Callable[[], jax.Array]) -> jax.Array:
+    """Returns `compute()`, from a call that XLA does not inline, and so cannot fuse with what reads the result."""
+    mark = _marker()
+    assert mark
+    # XLA would spread a call with a single result over threads, which a kernel cannot do. So it has a second one.
+    return mark(jax.jit(lambda: (compute(), jnp.int32(0)))(), inlineable="false")[0]
 
-    def loop(carry: Any, one: jax.Array) -> Any:
-        start = jnp.where(one > 0, carry[0], jnp.zeros_like(carry[0])), *carry[1:]
-        return jax.lax.scan(step, start, inputs, reverse=reverse)
 
-    return as_one_kernel(loop, carry, jnp.int32(1))
+def vectorised(rows: jax.Array) -> jax.Array:
+    """Returns [rows, lanes] values unchanged, and has LLVM compute them with vector instructions inside a kernel.
+
+    LLVM unrolls a light loop over a few lanes before it tries to vectorise it, and the result stays scalar. So this
+    makes the loop look heavy, with a test that depends only on the lane and is never true. Once the loop is vectorised
+    the test is a constant, and costs nothing. It seems to depend on the values, or XLA would move it out of the loop.
+    """
+    is_plain_float = rows.dtype in (jnp.float32, jnp.float64)
+    return _with_idle_test(rows) if is_plain_float and rows.ndim == 2 and rows.shape[1] in _UNROLLED_LANES else rows
+
+
+@jax.jit
+def _with_idle_test(rows: jax.Array) -> jax.Array:
+    half = np.uint32(16)
+    bits = lax.bitcast_convert_type(rows.astype(jnp.float32), jnp.uint32)
+    zero = lax.shift_right_logical(lax.shift_right_logical(bits, half), half)
+    scrambled, past_the_end = lax.add(lax.broadcasted_iota(jnp.uint32, rows.shape, 1), zero), rows.shape[1]
+    for _ in range(_IDLE_ROUNDS):  # Each round is one-to-one, so no lane can meet the one past the end.
+        scrambled = lax.bitwise_xor(lax.mul(scrambled, np.uint32(12345)), np.uint32(77))
+        past_the_end = (past_the_end * 12345 % 2**32) ^ 77
+    return lax.select(lax.eq(scrambled, np.uint32(past_the_end)), lax.full_like(rows, 0), rows)
 
 
 def _primitives(jaxpr: Any) -> Iterator[str]:

@@ -64,7 +64,7 @@ class InPlace:
     def _run(self, indices: Arrays, _: Arrays, data: Arrays, target: Target) -> Arrays:
         (steps, length), memory, streams = indices, data[: self.leaves], data[self.leaves :]
         room, shapes = len(steps), [x.shape for x in memory]
-        flat = target is Target.FUSED and gains_by_flattening(memory)
+        flat = target.fused and gains_by_flattening(memory)
         # The numbers of each leaf that stand for one row: see flat.py.
         units = [math.prod(shape[1:]) if flat else 1 for shape in shapes]
         memory = [x.ravel() for x in memory] if flat else memory
@@ -86,7 +86,7 @@ class InPlace:
             runs = self.addresses(step)[0]
             read = [read_rows(x, start * unit, size * unit) for start, size in runs for x, unit in zip(memory, units)]
             shares = [read_rows(x, at * (len(x) // room), len(x) // room) for x in streams]
-            if target is not Target.ACCELERATOR:
+            if not target.accelerator:
                 return lax.switch(step[0], branches, step, read, shares)
             kind, results = step[0].clip(0, len(branches) - 1), [branch(step, read, shares) for branch in branches]
             return jax.tree.map(lambda *cases: lax.select_n(kind, *cases), *results)
@@ -117,11 +117,11 @@ class InPlace:
         pending = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, length, memory))
         emitted = [jnp.zeros_like(x, shape=(room * len(x), *x.shape[1:])) for x in pending[1]]
         carry = varying_like((memory, emitted, pending), memory)
-        if target is Target.ACCELERATOR:  # Steps after the last one run the padding.
+        if target.accelerator:  # Steps after the last one run the padding.
             start = jnp.zeros_like(length), carry
             carry = scan_rounds(lambda x: (x[0] + 1, step(*x)), start, lambda x: x[0] <= length, room)[1]
         else:
-            carry = scan_steps(step, carry, length + 1, room, one_kernel=target is Target.FUSED)
+            carry = scan_steps(step, carry, length + 1, room, one_kernel=target.fused)
         return [*(x.reshape(shape) for x, shape in zip(carry[0], shapes)), *carry[1]]
 
     def _num_reads(self, steps: jax.Array) -> int:

@@ -20,7 +20,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jfail._scans.targets import Target, cpu_target
+from jfail._scans.targets import ACCELERATOR, PLAIN, Target, cpu_target
 
 Arrays = Sequence[Any]
 
@@ -37,7 +37,7 @@ class Loop:
         run: (indices, shared, data, target) → results.
         jvp: (indices, shared, data, tangents of shared, tangents of data) → (results, their tangents).
         transpose: (indices, shared, data, cotangents of results) → those of shared and data, where `run` is linear.
-        outline: (shared, data) → arrays typed like the results, where tracing `run` for that would take long.
+        outline: (indices, shared, data) → arrays typed like the results, where tracing `run` for that would take long.
         wide: whether `run` uses float64 even if the program around it does not allow that.
     """
 
@@ -45,7 +45,7 @@ class Loop:
     run: Callable[[Arrays, Arrays, Arrays, Target], Arrays]
     jvp: Callable[..., tuple[Arrays, Arrays]] | None = None
     transpose: Callable[..., Arrays] | None = None
-    outline: Callable[[Arrays, Arrays], Arrays] | None = None
+    outline: Callable[[Arrays, Arrays, Arrays], Arrays] | None = None
     wide: bool = False
 
     def __call__(self, indices: Arrays, shared: Arrays, data: Arrays) -> list[jax.Array]:
@@ -68,7 +68,7 @@ def _over_stack(function: Callable[..., Any], stacked: int) -> Callable[..., Any
     return functools.reduce(lambda inner, _: jax.vmap(inner), range(stacked), function)
 
 
-def _run(*operands: Any, loop: Loop, groups: tuple[int, int], stacked: int, target: Target = Target.PLAIN) -> Arrays:
+def _run(*operands: Any, loop: Loop, groups: tuple[int, int], stacked: int, target: Target = PLAIN) -> Arrays:
     if not stacked:
         return loop.run(*_split(operands, groups), target)
 
@@ -76,11 +76,14 @@ def _run(*operands: Any, loop: Loop, groups: tuple[int, int], stacked: int, targ
         return _run(*operands, loop=loop, groups=groups, stacked=stacked - 1, target=target)
 
     # On a CPU different programs have nothing in common to vectorise, and in turn each runs only its own steps.
-    return jax.vmap(one)(operands) if target is Target.ACCELERATOR else lax.map(one, operands)
+    return jax.vmap(one)(operands) if target.accelerator else lax.map(one, operands)
 
 
 def _lower(choose: Callable[[Any], Target], context: Any, *operands: Any, **parameters: Any) -> Any:
     run = functools.partial(_run, target=choose(context))
+    # Types are checked by now. Without a record of which devices they vary over, no carry has to match its step's.
+    plain = [jax.core.ShapedArray(x.shape, x.dtype, x.weak_type, sharding=x.sharding) for x in context.avals_in]
+    context = context.replace(avals_in=plain)
     # A loop may hold float64 values while the program around it does not allow them.
     wide = parameters["loop"].wide or any(x.dtype == jnp.float64 for x in context.avals_in)
     with jax.enable_x64() if wide else contextlib.nullcontext():
@@ -95,7 +98,7 @@ def _evaluate(*operands: Any, **parameters: Any) -> Arrays:
 def _shapes(*operands: Any, loop: Loop, groups: tuple[int, int], stacked: int) -> Arrays:
     def outline(*operands: Any) -> Arrays:
         if loop.outline and not stacked:
-            return loop.outline(*_split(operands, groups)[1:])
+            return loop.outline(*_split(operands, groups))
         return _run(*operands, loop=loop, groups=groups, stacked=stacked)
 
     return jax.make_jaxpr(outline)(*operands).out_avals
@@ -142,7 +145,7 @@ _scan_p = Primitive("jfail_scan")
 _scan_p.multiple_results = True
 _scan_p.def_impl(_evaluate)
 _scan_p.def_abstract_eval(_shapes)
-mlir.register_lowering(_scan_p, functools.partial(_lower, lambda _: Target.ACCELERATOR))
+mlir.register_lowering(_scan_p, functools.partial(_lower, lambda _: ACCELERATOR))
 mlir.register_lowering(_scan_p, functools.partial(_lower, cpu_target), platform="cpu")
 ad.primitive_jvps[_scan_p] = _jvp
 ad.primitive_transposes[_scan_p] = _transpose

@@ -31,13 +31,20 @@ class Span(NamedTuple):
     live: Any = None
 
 
+def static_levels(blocks: Blocks) -> list[Span]:
+    """A span for each level, if they are known while tracing and few enough to get code of their own."""
+    if not blocks.bounds or len(blocks.bounds) > _UNROLLED:
+        return []
+    return [Span(first, end - first) for first, end in itertools.pairwise(blocks.bounds)]
+
+
 def scan_levels(
     step: Callable[[Span, Arrays], Arrays], carry: Arrays, blocks: Blocks, lanes: Any, *, reverse: bool = False
 ) -> Arrays:
     """Applies `step` to spans that cover the blocks in order, and whose live nodes lie in one level."""
-    if blocks.bounds and len(blocks.bounds) <= _UNROLLED:
-        for first, end in list(itertools.pairwise(blocks.bounds))[:: -1 if reverse else 1]:
-            carry = step(Span(first, end - first), carry)
+    if spans := static_levels(blocks):
+        for span in spans[:: -1 if reverse else 1]:
+            carry = step(span, carry)
         return carry
 
     room, _, width = blocks.reads.shape

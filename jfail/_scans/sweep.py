@@ -20,9 +20,9 @@ from jax import lax
 
 from jfail._base.values import Value, constant, flatten, gather, num_rows, read_row, read_rows, select, write_rows
 from jfail._programs.schedules import Blocks
-from jfail._scans.flat import write_flat
+from jfail._scans.fusion import vectorised
 from jfail._scans.loop import Arrays, Loop, inexact, or_zeros, replaced
-from jfail._scans.spans import Span, scan_levels
+from jfail._scans.spans import Span, scan_levels, static_levels
 from jfail._scans.targets import Target, at_most, scan_steps
 from jfail.semirings import Semiring
 
@@ -30,8 +30,12 @@ _ONE_KERNEL = 1 << 17  # Numbers read by a block.
 # Up to this many lanes, adding rows one at a time inside that kernel beats XLA's scatter.
 _ROW_BY_ROW = 8
 
+_Compute = Callable[[Span, Arrays], Arrays]
 
-def sweep(semiring: Semiring, blocks: Blocks, buffer: Value, coefficients: Value = None, target: Any = None) -> Value:
+
+def sweep(
+    semiring: Semiring, blocks: Blocks, buffer: Value, coefficients: Value = None, inside: Target | None = None
+) -> Value:
     """Returns the buffer with the value of each node.
 
     Args:
@@ -39,7 +43,7 @@ def sweep(semiring: Semiring, blocks: Blocks, buffer: Value, coefficients: Value
         blocks: the circuit. Its `reads` hold only the right operands if `coefficients` are given.
         buffer: [slots, *lanes] values: the inputs, then room for the nodes. Derivatives need that room to hold 0.
         coefficients: [blocks × fan-in × width, *lanes or 1s] values of the left operands, if they are known already.
-        target: that of a caller which is itself a loop, and is never differentiated.
+        inside: the target of a caller which is itself a loop, and is never differentiated.
     """
     # Gathers promise to be in bounds, so a wrong size would give wrong numbers and no error.
     chex.assert_rank(blocks.reads, 3)
@@ -49,10 +53,12 @@ def sweep(semiring: Semiring, blocks: Blocks, buffer: Value, coefficients: Value
     operands = jax.tree.leaves(blocks[:3]), jax.tree.leaves(coefficients), leaves
     if not len(blocks.reads):
         return buffer
-    return structure.unflatten(_forward(kind, *operands, target) if target else _forward_loop(kind)(*operands))
+    if inside is None:
+        return structure.unflatten(_forward_loop(kind)(*operands))
+    return structure.unflatten(_forward(kind, *operands, inside, nested=True))
 
 
-def fits_one_kernel(reads: Any, lanes: Any) -> bool:
+def _fits_one_kernel(reads: Any, lanes: Any) -> bool:
     """Whether a circuit's blocks are so small that one kernel on one core beats dispatching to several."""
     return at_most(math.prod(reads.shape[1:]) * lanes, _ONE_KERNEL)
 
@@ -104,9 +110,8 @@ class _Sweep:
 
     def operands(self, buffer: Arrays, span: Span) -> list[Arrays]:
         slots = self.by_operand(self.blocks.reads, span)
-        if span.size is None:  # Separate gathers fuse into the arithmetic; a single one makes fewer kernels.
-            return [gather(buffer, row) for row in slots]
-        return [list(operand) for operand in zip(*gather(buffer, slots))]
+        # Separate gathers fuse into the arithmetic. Unsigned indices are clamped on one side only.
+        return [gather(buffer, row.astype(jnp.uint32)) for row in slots]
 
     def at(self, span: Span) -> Callable[[list[Arrays]], Arrays]:
         """A span's nodes as a function of its operands."""
@@ -132,39 +137,66 @@ class _Sweep:
         nodes = self.nodes(operands, [lax.collapse(x, 1, 3) for x in by_row])
         return [jnp.concatenate([jnp.zeros_like(x[: len(x) - len(y)]), y]) for x, y in zip(buffer, nodes)]
 
-    def fill(self, buffer: Arrays, compute: Callable[[Span, Arrays], Arrays], target: Target) -> Arrays:
-        """Writes `compute(span, buffer)` for each span in turn."""
-        reads, length = self.blocks[:2]
+    def fill(self, buffer: Arrays, compute: _Compute, target: Target, nested: bool = False) -> Arrays:
+        """Writes `compute(span, buffer)` for each span in turn. A `nested` sweep is part of its caller's kernel."""
+        if not target.accelerator:
+            return self._fill_blocks(buffer, compute, target, nested)
+        if levels := static_levels(self.blocks):
+            return self._fill_levels(buffer, compute, levels)
 
-        def level(span: Span, buffer: Arrays) -> Arrays:
-            new = compute(span, buffer)
-            new = new if span.live is None else select(span.live, new, self.own_rows(buffer, span))
+        def window(span: Span, buffer: Arrays) -> Arrays:
+            new = select(span.live, compute(span, buffer), self.own_rows(buffer, span))
             return write_rows(buffer, self.start(buffer, span.first), new)
 
-        if target is Target.ACCELERATOR:
-            return scan_levels(level, buffer, self.blocks, _lanes(buffer))
-        fused = target is Target.FUSED and fits_one_kernel(reads, _lanes(buffer))
+        return scan_levels(window, buffer, self.blocks, _lanes(buffer))
+
+    def _fill_levels(self, buffer: Arrays, compute: _Compute, levels: list[Span]) -> Arrays:
+        """One kernel cannot write to an array that it gathers from, so two copies of the buffer take turns.
+
+        Each level reads one copy and writes the other, together with the level before it, which that copy lacks.
+        """
+        source, destination, first = buffer, buffer, levels[0].first
+        for span in levels:
+            start = self.start(buffer, first)
+            lacking = read_rows(source, start, (span.first - first) * self.width)
+            new = [jnp.concatenate(parts) for parts in zip(lacking, compute(span, source))]
+            source, destination, first = write_rows(destination, start, new), source, span.first
+        return source
+
+    def _fill_blocks(self, buffer: Arrays, compute: _Compute, target: Target, nested: bool) -> Arrays:
+        reads, length = self.blocks[:2]
+        fused = target.fused and (nested or _fits_one_kernel(reads, _lanes(buffer)))
+
+        def in_vectors(rows: Arrays) -> Arrays:
+            return [*map(vectorised, rows)] if fused else rows
+
+        def write(block: Any, buffer: Arrays, nodes: Arrays) -> Arrays:
+            return write_rows(buffer, self.start(buffer, block), in_vectors(nodes))
 
         # A block is carried to the next step and written there. Were it written at once, XLA would fuse the arithmetic
         # into the write and leave each gather as an unvectorised copy.
         def step(block: Any, carry: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
-            flat = fused or target is Target.INSIDE
-            write = functools.partial(write_flat, once=jnp.minimum(block + 1, 1)) if flat else write_rows
-            buffer = write(carry[0], self.start(carry[0], block - 1), carry[1])
-            return buffer, compute(Span(block), buffer)
+            buffer = write(block - 1, *carry)
+            return buffer, in_vectors(compute(Span(block), buffer))
 
         # The first step rewrites the last inputs with themselves.
-        buffer, last = scan_steps(step, (buffer, self.own_rows(buffer, Span(-1))), length, len(reads), one_kernel=fused)
-        return write_rows(buffer, self.start(buffer, length - 1), last)
+        carry = buffer, in_vectors(self.own_rows(buffer, Span(-1)))
+        if nested:
+            carry = lax.fori_loop(0, len(reads), step, carry)
+        else:
+            carry = scan_steps(step, carry, length, len(reads), one_kernel=fused)
+        return write(length - 1, *carry)
 
 
 def _lanes(buffer: Arrays) -> Any:
     return functools.reduce(jax.core.max_dim, [math.prod(x.shape[1:]) for x in buffer])
 
 
-def _forward(kind: _Kind, indices: Arrays, coefficients: Arrays, buffer: Arrays, target: Target) -> Arrays:
+def _forward(
+    kind: _Kind, indices: Arrays, coefficients: Arrays, buffer: Arrays, target: Target, nested: bool = False
+) -> Arrays:
     circuit = kind.on(indices, coefficients)
-    return circuit.fill(buffer, lambda span, buffer: circuit.at(span)(circuit.operands(buffer, span)), target)
+    return circuit.fill(buffer, lambda span, buffer: circuit.at(span)(circuit.operands(buffer, span)), target, nested)
 
 
 def _tangent(circuit: _Sweep, buffer: Arrays, seed: Arrays, target: Target) -> Arrays:
@@ -177,7 +209,7 @@ def _tangent(circuit: _Sweep, buffer: Arrays, seed: Arrays, target: Target) -> A
 
 
 def _cotangent(circuit: _Sweep, buffer: Arrays, seed: Arrays, target: Target) -> Arrays:
-    row_by_row, blocks = target is Target.FUSED and at_most(_lanes(seed), _ROW_BY_ROW), circuit.blocks
+    row_by_row, blocks = target.fused and at_most(_lanes(seed), _ROW_BY_ROW), circuit.blocks
 
     def scattered(cotangent: Arrays, slots: jax.Array, parts: Arrays) -> Arrays:
         return [
@@ -190,7 +222,7 @@ def _cotangent(circuit: _Sweep, buffer: Arrays, seed: Arrays, target: Target) ->
         slots = circuit.by_operand(blocks.reads, span)
         if span.live is not None:
             parts = [select(span.live, part, constant([0] * len(part), part)) for part in parts]
-        if target is Target.ACCELERATOR:
+        if target.accelerator:
             return scattered(cotangent, slots, [jnp.stack(leaf) for leaf in zip(*parts)])
         if not row_by_row:
             for row, part in zip(slots, parts):
@@ -205,7 +237,7 @@ def _cotangent(circuit: _Sweep, buffer: Arrays, seed: Arrays, target: Target) ->
 
         return lax.fori_loop(0, circuit.width, add, cotangent)
 
-    if target is Target.ACCELERATOR:
+    if target.accelerator:
         return scan_levels(step, seed, blocks, _lanes(seed), reverse=True)
     return scan_steps(
         lambda done, cotangent: step(Span(blocks.length - 1 - done), cotangent),
@@ -224,7 +256,7 @@ def _solver(kind: _Kind, solve: Callable[..., Arrays]) -> Loop:
     def run(indices: Arrays, coefficients: Arrays, data: Arrays, target: Target) -> Arrays:
         return solve(kind.on(indices, coefficients), data[:count], data[count:], target)
 
-    return Loop(f"sweep{solve.__name__}", run, outline=lambda _, data: data[count:])
+    return Loop(f"sweep{solve.__name__}", run, outline=lambda _, __, data: data[count:])
 
 
 def _jvp(
@@ -259,5 +291,5 @@ def _jvp(
 @functools.cache
 def _forward_loop(kind: _Kind) -> Loop:
     return Loop(
-        "sweep", functools.partial(_forward, kind), jvp=functools.partial(_jvp, kind), outline=lambda _, data: data
+        "sweep", functools.partial(_forward, kind), jvp=functools.partial(_jvp, kind), outline=lambda _, __, data: data
     )

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import enum
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,29 +17,55 @@ _STEPS_A_CHECK = 32
 _as_accelerator = False
 
 
-class Target(enum.Enum):
-    """A CPU runs narrow steps that stay in its cache, FUSED into one kernel, INSIDE a larger kernel, or PLAIN.
+class Target(NamedTuple):
+    """The machine that a loop is being lowered for.
 
-    An ACCELERATOR launches a kernel for each operation, and waits for the host at every conditional and at every step
-    of a loop whose trip count is not static. So it gets few, wide steps, and static counts.
+    Attributes:
+        accelerator: a GPU or TPU launches a kernel for each operation, and waits for the host at every conditional and
+            at every step of a loop whose trip count is not static. So it gets few, wide steps, and static counts. A CPU
+            gets narrow steps that stay in its cache.
+        partitioned: whether the compiler may yet split the loop's arrays over several devices.
+        may_fuse: whether this XLA can compile a whole loop into one CPU kernel.
     """
 
-    FUSED = enum.auto()
-    INSIDE = enum.auto()
-    PLAIN = enum.auto()
-    ACCELERATOR = enum.auto()
+    accelerator: bool = False
+    partitioned: bool = False
+    may_fuse: bool = False
+
+    @property
+    def fused(self) -> bool:
+        """Whether loops are compiled as one kernel, which cannot talk to other devices."""
+        return self.may_fuse and not self.partitioned
+
+    def on_one_device(self) -> Target:
+        """The target inside a `shard_map` over all the devices."""
+        return self._replace(partitioned=False)
+
+
+PLAIN = Target()
+ACCELERATOR = Target(accelerator=True, partitioned=True)
 
 
 def cpu_target(context: Any) -> Target:
-    """The target of a lowering for the CPU."""
+    """The target of a lowering for the CPU. An exported function may run on several devices, or under another XLA."""
     if _as_accelerator:
-        return Target.ACCELERATOR
-    return Target.FUSED if can_fuse(context) else Target.PLAIN
+        return ACCELERATOR
+    module = context.module_context
+    if getattr(getattr(module, "lowering_parameters", None), "for_export", True):
+        return Target(partitioned=True)
+    return Target(partitioned=not _is_on_one_device(module.axis_context), may_fuse=can_fuse())
+
+
+def _is_on_one_device(axes: Any) -> bool:
+    """True in a program for one device, and inside a `shard_map` over all of a mesh's devices."""
+    if hasattr(axes, "manual_axes"):
+        return all(size == 1 or name in axes.manual_axes for name, size in axes.mesh.shape.items())
+    return getattr(axes, "num_devices", None) == 1
 
 
 @contextlib.contextmanager
 def lowered_as_for_accelerators() -> Iterator[None]:
-    """Gives the CPU an accelerator's lowering, so that tests can check its answers and benchmarks count its kernels."""
+    """Gives the CPU an accelerator's lowering, so that tests can check its answers."""
     global _as_accelerator
     jax.clear_caches()
     _as_accelerator = True

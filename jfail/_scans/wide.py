@@ -50,7 +50,7 @@ def _loop(function: Callable[..., Any], static: Any, outer: Any, inner: Any, ran
         chex.assert_trees_all_equal_shapes_and_dtypes(results, list(data))
         return results
 
-    return Loop(function.__name__, run, outline=lambda _, data: data, wide=True)
+    return Loop(function.__name__, run, outline=lambda _, __, data: data, wide=True)
 
 
 def _widened(x: jax.Array) -> jax.Array:

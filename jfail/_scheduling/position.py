@@ -8,7 +8,7 @@ import numpy as np
 
 from jfail._base.arrays import Ints, arange, chain_ends, distinct, offsets, pair_keys, where
 from jfail._base.errors import CycleError
-from jfail._programs.positions import OTHER_ENTRIES, PRODUCT_ENTRIES, Linear, Position, Transpose
+from jfail._programs.positions import Linear, Position, Transpose
 from jfail._programs.schedules import NUM_CONSTANTS, ONE, ZERO
 from jfail._scheduling.circuits.builder import Builder, Nodes, Terms
 from jfail._scheduling.circuits.packing import Leveled
@@ -21,6 +21,7 @@ from jfail.automaton import EPSILON, Automaton, describe_cycle, sizes_of
 _FAN_IN = 4
 _WIDTHS = (8, 32, 128)
 _BLOCK_COST = 16  # The overhead of a step, in nodes.
+_ENTRIES_AN_ARC, _LEAST_ROW = 4, 16  # A table beats the circuit while it has at most this many entries for each arc.
 _TABLE_DEPTH = 4  # A table holds one factor for each failure arc that a move may take.
 
 
@@ -83,6 +84,10 @@ def schedule_position(
     continuations[labelled] = rank
 
     has_epsilons, num_edges = len(labelled) < fsa.num_arcs, edges.size
+    # A table's rows are padded to whole vectors, with continuations that nothing reads.
+    padded = np.pad(targets, (0, max(-len(targets) % 8, _LEAST_ROW - len(targets))))
+    table = None if has_epsilons else _table(groups, continuations, padded, edges)
+    targets = np.pad(targets, (0, -len(targets) % 4)) if table is None else padded
     shared, blanks = groups if blank == EPSILON else Groups.of(fsa, blank), labelled[fsa.labels[labelled] == blank]
     builder = _PositionBuilder(shared, edges, continuations, len(targets) + has_epsilons * fsa.num_states)
     builder.add(builder.values[fsa.sources[blanks]], builder.arc_terms(blanks))
@@ -90,15 +95,12 @@ def schedule_position(
         builder.add(builder.values, Terms.of(ONE, builder.layout.end + len(targets) + arange(fsa.num_states)))
     add_complements(builder)
     circuit = _packed(builder, builder.values[targets], builder.layout.end, num_edges)[0]
-    table = None if has_epsilons else _table(groups, continuations, targets, edges)
-    is_dense = table is not None and table[0].size <= OTHER_ENTRIES * fsa.num_arcs
     return Position(
         np.pad(labels, (0, len(targets) - len(labels))),
         targets,
         stand_ins,
         circuit,
-        _by_label(labels, len(targets), len(fsa.symbols)),
-        None if is_dense and not cyclic else _transpose(builder, circuit, continuations),
+        None if table is not None and not cyclic else _transpose(builder, circuit, continuations),
         table,
         list_moves(
             groups, continuations, edges.of_arcs, edges.of_failures if (edges.of_failures < num_edges).any() else None
@@ -108,12 +110,6 @@ def schedule_position(
         num_edges,
         has_epsilons,
     )
-
-
-def _by_label(labels: Ints, num_inputs: int, num_labels: int) -> Linear:
-    nodes = Nodes(NUM_CONSTANTS + num_inputs, _FAN_IN)
-    sums = nodes.sum(labels, Terms.of(ONE, NUM_CONSTANTS + arange(len(labels))), num_labels).right
-    return _packed(nodes, sums, NUM_CONSTANTS, 0)[0]
 
 
 def _packed(nodes: Nodes, outputs: Ints, start: int, num_edges: int, *others: Ints) -> tuple[Linear, list[Ints]]:
@@ -189,7 +185,7 @@ def _table(groups: Groups, continuations: Ints, targets: Ints, edges: _Edges) ->
     """`Position.table`, unless it would be sparse, or an entry would be a sum."""
     fsa, forest, count, num_edges = groups.fsa, groups.forest, len(targets), edges.size
     factors = int(forest.depth.max(initial=0)) if (edges.of_failures < num_edges).any() else 0
-    if count * count > PRODUCT_ENTRIES * fsa.num_arcs or factors > _TABLE_DEPTH:
+    if count * count > _ENTRIES_AN_ARC * fsa.num_arcs + _LEAST_ROW**2 or factors > _TABLE_DEPTH:
         return None
     if len(distinct(pair_keys(fsa.sources, continuations, count))[0]) < fsa.num_arcs:
         return None

@@ -103,7 +103,7 @@ def _loop(structure: Any) -> Loop:
     def run(indices: Arrays, _: Arrays, data: Arrays, target: Target) -> Arrays:
         tables, (states, ids) = structure.unflatten(indices), data
         start, lanes = varying_like(states[0], ids), states.size
-        if target is not Target.FUSED or not at_most(lanes, _ONE_KERNEL) or tables.deepest > SHALLOW or not ids.size:
+        if not target.fused or not at_most(lanes, _ONE_KERNEL) or tables.deepest > SHALLOW or not ids.size:
             last, steps = lax.scan(functools.partial(step, tables), start, ids)
             return [last[None], *steps]
 
@@ -120,4 +120,4 @@ def _loop(structure: Any) -> Loop:
         last, steps = as_one_kernel(lambda x, n: lax.fori_loop(0, n, advance, x), carry, busy.sum(dtype=jnp.int32))
         return [last[None], *steps]
 
-    return Loop("walk", run, outline=lambda _, data: varying_like([data[0], *[data[1]] * 3], data))
+    return Loop("walk", run, outline=lambda _, __, data: varying_like([data[0], *[data[1]] * 3], data))

@@ -6,6 +6,7 @@ k walkers finds the k best paths. If it is the completions' sum, choosing in pro
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -70,11 +71,11 @@ def require_count(name: str, value: Any) -> int:
     return int(value)
 
 
-def require_paths(name: str, count: Any, mask: jax.Array) -> int:
-    """`require_count`, for so many paths along each sequence of a [*batch, length] mask."""
+def require_paths(name: str, count: Any, shape: tuple[int, ...]) -> int:
+    """`require_count`, for so many paths along each sequence of a batch of the shape [*batch, length]."""
     count = require_count(name, count)
-    if isinstance(mask.size, int):  # That of an exported function is symbolic.
-        check_limit("decoding", count * mask.size, "The paths would have {} positions", f"Lower `{name}`")
+    if isinstance(size := math.prod(shape), int):  # That of an exported function is symbolic.
+        check_limit("decoding", count * size, "The paths would have {} positions", f"Lower `{name}`")
     return count
 
 

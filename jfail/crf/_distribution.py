@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfail._base.errors import JfailError, warn
+from jfail._base.padding import Padding
 from jfail._base.sharding import auto_sharded, leading_axes
 from jfail._base.values import is_traced
 from jfail._chains import sums
 from jfail._chains.arithmetic import subtract_peak
+from jfail._chains.best import best_labels
 from jfail._chains.model import Model
 from jfail._chains.search import in_order, search
 from jfail._programs.positions import Position
@@ -22,7 +25,7 @@ from jfail._search.beam import at_least_zero, finite_part, require_count, requir
 from jfail.automaton import Automaton
 from jfail.chain import as_mask, unroll
 from jfail.crf._contexts import Contexts
-from jfail.crf._scores import chain_model, sequence_scores, with_bans
+from jfail.crf._scores import chain_model, ngram_scores, with_bans
 from jfail.semirings import Log, MaxPlus
 from jfail.weights import as_array, as_values
 
@@ -72,7 +75,8 @@ class VariableOrderCRF:
 
     def log_partition(self) -> jax.Array:
         """[*batch] the log of the summed exponentiated scores of all sequences."""
-        return _log_partition(self)
+        padding = self._padding()
+        return padding.removed_from_batch(_log_partition(self._padded(padding)))
 
     def log_prob(self, tags: Any) -> jax.Array:
         """[*batch] log probabilities of [*batch, length] tags; more leading axes hold several sequences a sentence.
@@ -89,41 +93,52 @@ class VariableOrderCRF:
                 f"tags{wrong[0].tolist()} is {tags[tuple(wrong[0])]}, which is out of range. "
                 f"Give a tag from 0 to {self.contexts.num_tags - 1}, or mask that position."
             )
-        return _log_prob(self, tags.astype(np.int32), valid)
+        extra = tags.ndim - len(shape)
+        padding = self._padding(paths=math.prod(tags.shape[:extra]))
+        padded_tags = padding.added((tags.astype(np.int32), valid), extra)
+        return padding.removed_from_batch(_log_prob(self._padded(padding), *padded_tags), extra)
 
     def marginals(self) -> jax.Array:
         """[*batch, length, num_tags] each tag's probability at each position; 0 where masked."""
-        return _marginals(self, sums.marginals)
+        padding = self._padding()
+        return padding.removed(_marginals(self._padded(padding), sums.marginals))
 
     def log_marginals(self) -> jax.Array:
         """The logarithm of `marginals`, right even where they underflow; -inf where masked."""
-        return _marginals(self, sums.log_marginals)
+        padding = self._padding(is_skipped=False)
+        return padding.removed(_marginals(self._padded(padding), sums.log_marginals))
 
     def ngram_marginals(self) -> jax.Array:
         """[*batch, len(contexts)] each n-gram's expected count, or [*batch, length or 1, len(contexts)] by position."""
-        return _ngram_marginals(self)
+        padding = self._padding()
+        counts = _ngram_marginals(self._padded(padding))
+        return padding.removed_from_batch(counts) if self._shared else padding.removed(counts)
 
     def argmax(self) -> jax.Array:
         """[*batch, length] the best sequence's tags; -1 where masked. A tie goes the same way every time."""
-        return _search(self, 1, None)[0][0]
+        padding = self._padding()
+        return padding.removed(_argmax(self._padded(padding)))
 
     def top_k(self, k: int) -> tuple[jax.Array, jax.Array]:
         """The `k` best sequences, best first: [k, *batch, length] tags and [k, *batch] unnormalised scores.
 
         Those beyond the last possible sequence have the tags -1 and the score -inf.
         """
-        return _top_k(self, require_count("k", k))
+        padding = self._padding(is_skipped=False, paths=require_count("k", k))
+        tags, scores = _top_k(self._padded(padding), int(k))
+        return padding.removed(tags, 1), padding.removed_from_batch(scores, 1)
 
     def sample(self, key: jax.Array, num_samples: int | None = None) -> jax.Array:
         """[*batch, length] tags drawn from the distribution, or `num_samples` such along a leading axis."""
-        tags = _search(self, 1 if num_samples is None else require_count("num_samples", num_samples), require_key(key))[
-            0
-        ]
-        return tags[0] if num_samples is None else tags
+        count = 1 if num_samples is None else require_count("num_samples", num_samples)
+        padding = self._padding(is_skipped=False, paths=count)
+        tags = _search(self._padded(padding), count, require_key(key))[0]
+        return padding.removed(tags[0]) if num_samples is None else padding.removed(tags, 1)
 
     def entropy(self) -> jax.Array:
         """[*batch] in nats."""
-        return _entropy(self)
+        padding = self._padding()
+        return padding.removed_from_batch(_entropy(self._padded(padding)))
 
     def kl_divergence(self, other: VariableOrderCRF) -> jax.Array:
         """[*batch] KL(self ‖ other) in nats; inf if `other` bans a possible sequence. Its contexts may differ."""
@@ -131,7 +146,8 @@ class VariableOrderCRF:
             raise JfailError(f"`other` must be a VariableOrderCRF with emissions of the shape {self.emissions.shape}.")
         if not is_traced(self.mask, other.mask) and not np.array_equal(self.mask, other.mask):
             raise JfailError("The two CRFs have different masks, so their sequences differ. Give them the same one.")
-        return _kl_divergence(self, other)
+        padding = min(dist._padding(is_skipped=False) for dist in (self, other))
+        return padding.removed_from_batch(_kl_divergence(self._padded(padding), other._padded(padding)))
 
     def unroll(self) -> Automaton:
         """One unmasked sentence as an acyclic automaton with failure arcs, whose pathsum is `log_partition()`."""
@@ -144,14 +160,29 @@ class VariableOrderCRF:
         weights = fsa.weights.replace(arcs=model.weights[0], initial=model.initial, final=final)
         return unroll(fsa.with_weights(weights), model.scores[: len(self.mask)])
 
+    def _padding(self, *, is_skipped: bool = True, paths: int = 1) -> Padding:
+        """The shape to compute a query in, so that it shares its compilation with other calls."""
+        self._require_unstacked()
+        numbers = self.contexts._tables.position.numbers_a_token + (0 if self._shared else len(self.contexts))
+        return Padding.of(self.mask, (self.weights, self.emissions), numbers * paths, is_skipped=is_skipped)
+
+    def _padded(self, padding: Padding) -> VariableOrderCRF:
+        weights = self.weights if self._shared else padding.added_to_shared(self.weights)
+        return self.tree_unflatten(
+            (self.contexts, self._shared), (weights, *padding.added((self.emissions, self.mask)))
+        )
+
+    def _require_unstacked(self) -> None:
+        rank = self.emissions.ndim
+        if self.mask.ndim != rank - 1 or self.weights.ndim != (1 if self._shared else rank):
+            raise JfailError("This CRF was returned from jax.vmap, or stacked. Call its methods inside a jax.vmap too.")
+
     def _chain(self) -> tuple[Position, Model]:
         return self.contexts._tables.position, chain_model(self.contexts, *self._arrays())
 
     def _arrays(self) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Weights, emissions and mask as `_scores` takes them. Whatever lay under the mask is gone."""
+        """Weights, emissions and mask as `_scores` takes them, with at least one position."""
         weights, emissions, mask = self.weights, self.emissions, self.mask
-        if mask.ndim != emissions.ndim - 1 or weights.ndim != (1 if self._shared else emissions.ndim):
-            raise JfailError("This CRF was returned from jax.vmap, or stacked. Call its methods inside a jax.vmap too.")
         if mask.shape[-1] == 0:
             mask, emissions = (
                 jnp.zeros_like(x, shape=(*mask.shape[:-1], 1, *x.shape[mask.ndim :])) for x in (mask, emissions)
@@ -161,7 +192,7 @@ class VariableOrderCRF:
         if weights.ndim > 1 and weights.shape[-2] != 1:
             shared = [axis for axis in range(mask.ndim - 1) if weights.shape[axis] == 1]
             weights = jnp.where(mask.any(axis=shared, keepdims=True)[..., None], weights, 0)
-        return weights, jnp.where(mask[..., None], emissions, 0), mask
+        return weights, emissions, mask
 
     def _with(self, weights: jax.Array, emissions: jax.Array) -> VariableOrderCRF:
         return self.tree_unflatten((self.contexts, weights.ndim == 1), (weights, emissions, self.mask))
@@ -192,41 +223,36 @@ def _batch_axes(dist: VariableOrderCRF, *_: Any) -> tuple[Any, ...]:
     return leading_axes(dist.emissions, dist.emissions.ndim - 2)
 
 
-def _centred(dist: VariableOrderCRF) -> tuple[VariableOrderCRF, jax.Array]:
-    """The same distribution with each position's best emission 0, and the score that every sequence has lost.
-
-    Large emissions then neither swallow the weights that are added to them, nor cancel in a difference.
-    """
-    dist._arrays()  # This checks the shapes, which `_with` takes on trust.
-    emissions, peaks = subtract_peak(jnp.where(dist.mask[..., None], dist.emissions, 0), axis=-1)
-    return dist._with(dist.weights, emissions), peaks.sum(axis=-1)
+def _centred(dist: VariableOrderCRF) -> VariableOrderCRF:
+    """The same distribution with each position's best emission 0, so that large ones do not cancel in a difference."""
+    return dist._with(dist.weights, subtract_peak(jnp.where(dist.mask[..., None], dist.emissions, 0), axis=-1)[0])
 
 
 @jax.jit
 @auto_sharded(_batch_axes)
 def _log_partition(dist: VariableOrderCRF) -> jax.Array:
-    dist, offset = _centred(dist)
-    return sums.log_partition(*dist._chain()) + offset
+    return sums.log_partition(*dist._chain()).total()
 
 
-def _scores(dist: VariableOrderCRF, tags: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each position's share of the score of [..., *batch, length] tags, and the rest."""
+def _scores(dist: VariableOrderCRF, offsets: jax.Array, tags: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each position's share of the score of [..., *batch, length] tags, less its offset, and the rest."""
     weights, emissions, mask = dist._arrays()
     if tags.ndim > mask.ndim:
-        return jax.vmap(functools.partial(_scores, dist))(tags)
+        return jax.vmap(functools.partial(_scores, dist, offsets))(tags)
     tags = (
         jnp.where(mask, tags.clip(0, dist.contexts.num_tags - 1), 0) if tags.shape[-1] != 0 else mask.astype(jnp.int32)
     )
-    return sequence_scores(dist.contexts, weights, emissions, mask, tags)
+    emitted = jnp.take_along_axis(emissions, tags[..., None], axis=-1, mode="promise_in_bounds")[..., 0]
+    shares, rest = ngram_scores(dist.contexts, weights, mask, tags)
+    return jnp.where(mask, emitted - offsets, 0) + shares, rest
 
 
 @jax.jit
 @auto_sharded(lambda dist, tags, _: (*[None] * (tags.ndim - dist.mask.ndim), *_batch_axes(dist)))
 def _log_prob(dist: VariableOrderCRF, tags: jax.Array, valid: jax.Array) -> jax.Array:
-    dist = _centred(dist)[0]
-    (shares, rest), extra = _scores(dist, tags), range(tags.ndim - dist.mask.ndim)
-    all_shares, all_rest = sums.normalisers(*dist._chain())
-    all_shares, all_rest = (jnp.expand_dims(x, extra) for x in (jnp.moveaxis(all_shares, 0, -1), all_rest))
+    total, extra = sums.log_partition(*dist._chain()), range(tags.ndim - dist.mask.ndim)
+    shares, rest = _scores(dist, total.offsets, tags)
+    all_shares, all_rest = jnp.expand_dims(total.shares, extra), jnp.expand_dims(total.rest, extra)
     result = -at_least_zero((all_shares - shares).sum(axis=-1) + (all_rest - rest))
     score = shares.sum(axis=-1) + rest + jnp.where(jnp.isnan(all_rest), all_rest, 0)
     result = jnp.where(score == -jnp.inf, -jnp.inf, result)
@@ -239,14 +265,12 @@ def _log_prob(dist: VariableOrderCRF, tags: jax.Array, valid: jax.Array) -> jax.
 @functools.partial(jax.jit, static_argnums=1)
 @auto_sharded(_batch_axes)
 def _marginals(dist: VariableOrderCRF, query: Callable[[Position, Model], jax.Array]) -> jax.Array:
-    return jnp.moveaxis(query(*_centred(dist)[0]._chain()), (0, 1), (-2, -1))[..., : dist.mask.shape[-1], :]
+    return query(*dist._chain())[..., : dist.mask.shape[-1], :]
 
 
 @jax.jit
 @auto_sharded(_batch_axes)
 def _ngram_marginals(dist: VariableOrderCRF) -> jax.Array:
-    dist = _centred(dist)[0]
-
     def counts(weights: jax.Array, emissions: jax.Array, mask: jax.Array) -> jax.Array:
         if mask.ndim == 1:
             structure = dist.contexts, dist._shared
@@ -258,12 +282,17 @@ def _ngram_marginals(dist: VariableOrderCRF) -> jax.Array:
     return counts(dist.weights, dist.emissions, dist.mask)
 
 
+@jax.jit
+@auto_sharded(_batch_axes)
+def _argmax(dist: VariableOrderCRF) -> jax.Array:
+    return best_labels(*dist._chain())[..., : dist.mask.shape[-1]]
+
+
 @functools.partial(jax.jit, static_argnums=1)
 @auto_sharded(lambda dist, *_: (None, *_batch_axes(dist)))
 def _search(dist: VariableOrderCRF, count: int, key: Any) -> tuple[jax.Array, jax.Array]:
-    dist, offset = _centred(dist)
     tags, scores = search(*dist._chain(), count, key)
-    return tags[..., : dist.mask.shape[-1]], scores + offset[None]
+    return tags[..., : dist.mask.shape[-1]], scores
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -275,14 +304,14 @@ def _top_k(dist: VariableOrderCRF, k: int) -> tuple[jax.Array, jax.Array]:
 @jax.jit
 @auto_sharded(_batch_axes)
 def _entropy(dist: VariableOrderCRF) -> jax.Array:
-    return sums.entropy(*_centred(dist)[0]._chain())
+    return sums.entropy(*dist._chain())
 
 
 @jax.jit
 @auto_sharded(_batch_axes)
 def _kl_divergence(p: VariableOrderCRF, q: VariableOrderCRF) -> jax.Array:
     same_mask = (p.mask == q.mask).all(axis=-1)
-    p, q = _aligned(_centred(p)[0], _centred(q)[0])
+    p, q = _aligned(_centred(p), _centred(q))
     ours, theirs = (p.weights, p.emissions), (q.weights, q.emissions)
     gaps = jax.tree.map(jnp.subtract, finite_part(ours), finite_part(theirs))
     total, difference = jax.jvp(lambda scores: _log_partition(p._with(*scores)), [ours], [gaps])

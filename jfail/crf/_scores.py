@@ -1,7 +1,7 @@
 """From n-gram weights to the weights of the CRF's automaton, and to the score of given tags.
 
 Arguments are `weights` [ngrams] or [*batch or 1s, length or 1, ngrams], `emissions` [*batch, length, tags] and `mask`
-[*batch, length], with length ≥ 1 and zeros under the mask.
+[*batch, length], with length ≥ 1. Weights under the mask are zero.
 """
 
 from __future__ import annotations
@@ -25,14 +25,13 @@ def chain_model(contexts: Contexts, weights: jax.Array, emissions: jax.Array, ma
     """The automaton's log weights, with the batch moved last: into the lanes."""
     tables, (weights, mask) = contexts._tables, varying_like((weights, mask), emissions)
     ngrams, mask = jnp.moveaxis(_padded(contexts, weights, mask), (-2, -1), (0, 1)), jnp.moveaxis(mask, -1, 0)
-    scores = jnp.moveaxis(emissions, (-2, -1), (0, 1)) + _sums(contexts, ngrams, tables.tags[None])
+    scores = jnp.moveaxis(emissions, (-2, -1), (0, 1))
     first = last = ngrams[:1]
     if ngrams.shape[0] != 1:
         ends = jnp.argmax(mask, axis=0), mask.shape[0] - 1 - jnp.argmax(mask[::-1], axis=0)
         first, last = (jnp.take_along_axis(ngrams, end[None, None], axis=0) for end in ends)
     is_start = np.expand_dims(np.arange(tables.automaton.num_states) == tables.start, tuple(range(1, mask.ndim)))
     initial = jnp.where(is_start, _sums(contexts, first, np.array([[tables.opening]]))[0], -jnp.inf)
-    scores = jnp.where(mask[:, None], scores, 0)
     return Model(_sums(contexts, ngrams, tables.arcs), scores, initial, _sums(contexts, last, tables.finals)[0], mask)
 
 
@@ -69,10 +68,10 @@ def _sums(contexts: Contexts, ngrams: jax.Array, table: Ints) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def sequence_scores(
-    contexts: Contexts, weights: jax.Array, emissions: jax.Array, mask: jax.Array, tags: jax.Array
+def ngram_scores(
+    contexts: Contexts, weights: jax.Array, mask: jax.Array, tags: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The score of [*batch, length] tags that are in range, as each position's share and a rest."""
+    """The weights of the n-grams in [*batch, length] tags that are in range, as each position's share and a rest."""
     tables, num_tags, length = contexts._tables, contexts.num_tags, mask.shape[-1]
 
     def framed(inner: jax.Array, before: Any, after: Any) -> jax.Array:
@@ -91,17 +90,18 @@ def sequence_scores(
         weights.shape[:-2][::-1],
         lambda w, time, ngram: w[time, ngram],
     )
-    node, total = symbols + 1, jnp.zeros(present.shape, emissions.dtype)
+    node, total = symbols + 1, jnp.zeros(present.shape, weights.dtype)
     for extensions in range(tables.longest):
         if extensions:
-            node = _child(tables, jnp.where(index > 0, jnp.take_along_axis(node, previous, axis=-1), -1), symbols)
+            node = _child(
+                tables, jnp.where(index > 0, jnp.take_along_axis(node, previous, axis=-1), -1), symbols, num_tags + 2
+            )
         ngram = jnp.where(present & (node >= 0), gather(tables.node_ngrams, node.clip(0)), weights.shape[-1] - 1)
         total += lookup(weights, time, ngram)
-    own = jnp.take_along_axis(emissions, tags[..., None], axis=-1)[..., 0]
-    return own + total[..., 1:-1], total[..., 0] + total[..., -1]
+    return total[..., 1:-1], total[..., 0] + total[..., -1]
 
 
-def _child(tables: Tables, node: jax.Array, symbol: jax.Array) -> jax.Array:
+def _child(tables: Tables, node: jax.Array, symbol: jax.Array, num_symbols: int) -> jax.Array:
     """Each trie node's child on a symbol, by binary search; -1 for none, and for the node -1."""
     symbols, children = jnp.asarray(tables.symbols), jnp.asarray(tables.children)
     low, end = children[node.clip(0)], children[node.clip(0) + 1]
@@ -110,6 +110,6 @@ def _child(tables: Tables, node: jax.Array, symbol: jax.Array) -> jax.Array:
         probe = low + (1 << (rounds - 1 - done))
         return jnp.where((probe < end) & (symbols[probe] <= symbol), probe, low)
 
-    rounds = len(tables.tags).bit_length() + 1
+    rounds = num_symbols.bit_length()
     low = lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, varying_like(low, symbol))
     return jnp.where((node >= 0) & (low < end) & (symbols[low] == symbol), low, -1)

@@ -1,8 +1,7 @@
 """Turns a set of tag n-grams into an automaton with failure arcs, and into the index tables that the CRF runs on.
 
 A state is a history that some n-gram extends, and falls back to its longest suffix that is one too. An arc's weight is
-the sum of the weights of all n-grams that end with it, so the failure weights are one. Single tags are left out of
-that sum: their weights are added to the emissions.
+the sum of the weights of all n-grams that end with it, so the failure weights are one.
 """
 
 from __future__ import annotations
@@ -34,8 +33,7 @@ class Tables:
     Attributes:
         automaton: the topology; its own weights are not used.
         start: its initial state.
-        tags: [tags] each single tag.
-        arcs: [order, arcs] the n-grams of two or more tags that end with each arc.
+        arcs: [order + 1, arcs] the n-grams that end with each arc.
         finals: [order + 1, states] those that end with END at each state.
         opening: the n-gram of START alone.
         node_ngrams: each trie node's n-gram.
@@ -45,7 +43,6 @@ class Tables:
 
     automaton: Automaton
     start: int
-    tags: Ints
     arcs: Ints
     finals: Ints
     opening: int
@@ -74,7 +71,7 @@ class Tables:
             return np.array(chain)
 
         arcs = where((trie.symbol < num_tags) & (trie.parent >= 0))
-        arc_nodes = suffixes(arcs, max(len(by_length) - 1, 1))
+        arc_nodes = suffixes(arcs, len(by_length))
         # Every suffix of a state that END can follow is a state, so the endings are found down the suffix links.
         endings = where((trie.symbol == code[END]) & (trie.parent >= 0))
         ending_of = np.full(len(trie.parent) + 1, none, np.int32)
@@ -94,8 +91,7 @@ class Tables:
         return cls(
             automaton,
             start,
-            node_ngrams[1 : 1 + num_tags],
-            np.where(arc_nodes >= trie.bounds[2], node_ngrams[arc_nodes], none),
+            np.where(arc_nodes > 0, node_ngrams[arc_nodes], none),
             ending_of[np.array(chain)],
             int(node_ngrams[1 + code[START]]),
             node_ngrams,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._base.errors import JfailError
+from jfail._base.padding import Padding
 from jfail._base.sharding import auto_sharded, leading_axes
 from jfail.weights import as_array
 
@@ -22,7 +23,7 @@ def collapse(alignments: Any, blank: int) -> jax.Array:
     >>> collapse([[1, 1, 0, 1, 2, -1]], blank=0).tolist()
     [[1, 1, 2, -1, -1, -1]]
     """
-    return _tokens(*_checked(alignments, blank))[0]
+    return _padded_tokens(*_checked(alignments, blank))[0]
 
 
 def spans(alignments: Any, blank: int) -> tuple[jax.Array, jax.Array]:
@@ -31,7 +32,7 @@ def spans(alignments: Any, blank: int) -> tuple[jax.Array, jax.Array]:
     >>> [x.tolist() for x in spans([1, 1, 0, 1, 2], blank=0)]
     [[0, 3, 4, -1, -1], [2, 4, 5, -1, -1]]
     """
-    return _tokens(*_checked(alignments, blank))[1:]
+    return _padded_tokens(*_checked(alignments, blank))[1:]
 
 
 def packed(chosen: jax.Array, values: jax.Array) -> jax.Array:
@@ -50,6 +51,11 @@ def _checked(alignments: Any, blank: Any) -> tuple[Any, Any]:
     if not isinstance(blank, jax.Array) and (not isinstance(blank, numbers.Integral) or int(blank) < 0):
         raise JfailError(f"`blank` is {blank!r}. Give its column counted from the first, as `topology.blank` is.")
     return array.astype(jnp.int32), blank
+
+
+def _padded_tokens(alignments: jax.Array, blank: jax.Array | int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    padding = Padding.of(alignments, (), 1, is_skipped=False)
+    return padding.removed(_tokens(padding.added(alignments, fill=-1), blank))
 
 
 @jax.jit

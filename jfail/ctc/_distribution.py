@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import functools
+import math
 import numbers
 from typing import Any
 
@@ -11,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfail._base.errors import JfailError, warn
+from jfail._base.padding import Padding, is_staging, power_of_two, resized
 from jfail._base.sharding import auto_sharded, leading_axes
 from jfail._base.values import gather, is_traced, varying_like
 from jfail._chains import sums
-from jfail._chains.arithmetic import log_total, subtract_peak
+from jfail._chains.arithmetic import finite_peak, log_total, subtract_peak
+from jfail._chains.best import best_labels
 from jfail._chains.model import Model
 from jfail._chains.search import search
 from jfail._scoring.weighing import (
@@ -92,7 +96,7 @@ class BackoffCTC:
         self.topology, self.weights = topology, jax.tree.map(lambda x: jnp.asarray(x, dtype), weights)
         self.emissions, self.mask = jnp.asarray(emissions, dtype), as_mask(mask, emissions.shape[:-1])
         self.lm_scale = _number(lm_scale, "lm_scale", dtype)
-        # With neither a model nor a bonus the frames are independent, which `_normalisers` must know while tracing.
+        # With neither a model nor a bonus the frames are independent, which `_in_parts` must know while tracing.
         independent = weights is None and isinstance(token_bonus, numbers.Real) and token_bonus == 0
         self._bonus = None if independent else _number(token_bonus, "token_bonus", dtype)
 
@@ -102,7 +106,8 @@ class BackoffCTC:
 
     def log_partition(self) -> jax.Array:
         """[*batch] the log of the summed exponentiated scores of all alignments."""
-        return _log_partition(self)
+        padding = self._padding()
+        return padding.removed_from_batch(_log_partition(self._padded(padding)))
 
     def log_prob(self, labels: Any) -> jax.Array:
         """[*batch] the log probability of each text, summed over its alignments. Its negative is the loss.
@@ -111,25 +116,56 @@ class BackoffCTC:
         sequence. A text that does not fit has -inf and a zero gradient. A label that is the blank or out of range is an
         error, or under `jit` gives NaN.
         """
-        return _log_prob(self, *self._labels(labels))
+        padding, labels, valid = self._padded_labels(labels, is_skipped=self._bonus is not None)
+        extra = labels.ndim - self.mask.ndim
+        return padding.removed_from_batch(_log_prob(self._padded(padding), labels, valid), extra)
 
     def marginals(self) -> jax.Array:
         """[*batch, frames, len(tokens)] each column's probability at each frame; 0 where masked."""
-        return _marginals(self)
+        padding = self._padding()
+        return padding.removed(_marginals(self._padded(padding)))
 
     def argmax(self) -> jax.Array:
         """[*batch, frames] the best alignment; -1 where masked. It need not spell the likeliest text."""
-        return _search(self, 1, None)[0]
+        padding = self._padding()
+        return padding.removed(_argmax(self._padded(padding)))
 
     def sample(self, key: jax.Array, num_samples: int | None = None) -> jax.Array:
         """[*batch, frames] an alignment drawn from the distribution, or `num_samples` such along a leading axis."""
-        count = 1 if num_samples is None else require_paths("num_samples", num_samples, self.mask)
-        columns = _search(self, count, require_key(key))
-        return columns[0] if num_samples is None else columns
+        count = 1 if num_samples is None else require_paths("num_samples", num_samples, self.mask.shape)
+        padding = self._padding(is_skipped=False, paths=count)
+        columns = _sample(self._padded(padding), count, require_key(key))
+        return padding.removed(columns[0]) if num_samples is None else padding.removed(columns, 1)
 
     def align(self, labels: Any) -> jax.Array:
         """[*batch, frames] the best alignment that spells `labels`, or -1 throughout where `log_prob` is not finite."""
-        return _align(self, *self._labels(labels))
+        padding, labels, valid = self._padded_labels(labels, is_skipped=False)
+        return padding.removed(_align(self._padded(padding), labels, valid), labels.ndim - self.mask.ndim)
+
+    def _padding(self, *, is_skipped: bool = True, paths: int = 1, text_length: int = 0) -> Padding:
+        """The shape to compute a query in, so that it shares its compilation with other calls."""
+        if self.lm_scale.ndim or self.mask.ndim != self.emissions.ndim - 1:
+            raise JfailError(
+                "This BackoffCTC was returned from jax.vmap, or stacked. Call its methods inside jax.vmap too."
+            )
+        numbers = (self.topology._position.numbers_a_token + text_length) * paths
+        return Padding.of(self.mask, self.emissions, numbers, is_skipped=is_skipped)
+
+    def _padded(self, padding: Padding) -> BackoffCTC:
+        dist = copy.copy(self)
+        dist.emissions, dist.mask = padding.added((self.emissions, self.mask))
+        return dist
+
+    def _padded_labels(self, labels: Any, *, is_skipped: bool) -> tuple[Padding, jax.Array, jax.Array]:
+        """Texts get at least a quarter of the frames' room, so that their length seldom adds a compilation."""
+        labels, valid = self._labels(labels)
+        extra = labels.ndim - self.mask.ndim
+        texts = math.prod(labels.shape[:extra])
+        padding = self._padding(is_skipped=is_skipped, paths=texts, text_length=labels.shape[-1])
+        if not is_staging() and not is_traced(labels):
+            length = power_of_two(max(labels.shape[-1], min(padding.padded[-1] // 4, 4 * labels.shape[-1] + 16)))
+            labels = resized(labels, (*labels.shape[:-1], length), -1)
+        return padding, padding.added_to_batch(labels, extra, -1), padding.added_to_batch(valid, extra, 1)
 
     def _labels(self, labels: Any) -> tuple[Any, Any]:
         """In 32 bits, and whether each text is valid."""
@@ -178,17 +214,13 @@ def _number(given: Any, name: str, dtype: Any) -> jax.Array:
 
 
 def _frames(dist: BackoffCTC) -> tuple[jax.Array, jax.Array]:
-    """The emissions, with 0 under the mask, and the mask. Both have at least one frame."""
+    """The emissions and the mask, with at least one frame."""
     emissions, mask = dist.emissions, dist.mask
-    if dist.lm_scale.ndim or mask.ndim != emissions.ndim - 1:
-        raise JfailError(
-            "This BackoffCTC was returned from jax.vmap, or stacked. Call its methods inside jax.vmap too."
-        )
     if mask.shape[-1] == 0:
         mask, emissions = (
             jnp.zeros_like(x, shape=(*mask.shape[:-1], 1, *x.shape[mask.ndim :])) for x in (mask, emissions)
         )
-    return jnp.where(mask[..., None], emissions, 0), mask
+    return emissions, mask
 
 
 def _model_weights(dist: BackoffCTC) -> Weights:
@@ -213,13 +245,15 @@ def _chain(dist: BackoffCTC, emissions: jax.Array, mask: jax.Array) -> Model:
     return Model(shared[0][None], scores, shared[1], shared[2], jnp.moveaxis(mask, -1, 0))
 
 
-def _normalisers(dist: BackoffCTC, emissions: jax.Array, mask: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """As `sums.normalisers`."""
+def _in_parts(dist: BackoffCTC, emissions: jax.Array, mask: jax.Array) -> sums.LogPartition:
+    """log Z. With neither a model nor a bonus the frames are independent, and each one's share is its own sum."""
     if dist._bonus is not None:
-        return sums.normalisers(dist.topology._position, _chain(dist, emissions, mask))
-    shares = jnp.moveaxis(jnp.where(mask, log_total(emissions, -1), 0), -1, 0)
-    possible = (shares != -jnp.inf).all(axis=0)
-    return jnp.where(possible[None], shares, 0), jnp.where(possible, 0, -jnp.inf).astype(shares.dtype)
+        return sums.log_partition(dist.topology._position, _chain(dist, emissions, mask))
+    centred, offsets = subtract_peak(jnp.where(mask[..., None], emissions, 0), axis=-1)
+    shares = jnp.where(mask, log_total(centred, -1), 0)
+    possible = (shares != -jnp.inf).all(axis=-1)
+    rest = jnp.where(possible, 0, -jnp.inf).astype(shares.dtype)
+    return sums.LogPartition(offsets, jnp.where(possible[..., None], shares, 0), rest)
 
 
 def _text_scores(dist: BackoffCTC, labels: jax.Array) -> jax.Array:
@@ -249,19 +283,18 @@ def _text_axes(dist: BackoffCTC, labels: jax.Array, _: Any) -> tuple[Any, ...]:
 @jax.jit
 @auto_sharded(_batch_axes)
 def _log_partition(dist: BackoffCTC) -> jax.Array:
-    shares, rest = _normalisers(dist, *_frames(dist))
-    return shares.sum(axis=0) + rest
+    return _in_parts(dist, *_frames(dist)).total()
 
 
 @jax.jit
 @auto_sharded(_text_axes)
 def _log_prob(dist: BackoffCTC, labels: jax.Array, valid: jax.Array) -> jax.Array:
     emissions, mask = _frames(dist)
-    emissions = subtract_peak(emissions, axis=-1)[0]  # Large emissions would cancel in the difference.
-    all_shares, all_rest = _normalisers(dist, emissions, mask)
+    offsets, all_shares, all_rest = _in_parts(dist, emissions, mask)
+    all_shares = jnp.moveaxis(all_shares, -1, 0)
 
     def one(labels: jax.Array) -> jax.Array:
-        shares, rest = _transcripts.summed(Transcript.of(labels, emissions, mask, dist.topology.blank))
+        shares, rest = _transcripts.summed(Transcript.of(labels, emissions, offsets, mask, dist.topology.blank))
         rest += _text_scores(dist, labels) + jnp.where(jnp.isnan(all_rest + all_shares.sum(axis=0)), jnp.nan, 0)
         return jnp.where(
             rest == -jnp.inf, -jnp.inf, -at_least_zero((all_shares - shares).sum(axis=0) + all_rest - rest)
@@ -274,10 +307,10 @@ def _log_prob(dist: BackoffCTC, labels: jax.Array, valid: jax.Array) -> jax.Arra
 @auto_sharded(_text_axes)
 def _align(dist: BackoffCTC, labels: jax.Array, valid: jax.Array) -> jax.Array:
     (emissions, mask), blank = _frames(dist), dist.topology.blank
-    emissions = subtract_peak(emissions, axis=-1)[0]
+    offsets = finite_peak(emissions, axis=-1)
 
     def one(labels: jax.Array) -> jax.Array:
-        columns = _transcripts.best(Transcript.of(labels, emissions, mask, blank), blank)
+        columns = _transcripts.best(Transcript.of(labels, emissions, offsets, mask, blank), blank)
         return jnp.where((_text_scores(dist, labels) > -jnp.inf)[..., None], columns, -1)
 
     return jnp.where(valid[..., None], _over_texts(one, labels, mask), -1)[..., : dist.mask.shape[-1]]
@@ -286,11 +319,16 @@ def _align(dist: BackoffCTC, labels: jax.Array, valid: jax.Array) -> jax.Array:
 @jax.jit
 @auto_sharded(_batch_axes)
 def _marginals(dist: BackoffCTC) -> jax.Array:
-    shares = sums.marginals(dist.topology._position, _chain(dist, *_frames(dist)))
-    return jnp.moveaxis(shares, (0, 1), (-2, -1))[..., : dist.mask.shape[-1], :]
+    return sums.marginals(dist.topology._position, _chain(dist, *_frames(dist)))[..., : dist.mask.shape[-1], :]
+
+
+@jax.jit
+@auto_sharded(_batch_axes)
+def _argmax(dist: BackoffCTC) -> jax.Array:
+    return best_labels(dist.topology._position, _chain(dist, *_frames(dist)))[..., : dist.mask.shape[-1]]
 
 
 @functools.partial(jax.jit, static_argnums=1)
 @auto_sharded(lambda dist, *_: (None, *_batch_axes(dist)))
-def _search(dist: BackoffCTC, count: int, key: Any) -> jax.Array:
+def _sample(dist: BackoffCTC, count: int, key: Any) -> jax.Array:
     return search(dist.topology._position, _chain(dist, *_frames(dist)), count, key)[0][..., : dist.mask.shape[-1]]

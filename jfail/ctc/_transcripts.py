@@ -34,11 +34,12 @@ class Transcript(NamedTuple):
     mask: jax.Array
 
     @classmethod
-    def of(cls, labels: jax.Array, emissions: jax.Array, mask: jax.Array, blank: int) -> Transcript:
-        """From labels that are padded only at the end."""
+    def of(cls, labels: jax.Array, emissions: jax.Array, offsets: jax.Array, mask: jax.Array, blank: int) -> Transcript:
+        """From labels that are padded only at the end. Each frame's emissions lose its [*batch, frames] offset."""
         labels = jnp.pad(labels, [*[(0, 0)] * (labels.ndim - 1), (0, 1)], constant_values=-1)
         columns = jnp.where(labels < 0, blank, labels)[..., None, :]
-        read = jnp.moveaxis(jnp.take_along_axis(emissions, columns, axis=-1, mode="clip"), -2, 0)
+        read = jnp.take_along_axis(emissions, columns, axis=-1, mode="clip") - offsets[..., None]
+        read = jnp.moveaxis(jnp.where(mask[..., None], read, 0), -2, 0)
         tokens = jnp.where((labels < 0)[None], -jnp.inf, read)
         return cls(labels, tokens, read[..., -1:], jnp.moveaxis(mask, -1, 0)[..., None])
 
