@@ -169,6 +169,13 @@ def on_device(tree: Any) -> Any:
         return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x, tree)
 
 
+def with_dtype(array: Any, dtype: Any) -> jax.Array:
+    """`jnp.asarray`, which outside `jit` would compile a program for each shape even if the dtype stays."""
+    if not isinstance(array, jax.Array):
+        return on_device(np.array(array, dtype))  # A copy, which the caller cannot change later.
+    return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
+
+
 def varying_like(values: Any, reference: Any) -> Any:
     """The same values, typed as varying over the devices of a `shard_map` wherever any leaf of `reference` does.
 

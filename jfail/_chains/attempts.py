@@ -21,7 +21,7 @@ from jfail._chains.arithmetic import Logarithms, Probabilities
 from jfail._chains.floors import Scaled, scaled
 from jfail._chains.groups import AnyGroup, Grouping
 from jfail._chains.model import Batch
-from jfail._chains.passes import Backward, Forward, Passes, segment_size
+from jfail._chains.passes import Backward, Ends, Forward, Passes, segment_size
 from jfail._chains.results import Sums, Wanted, shapes_of_sums
 from jfail._chains.transitions import Transitions
 from jfail._scans.targets import Target
@@ -100,18 +100,12 @@ def _on_probabilities(passes: Passes, scaling: Scaled, progress: _Progress) -> _
     return _written(passes, progress, own, backward, total, forward, jnp.where(jnp.isfinite(own.rest), error, jnp.nan))
 
 
-def _both_passes(
-    passes: Passes, final: jax.Array, floor: jax.Array | None, progress: _Progress
-) -> tuple[Backward, jax.Array, Forward]:
-    """The ends of both passes, and the [1, lanes] total between them."""
-    backward, checkpoints = passes.all_backward(passes.start(final, progress.tape), floor)
-    total, arithmetic, counts = passes.total(backward), passes.arithmetic, progress.sums.weights
+def _both_passes(passes: Passes, final: jax.Array, floor: jax.Array | None, progress: _Progress) -> Ends:
+    counts, lanes = progress.sums.weights, final.shape[1]
     if counts is not None and counts.ndim == 2:
-        counts = lax.full_like(counts, 0, shape=(total.shape[1], counts.shape[1]))
-    values = arithmetic.stored(arithmetic.divide(passes.initial, total))
-    forward = Forward(values, progress.sums.scores, counts, None if floor is None else lax.full_like(total, 0))
-    backward, forward = passes.all_forward(forward, backward, checkpoints, floor)
-    return backward, total, forward
+        counts = lax.full_like(counts, 0, shape=(lanes, counts.shape[1]))
+    total = None if floor is None else lax.full_like(final, 0, shape=(1, lanes))
+    return passes.both(passes.start(final, progress.tape), Forward(final, progress.sums.scores, counts, total), floor)
 
 
 class _Trial(NamedTuple):

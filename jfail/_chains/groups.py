@@ -133,11 +133,8 @@ class Grouping:
             return lax.cond(skipped.all(), start, lambda: run(WholeBatch(0, self._length), start()))
 
         def step(sequence: jax.Array, carry: _Carry) -> _Carry:
-            # A loop of one step or none, unlike a conditional, updates the carry in place.
-            first = read_row(skipped, sequence).astype(jnp.int32)
-            return lax.fori_loop(
-                first, jnp.int32(1), lambda zero, x: run(self._group((sequence + zero)[None]), x), carry
-            )
+            is_wanted = ~read_row(skipped, sequence)
+            return only_if(is_wanted, lambda zero, x: run(self._group((sequence + zero)[None]), x), carry)
 
         return self._loop(self._size, step, start)
 
@@ -154,6 +151,14 @@ class Grouping:
             return lax.fori_loop(jnp.int32(0), count, step, start())
 
         return as_one_kernel(loop, None, jnp.int32(count)) if self.target.fused else loop(None, jnp.int32(count))
+
+
+def only_if(condition: jax.Array, step: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:
+    """Applies `step(0, carry)` if the condition holds, in a loop, which unlike a conditional works in place.
+
+    XLA would move out of the loop, and so always compute, whatever depends on neither that 0 nor the carry.
+    """
+    return lax.fori_loop((~condition).astype(jnp.int32), jnp.int32(1), step, carry)
 
 
 def _over_lanes(lanes: int, step: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:

@@ -20,7 +20,7 @@ from jax import lax
 
 from jfail._base.values import gather, read_row, read_rows, write_rows
 from jfail._chains.arithmetic import Arithmetic, smaller
-from jfail._chains.groups import AnyGroup
+from jfail._chains.groups import AnyGroup, only_if
 from jfail._chains.model import Batch
 from jfail._chains.transitions import ByCircuit, ByTable, Transitions
 from jfail._scans.targets import Target
@@ -62,6 +62,14 @@ class Forward(NamedTuple):
     marginals: jax.Array | None
     counts: jax.Array | None
     total: jax.Array | None
+
+
+class Ends(NamedTuple):
+    """Where both passes end, and the [1, lanes] total between them."""
+
+    backward: Backward
+    total: jax.Array
+    forward: Forward
 
 
 def segment_size(length: int, numbers: int, target: Target) -> int:
@@ -192,41 +200,46 @@ class Passes:
         """[1, lanes] the sum over the initial weights, once a backward pass has reached the first position."""
         return self.arithmetic.total(self.arithmetic.semiring.times(self.initial, state.values))
 
-    def all_backward(self, state: Backward, floor: jax.Array | None) -> tuple[Backward, jax.Array | None]:
-        """Steps back over the whole group. If the tape is too short, also returns the values after each segment."""
-        assert state.tape is not None
-        group, size = self.group, state.tape.shape[0]
-        if size == self.mask.shape[0]:
-            return self.backward(state, group.first, group.length, floor), None
-        segments = (group.length + size - 1) // size
-
-        def step(done: jax.Array, carry: tuple[Backward, jax.Array]) -> tuple[Backward, jax.Array]:
-            (state, checkpoints), index = carry, segments - 1 - done
-            checkpoints = write_rows(checkpoints, index, self.arithmetic.stored(state.values)[None])
-            first, count = group.segment(index, size)
-            return self.backward(state, first, count, floor), checkpoints
-
-        checkpoints = lax.full_like(state.values, 0, shape=(-(-len(self.mask) // size), *state.values.shape))
-        end, checkpoints = repeat(segments, step, (state._replace(tape=None), checkpoints))
-        return end._replace(tape=state.tape), checkpoints
-
-    def all_forward(
-        self, state: Forward, backward: Backward, checkpoints: jax.Array | None, floor: jax.Array | None
-    ) -> tuple[Backward, Forward]:
-        """Steps forward over the whole group, after `all_backward`. That state is returned too, for its tape."""
+    def both(self, backward: Backward, forward: Forward, floor: jax.Array | None) -> Ends:
+        """Runs both passes over the whole group, from their first states. The forward values are filled in here."""
         assert backward.tape is not None
-        group, size = self.group, backward.tape.shape[0]
-        if checkpoints is None:
-            return backward, self.forward(state, backward, group.first, group.length)
+        if backward.tape.shape[0] != self.mask.shape[0]:
+            return self._both_in_segments(backward, forward, floor)
+        backward = self.backward(backward, self.group.first, self.group.length, floor)
+        total = self.total(backward)
+        forward = forward._replace(values=self._first_forward_values(total))
+        return Ends(backward, total, self.forward(forward, backward, self.group.first, self.group.length))
 
-        def step(index: jax.Array, carry: tuple[jax.Array, Forward]) -> tuple[jax.Array, Forward]:
-            (tape, state), (first, count) = carry, group.segment(index, size)
-            again = self.backward(Backward(read_row(checkpoints, index), backward.peaks, tape), first, count, floor)
-            assert again.tape is not None
-            return again.tape, self.forward(state, again, first, count)
+    def _first_forward_values(self, total: jax.Array) -> jax.Array:
+        return self.arithmetic.stored(self.arithmetic.divide(self.initial, total))
 
-        tape, state = repeat((group.length + size - 1) // size, step, (backward.tape, state))
-        return backward._replace(tape=tape), state
+    def _both_in_segments(self, backward: Backward, forward: Forward, floor: jax.Array | None) -> Ends:
+        """Visits the segments from the last to the first and back again, with a backward pass over each.
+
+        From the first one on, a forward pass follows. The two directions are one loop, so each pass is compiled once.
+        """
+        assert backward.tape is not None
+        size, stored = backward.tape.shape[0], self.arithmetic.stored
+        last = (self.group.length - 1) // size
+        last = jnp.maximum(last, 0) if isinstance(last, jax.Array) else last
+
+        def visit(done: jax.Array, carry: tuple[Ends, jax.Array]) -> tuple[Ends, jax.Array]:
+            (backward, total, forward), checkpoints = carry
+            index = abs(last - done)
+            first, count = self.group.segment(index, size)
+            backward = self.backward(backward._replace(values=read_row(checkpoints, index + 1)), first, count, floor)
+            checkpoints = write_rows(checkpoints, index, stored(backward.values)[None])
+            total = jnp.where(index == 0, self.total(backward), total)
+            forward = forward._replace(values=jnp.where(index == 0, self._first_forward_values(total), forward.values))
+            forward = only_if(done >= last, lambda zero, x: self.forward(x, backward, first + zero, count), forward)
+            return Ends(backward, total, forward), checkpoints
+
+        # Row i holds the backward values before segment i.
+        shape = (-(-len(self.mask) // size) + 1, *backward.values.shape)
+        checkpoints = write_rows(lax.full_like(backward.values, 0, shape=shape), last + 1, backward.values[None])
+        start = Ends(backward, lax.full_like(backward.values[:1], 0), forward)
+        ends, checkpoints = repeat(2 * last + 1, visit, (start, checkpoints))
+        return ends._replace(backward=ends.backward._replace(values=checkpoints[0]))
 
 
 def repeat(count: jax.Array | int, step: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:

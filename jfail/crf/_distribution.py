@@ -14,7 +14,7 @@ import numpy as np
 from jfail._base.errors import JfailError, warn
 from jfail._base.padding import Padding
 from jfail._base.sharding import auto_sharded, leading_axes
-from jfail._base.values import is_traced
+from jfail._base.values import is_traced, with_dtype
 from jfail._chains import sums
 from jfail._chains.arithmetic import subtract_peak
 from jfail._chains.best import best_labels
@@ -70,7 +70,7 @@ class VariableOrderCRF:
         dtype = jnp.result_type(weights, emissions)
         self.contexts, self._shared = contexts, weights.ndim == 1
         weights = weights if self._shared else jnp.expand_dims(weights, range(emissions.ndim - weights.ndim))
-        self.weights, self.emissions = jnp.asarray(weights, dtype), jnp.asarray(emissions, dtype)
+        self.weights, self.emissions = with_dtype(weights, dtype), with_dtype(emissions, dtype)
         self.mask = as_mask(mask, positions)
 
     def log_partition(self) -> jax.Array:

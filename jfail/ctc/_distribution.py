@@ -15,7 +15,7 @@ import numpy as np
 from jfail._base.errors import JfailError, warn
 from jfail._base.padding import Padding, is_staging, power_of_two, resized
 from jfail._base.sharding import auto_sharded, leading_axes
-from jfail._base.values import gather, is_traced, varying_like
+from jfail._base.values import gather, is_traced, varying_like, with_dtype
 from jfail._chains import sums
 from jfail._chains.arithmetic import finite_peak, log_total, subtract_peak
 from jfail._chains.best import best_labels
@@ -93,8 +93,8 @@ class BackoffCTC:
             require_one_start(topology._tables, weights)
             weights = log_weights(weights, Log)
         dtype = emissions.dtype if weights is None else jnp.result_type(weights.arcs, emissions)
-        self.topology, self.weights = topology, jax.tree.map(lambda x: jnp.asarray(x, dtype), weights)
-        self.emissions, self.mask = jnp.asarray(emissions, dtype), as_mask(mask, emissions.shape[:-1])
+        self.topology, self.weights = topology, jax.tree.map(lambda x: with_dtype(x, dtype), weights)
+        self.emissions, self.mask = with_dtype(emissions, dtype), as_mask(mask, emissions.shape[:-1])
         self.lm_scale = _number(lm_scale, "lm_scale", dtype)
         # With neither a model nor a bonus the frames are independent, which `_in_parts` must know while tracing.
         independent = weights is None and isinstance(token_bonus, numbers.Real) and token_bonus == 0
