@@ -107,17 +107,15 @@ def _loop(structure: Any) -> Loop:
             last, steps = lax.scan(functools.partial(step, tables), start, ids)
             return [last[None], *steps]
 
-        # Positions that are padding in every lane are left out, and stay as they start: valid, with nothing to read.
-        busy = (ids >= 0).any(axis=range(1, ids.ndim))
-        times = jnp.argsort(~busy, stable=True).astype(jnp.int32)
+        # Positions after the last id of every lane are left out, and stay as they start: valid, with nothing to read.
+        count = jnp.where(ids >= 0, lax.broadcasted_iota(jnp.int32, ids.shape, 0) + 1, 0).max()
 
-        def advance(index: jax.Array, carry: tuple[jax.Array, Steps]) -> tuple[jax.Array, Steps]:
-            time = read_row(times, index)
+        def advance(time: jax.Array, carry: tuple[jax.Array, Steps]) -> tuple[jax.Array, Steps]:
             states, taken = step(tables, carry[0], read_row(ids, time))
             return states, write_rows(carry[1], time, Steps(*(x[None] for x in taken)))
 
         carry = start, Steps(*[jnp.zeros_like(ids)] * 3)
-        last, steps = as_one_kernel(lambda x, n: lax.fori_loop(0, n, advance, x), carry, busy.sum(dtype=jnp.int32))
+        last, steps = as_one_kernel(lambda x, n: lax.fori_loop(0, n, advance, x), carry, count)
         return [last[None], *steps]
 
     return Loop("walk", run, outline=lambda _, __, data: varying_like([data[0], *[data[1]] * 3], data))

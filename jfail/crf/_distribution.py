@@ -234,24 +234,23 @@ def _log_partition(dist: VariableOrderCRF) -> jax.Array:
     return sums.log_partition(*dist._chain()).total()
 
 
-def _scores(dist: VariableOrderCRF, offsets: jax.Array, tags: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _scores(dist: VariableOrderCRF, model: Model, offsets: jax.Array, tags: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each position's share of the score of [..., *batch, length] tags, less its offset, and the rest."""
-    weights, emissions, mask = dist._arrays()
+    _, emissions, mask = dist._arrays()
     if tags.ndim > mask.ndim:
-        return jax.vmap(functools.partial(_scores, dist, offsets))(tags)
-    tags = (
-        jnp.where(mask, tags.clip(0, dist.contexts.num_tags - 1), 0) if tags.shape[-1] != 0 else mask.astype(jnp.int32)
-    )
+        return jax.vmap(functools.partial(_scores, dist, model, offsets))(tags)
+    tags = tags.clip(0, dist.contexts.num_tags - 1) if tags.shape[-1] != 0 else mask.astype(jnp.int32)
     emitted = jnp.take_along_axis(emissions, tags[..., None], axis=-1, mode="promise_in_bounds")[..., 0]
-    shares, rest = ngram_scores(dist.contexts, weights, mask, tags)
+    shares, rest = ngram_scores(dist.contexts, model, jnp.where(mask, tags, -1))
     return jnp.where(mask, emitted - offsets, 0) + shares, rest
 
 
 @jax.jit
 @auto_sharded(lambda dist, tags, _: (*[None] * (tags.ndim - dist.mask.ndim), *_batch_axes(dist)))
 def _log_prob(dist: VariableOrderCRF, tags: jax.Array, valid: jax.Array) -> jax.Array:
-    total, extra = sums.log_partition(*dist._chain()), range(tags.ndim - dist.mask.ndim)
-    shares, rest = _scores(dist, total.offsets, tags)
+    position, model = dist._chain()
+    total, extra = sums.log_partition(position, model), range(tags.ndim - dist.mask.ndim)
+    shares, rest = _scores(dist, model, total.offsets, tags)
     all_shares, all_rest = jnp.expand_dims(total.shares, extra), jnp.expand_dims(total.rest, extra)
     result = -at_least_zero((all_shares - shares).sum(axis=-1) + (all_rest - rest))
     score = shares.sum(axis=-1) + rest + jnp.where(jnp.isnan(all_rest), all_rest, 0)

@@ -7,7 +7,6 @@ Arguments are `weights` [ngrams] or [*batch or 1s, length or 1, ngrams], `emissi
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,9 @@ from jax import lax
 from jfail._base.arrays import Ints
 from jfail._base.values import gather, varying_like
 from jfail._chains.model import Model
+from jfail._chains.walkers import in_own_lane
+from jfail._scoring.walk import walk
 from jfail.crf._contexts import Contexts
-from jfail.crf._tables import Tables
 
 
 def chain_model(contexts: Contexts, weights: jax.Array, emissions: jax.Array, mask: jax.Array) -> Model:
@@ -67,49 +67,16 @@ def _sums(contexts: Contexts, ngrams: jax.Array, table: Ints) -> jax.Array:
     return functools.reduce(jnp.add, map(taken, used))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def ngram_scores(
-    contexts: Contexts, weights: jax.Array, mask: jax.Array, tags: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The weights of the n-grams in [*batch, length] tags that are in range, as each position's share and a rest."""
-    tables, num_tags, length = contexts._tables, contexts.num_tags, mask.shape[-1]
+def ngram_scores(contexts: Contexts, model: Model, tags: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The weights of the n-grams in [*batch, length] tags, as each position's share and a [*batch] rest.
 
-    def framed(inner: jax.Array, before: Any, after: Any) -> jax.Array:
-        edges = [jnp.broadcast_to(jnp.asarray(x, inner.dtype), (*mask.shape[:-1], 1)) for x in (before, after)]
-        return jnp.concatenate([edges[0], inner, edges[1]], axis=-1)
-
-    symbols, present = framed(tags, num_tags, num_tags + 1), framed(mask, True, True)
-    index = lax.broadcasted_iota(jnp.int32, present.shape, mask.ndim - 1)
-    previous = jnp.roll(lax.cummax(jnp.where(present, index, 0), axis=mask.ndim - 1), 1, axis=-1)
-    weights = _padded(contexts, weights, mask)
-    # START takes the weights of the first position, and END those of the last.
-    last = (previous[..., -1:] - 1).clip(0)
-    time = framed(index[..., :length], jnp.argmax(mask, axis=-1, keepdims=True), last).clip(0, weights.shape[-2] - 1)
-    lookup = functools.reduce(
-        lambda f, size: lambda w, *rest: jax.vmap(f, (None if size == 1 else 0, 0, 0))(w[0] if size == 1 else w, *rest),
-        weights.shape[:-2][::-1],
-        lambda w, time, ngram: w[time, ngram],
-    )
-    node, total = symbols + 1, jnp.zeros(present.shape, weights.dtype)
-    for extensions in range(tables.longest):
-        if extensions:
-            node = _child(
-                tables, jnp.where(index > 0, jnp.take_along_axis(node, previous, axis=-1), -1), symbols, num_tags + 2
-            )
-        ngram = jnp.where(present & (node >= 0), gather(tables.node_ngrams, node.clip(0)), weights.shape[-1] - 1)
-        total += lookup(weights, time, ngram)
-    return total[..., 1:-1], total[..., 0] + total[..., -1]
-
-
-def _child(tables: Tables, node: jax.Array, symbol: jax.Array, num_symbols: int) -> jax.Array:
-    """Each trie node's child on a symbol, by binary search; -1 for none, and for the node -1."""
-    symbols, children = jnp.asarray(tables.symbols), jnp.asarray(tables.children)
-    low, end = children[node.clip(0)], children[node.clip(0) + 1]
-
-    def halve(done: jax.Array, low: jax.Array) -> jax.Array:
-        probe = low + (1 << (rounds - 1 - done))
-        return jnp.where((probe < end) & (symbols[probe] <= symbol), probe, low)
-
-    rounds = num_symbols.bit_length()
-    low = lax.fori_loop(jnp.int32(0), jnp.int32(rounds), halve, varying_like(low, symbol))
-    return jnp.where((node >= 0) & (low < end) & (symbols[low] == symbol), low, -1)
+    They are those of the tags' path through the automaton. Tags are in range, or -1 under the mask.
+    """
+    tables, ids = contexts._tables.scoring, jnp.moveaxis(tags, -1, 0)
+    start = varying_like(jnp.full(tags.shape[:-1], tables.start, jnp.int32), ids)
+    end, steps = walk(tables, start, ids)
+    arcs = jnp.moveaxis(gather(tables.arcs, steps.places), 0, -1)
+    if model.weights.shape[0] != 1:
+        arcs += tables.sizes.arcs * lax.broadcasted_iota(jnp.int32, arcs.shape, arcs.ndim - 1)
+    shares = in_own_lane(lax.collapse(model.weights, 0, 2), arcs)
+    return jnp.where(tags < 0, 0, shares), model.initial[tables.start] + in_own_lane(model.final, end)

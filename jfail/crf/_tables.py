@@ -12,10 +12,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jfail._base.arrays import Ints, arange, offsets, where
+from jfail._base.arrays import Ints, arange, where
+from jfail._ngrams.marks import Marks
 from jfail._ngrams.trie import Trie
 from jfail._programs.positions import Position
 from jfail._scheduling.position import schedule_position
+from jfail._scoring import tables as hashed
 from jfail.automaton import Automaton
 
 START = "<s>"
@@ -36,9 +38,6 @@ class Tables:
         arcs: [order + 1, arcs] the n-grams that end with each arc.
         finals: [order + 1, states] those that end with END at each state.
         opening: the n-gram of START alone.
-        node_ngrams: each trie node's n-gram.
-        children: [nodes + 1] where each trie node's children start.
-        symbols: each trie node's last symbol.
     """
 
     automaton: Automaton
@@ -46,9 +45,6 @@ class Tables:
     arcs: Ints
     finals: Ints
     opening: int
-    node_ngrams: Ints
-    children: Ints
-    symbols: Ints
 
     @classmethod
     def of(cls, ngrams: Sequence[Ngram], num_tags: int) -> Tables:
@@ -94,15 +90,17 @@ class Tables:
             np.where(arc_nodes > 0, node_ngrams[arc_nodes], none),
             ending_of[np.array(chain)],
             int(node_ngrams[1 + code[START]]),
-            node_ngrams,
-            1 + offsets(np.bincount(trie.parent[1:], minlength=len(trie.parent))),
-            trie.symbol,
         )
 
     @property
     def longest(self) -> int:
         """The most symbols in an n-gram."""
         return len(self.finals)
+
+    @functools.cached_property
+    def scoring(self) -> hashed.Tables:
+        """The arcs, hashed for following given tags."""
+        return hashed.Tables.of(self.automaton, Marks(begin=-1, end=-1), remedy="")
 
     @functools.cached_property
     def position(self) -> Position:
