@@ -40,6 +40,16 @@ def enumerated(scale, bonus):
     return best, sum(texts[best]) / sum(map(sum, texts.values()))
 
 
+@pytest.mark.slow
+def test_the_number_of_jobs_changes_no_result_and_no_order(decode, monkeypatch):
+    monkeypatch.setenv("PJRT_NPROC", "2")
+    arrays = {f"x{at:02}": np.roll(LOGS, at, axis=0)[: 1 + at % 5] for at in range(70)} | {"x40": LOGS * np.nan}
+    np.savez("x.npz", **arrays)
+    one, three = (decode("x.npz", "--jobs", jobs) for jobs in (1, 3))
+    assert one == three
+    assert (one[0], [line.split()[0] for line in one[1].splitlines()]) == (1, [x for x in arrays if x != "x40"])
+
+
 def test_texts_confidences_and_times(decode):
     np.save("x.npy", LOGS)
     for scale, bonus, text in ((0, 0, "a b"), (1, 1, "a a")):

@@ -17,7 +17,7 @@ from test_cli import EXAMPLES, records
 
 import jfail
 from jfail import crf
-from jfail._tagging import learner, training
+from jfail._tagging import dense, learner, training
 from jfail._tagging.features import flattened
 from jfail._tagging.metrics import entities, entity_scores
 from jfail.tagger import Tagger, features, read_tagged
@@ -80,6 +80,26 @@ def test_it_learns_and_its_answers_equal_enumeration(tagger):
     assert tagger.predict_single(TEST[0][1] * 30)[: len(TEST[1][1])] == TEST[1][1]
     assert tagger.score([[{"in": 0}] * 2], [["new", None]]) == 0
     assert tagger.predict([]) == []
+
+
+@pytest.mark.parametrize("bio", [True, False])
+def test_the_host_and_the_device_find_the_same_tags(bio, monkeypatch):
+    rng = np.random.default_rng(0)
+    noisy = Y if bio else [rng.choice(TAGS, len(row)).tolist() for row in Y]
+    tagger = Tagger(3, min_count=3, bio=bio).fit([[token["noise"] for token in row] for row in X], noisy)
+    sentences = [[token["noise"] for token in row] for row in spans(2, 1100)[0]]
+    sentences[1] = [token for row in sentences[:20] for token in row]
+    on_host = tagger.predict(sentences)
+    assert len({tuple(tags) for tags in on_host}) > 30
+    assert [*map(tagger.predict_single, sentences[:20])] == on_host[:20]
+    monkeypatch.setattr(dense, "_MOST_ARCS", 0)
+    assert tagger.predict(sentences) == on_host
+
+
+def test_a_sentence_with_no_tagging_is_named(tagger):
+    for count in (1, 3):
+        with pytest.raises(jfail.JfailError, match=f"Sentence {count - 1} has no tagging"):
+            tagger.predict([[{}] * 2] * count, [*[None] * (count - 1), ["O", "I-x"]])
 
 
 def test_rare_features_have_weights_only_for_their_own_tags(monkeypatch):
@@ -266,6 +286,20 @@ def test_a_spreadsheets_commas_and_quotes_are_doubted():
         with pytest.warns(jfail.JfailWarning, match="tabs between bare fields"):
             tagged(text)
     assert tagged('"\tO\n1,000\tO\n') == ([['"', "1,000"]], [["O", "O"]])
+
+
+@pytest.mark.slow
+def test_the_number_of_jobs_changes_no_result(run, monkeypatch):
+    monkeypatch.setattr(learner, "_WEIGHTS_A_TASK", 100)
+    monkeypatch.setattr(dense, "_MOST_ARCS", 0)
+    monkeypatch.setenv("PJRT_NPROC", "2")
+    text, outputs = (EXAMPLES / "sample.conllu").read_text() * 50, []
+    for jobs in (1, 3):
+        assert run("train", f"model{jobs}", "text", "--max-iterations", 2, "--jobs", jobs, text=text)[0] == 0
+        outputs.append((Path(f"model{jobs}").read_bytes(), run("tag", f"model{jobs}", "text", "--jobs", jobs)))
+    assert outputs[0] == outputs[1]
+    with pytest.raises(SystemExit):
+        run("tag", "model1", "--jobs", 0)
 
 
 def test_train_and_tag(run):

@@ -10,6 +10,8 @@ from jfail._base.arrays import Floats, Ints
 from jfail._tagging.settings import Settings
 
 _FIRST_SQUARES = 0.1
+# In the average, the first t of T steps have the share (t / T) to this power, so the poor early weights count little.
+_POWER = 3
 
 
 class Adagrad:
@@ -37,12 +39,12 @@ class Adagrad:
             new /= 1 + (2 * settings.c2 / scales) * rates
         self.weights[at] = new
         new -= old
-        new *= np.float32(step)
+        new *= np.float32(step**_POWER)
         self._lags[at] += new
 
     def averaged(self, steps: int) -> Floats:
         """For the features as they were given. A weight that the L1 penalty holds at 0 stays there."""
-        mean = self.weights - self._lags / np.float32(max(steps, 1))
+        mean = self.weights - self._lags / np.float32(max(steps, 1) ** _POWER)
         mean *= self.weights != 0
         mean /= self.scales
         return mean

@@ -86,38 +86,50 @@ def encode(sentences: Iterable[Any], numbering: dict[str, int], *, growing: bool
     if isinstance(sentences, str | Mapping) or not isinstance(sentences, Iterable):
         raise JfailError(f"`X` is a {type(sentences).__name__}. Give a list of sentences, each a list of tokens.")
     ids, values, counts, lengths = array.array("i"), array.array("f"), array.array("i"), list[int]()
-    for sentence in sentences:
-        if type(sentence).__name__ == "ItemSequence":  # python-crfsuite's own.
-            sentence = sentence.items()
-        if isinstance(sentence, str | Mapping) or not isinstance(sentence, Iterable):
-            raise JfailError(f"X[{len(lengths)}] is {sentence!r:.60}. Give a list of sentences, each a list of tokens.")
-        first = len(counts)
-        for token in sentence:
-            if type(token) is list and set(map(type, token)) <= {str}:
-                names: Sequence[str] = token
-                own: Sequence[float] = [1.0] * len(token)
-            else:
-                try:
-                    names, own = [*zip(*flattened(token))] or [(), ()]
-                except (JfailError, RecursionError, OverflowError) as error:
-                    hint = "; one sentence goes in a list, or to `predict_single`" * isinstance(token, str)
-                    raise JfailError(f"X[{len(lengths)}][{len(counts) - first}]: {error}{hint}.") from None
-            if growing:
-                ids.extend([numbering.setdefault(name, len(numbering)) for name in names])
-            else:
-                ids.extend([numbering.get(name, -1) for name in names])
-            values.extend(own)
-            counts.append(len(names))
-        lengths.append(len(counts) - first)
+    for at, sentence in enumerate(sentences):
+        names, own_values, own_counts = _features_of(sentence, at)
+        if growing:
+            found: Iterable[int] = [numbering.setdefault(name, len(numbering)) for name in names]
+        else:
+            found = map(numbering.get, names, itertools.repeat(-1))
+        ids.frombytes(np.fromiter(found, np.int32, len(names)).tobytes())
+        values.extend(own_values)
+        counts.extend(own_counts)
+        lengths.append(len(own_counts))
         check_limit("arcs", len(ids) + len(counts), "The sentences have at least {} tokens and features")
-    columns, data, bounds = np.array(ids, np.int32), np.array(values, np.float32), offsets(np.array(lengths, np.int32))
-    rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    if len(wrong := rows[~np.isfinite(data)]):
-        at = int(np.searchsorted(bounds, wrong[0], side="right")) - 1
-        raise JfailError(f"X[{at}][{wrong[0] - bounds[at]}] has a value that is NaN or infinite. Give finite numbers.")
+    columns, data = np.frombuffer(ids, np.int32), np.frombuffer(values, np.float32)
+    starts, bounds = offsets(np.frombuffer(counts, np.int32)), offsets(np.array(lengths, np.int32))
+    if not np.isfinite(data).all():
+        token = np.searchsorted(starts, np.isfinite(data).argmin(), side="right") - 1
+        at = int(np.searchsorted(bounds, token, side="right")) - 1
+        raise JfailError(f"X[{at}][{token - bounds[at]}] has a value that is NaN or infinite. Give finite numbers.")
     if len(counts) > 1 and len(columns) and columns.max() < 0:
         warn("The tagger knows none of these features. Make them in the same way as those that it was trained on.")
     kept = (columns >= 0) & (data != 0)
-    return Corpus(
-        scipy.sparse.csr_array((data[kept], (rows[kept], columns[kept])), (len(counts), len(numbering))), bounds
-    )
+    matrix = scipy.sparse.csr_array((data[kept], columns[kept], offsets(kept)[starts]), (len(counts), len(numbering)))
+    if growing:
+        matrix.sum_duplicates()
+    return Corpus(matrix, bounds)
+
+
+def _features_of(sentence: Any, at: int) -> tuple[list[str], array.array[float], list[int]]:
+    """The names and the values of all the features of `X[at]`, and how many each token has."""
+    if type(sentence).__name__ == "ItemSequence":  # python-crfsuite's own.
+        sentence = sentence.items()
+    if isinstance(sentence, str | Mapping) or not isinstance(sentence, Iterable):
+        raise JfailError(f"X[{at}] is {sentence!r:.60}. Give a list of sentences, each a list of tokens.")
+    tokens = list(sentence)
+    if set(map(type, tokens)) <= {list}:
+        names = list(itertools.chain.from_iterable(tokens))
+        if set(map(type, names)) <= {str}:
+            return names, array.array("f", [1.0]) * len(names), list(map(len, tokens))
+    pairs, counts = list[tuple[str, float]](), list[int]()
+    for place, token in enumerate(tokens):
+        try:
+            own = flattened(token)
+        except (JfailError, RecursionError, OverflowError) as error:
+            hint = "; one sentence goes in a list, or to `predict_single`" * isinstance(token, str)
+            raise JfailError(f"X[{at}][{place}]: {error}{hint}.") from None
+        pairs += own
+        counts.append(len(own))
+    return [name for name, _ in pairs], array.array("f", [value for _, value in pairs]), counts

@@ -6,6 +6,7 @@ of the emissions and of the n-grams, and the host updates just those weights of 
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ import numpy as np
 
 from jfail._base.arrays import Floats, Ints, ranges, where
 from jfail._base.errors import JfailError, warn
+from jfail._base.workers import Workers
+from jfail._chains.groups import LANES
 from jfail._tagging.adagrad import Adagrad
 from jfail._tagging.features import Corpus
 from jfail._tagging.labels import Tag, as_bans
@@ -28,6 +31,7 @@ _LANES, _ROW = 32, 32
 _LEAST_STEPS = 8  # In an epoch, unless a batch is down to one row.
 # A feature gets a weight for every tag if the whole table is small, or else if it is frequent and there is room.
 _SMALL_TABLE, _LARGEST_TABLE, _FREQUENT = 1 << 22, 1 << 26, 5
+_WEIGHTS_A_TASK = 1 << 17  # One worker updates so many at a time.
 _HALF_HIDDEN = 100  # A feature that occurs so often is hidden half as much as one that occurs once.
 
 
@@ -38,6 +42,22 @@ class _Batch(NamedTuple):
     lookup: Lookup
     gold: Ints
     bans: Floats | None
+
+
+class _Rows(NamedTuple):
+    """[rows, places, tags] emissions, and a `_Batch`'s gold tags and bans in the same rows."""
+
+    emissions: Floats
+    gold: Ints
+    bans: Floats | None
+
+
+class _Slopes(NamedTuple):
+    """Each row's loss, and the gradients of their sum."""
+
+    losses: Floats
+    ngrams: Floats
+    emissions: Floats
 
 
 class Learner:
@@ -79,7 +99,7 @@ class Learner:
         dense, sparse, ngrams = (x.averaged(self._steps) for x in (self._dense, self._sparse, self._ngrams))
         return Model(self.tags, names, self._table._replace(dense=dense, sparse=sparse), self._contexts, ngrams)
 
-    def epoch(self) -> Iterator[float]:
+    def epoch(self, workers: Workers) -> Iterator[float]:
         """Yields each step's loss for a token."""
         lengths = np.diff(self._bounds)
         order = self._rng.permutation(where(lengths > 0))
@@ -89,9 +109,10 @@ class Learner:
         batches = map(self._batch, self._rng.permutation(stream.reshape(-1, _ROW)).reshape(self.steps_an_epoch, -1))
         batch = next(batches, None)
         while batch:
-            weights, slopes = self._begin(batch)
+            weights = self._dense.weights[batch.lookup.rows], self._sparse.weights[batch.lookup.pairs]
+            parts = [workers.submit(self._slopes_of, part) for part in self._parts(batch, weights)]
             following = next(batches, None)  # While the device works.
-            yield self._finish(batch, weights, *jax.device_get(slopes))
+            yield self._finish(batch, weights, [part.result() for part in parts], workers)
             batch = following
 
     def _batch(self, stream: Ints) -> _Batch:
@@ -107,19 +128,31 @@ class Learner:
             bans[present, :count] = as_bans(self._choices[tokens])
         return _Batch(present, Lookup(self._table, matrix), gold, bans)
 
-    def _begin(self, batch: _Batch) -> tuple[tuple[Floats, Floats], Any]:
-        """The weights that the batch touches, and the device's promise of its losses and slopes."""
-        weights = self._dense.weights[batch.lookup.rows], self._sparse.weights[batch.lookup.pairs]
+    def _parts(self, batch: _Batch, weights: tuple[Floats, Floats]) -> list[_Rows]:
+        """The batch's rows, from the weights that it touches, in parts that can run side by side."""
         emissions = np.full((len(batch.gold), len(self.tags) + 1), -np.inf, np.float32)
         emissions[batch.present, :-1], emissions[batch.gold == len(self.tags), -1] = batch.lookup.scores(*weights), 0
-        rows = jax.tree.map(lambda x: x.reshape(self._lanes, _ROW, *x.shape[1:]), (emissions, batch.gold, batch.bans))
-        return weights, _slopes(self._stream, self._ngrams.weights, *rows)
+        count, rows = max(self._lanes // LANES, 1), _Rows(emissions, batch.gold, batch.bans)
+        rows = jax.tree.map(lambda x: x.reshape(count, -1, _ROW, *x.shape[1:]), rows)
+        return [jax.tree.map(operator.itemgetter(part), rows) for part in range(count)]
 
-    def _finish(self, batch: _Batch, weights: tuple[Floats, Floats], losses: Floats, slopes: Any) -> float:
-        self._check(losses)
-        lookup, (by_ngram, by_score) = batch.lookup, slopes
-        slopes, uses = lookup.gradients(by_score.reshape(len(batch.gold), -1)[batch.present, :-1]), lookup.uses()
-        self._dense.update(lookup.rows, weights[0], slopes[0], uses[0], self._steps)
+    def _slopes_of(self, rows: _Rows) -> _Slopes:
+        return jax.device_get(_slopes(self._stream, self._ngrams.weights, rows))
+
+    def _finish(self, batch: _Batch, weights: tuple[Floats, Floats], parts: list[_Slopes], workers: Workers) -> float:
+        """Updates the weights, and returns the loss for a token."""
+        self._check(losses := np.concatenate([part.losses for part in parts]))
+        lookup, by_ngram = batch.lookup, np.sum([part.ngrams for part in parts], axis=0)
+        by_score = np.concatenate([part.emissions for part in parts]).reshape(len(batch.gold), -1)
+        slopes, uses = lookup.gradients(by_score[batch.present, :-1]), lookup.uses()
+
+        def update_dense(first: int) -> None:
+            own = slice(first, first + rows_a_task)
+            self._dense.update(lookup.rows[own], weights[0][own], slopes[0][own], uses[0][own], self._steps)
+
+        rows_a_task = max(_WEIGHTS_A_TASK // len(self.tags), 1)
+        firsts = range(0, len(lookup.rows), rows_a_task)
+        list(workers.map(update_dense, firsts) if len(firsts) > 1 else map(update_dense, firsts))
         self._sparse.update(lookup.pairs, weights[1], slopes[1], uses[1], self._steps)
         self._ngrams.update(np.arange(len(by_ngram)), self._ngrams.weights.copy(), by_ngram, 1, self._steps)
         self._steps += 1
@@ -134,8 +167,9 @@ class Learner:
 
 
 @jax.jit
-def _slopes(contexts: Contexts, ngrams: jax.Array, emissions: jax.Array, gold: jax.Array, bans: Any) -> Any:
-    """Each row's loss, and their sum's gradient. With `bans`, every tagging that avoids them is right."""
+def _slopes(contexts: Contexts, ngrams: jax.Array, rows: _Rows) -> _Slopes:
+    """With `bans`, every tagging that avoids them is right."""
+    emissions, gold, bans = rows
 
     def loss(ngrams: jax.Array, emissions: jax.Array) -> tuple[jax.Array, jax.Array]:
         if bans is None:
@@ -146,4 +180,4 @@ def _slopes(contexts: Contexts, ngrams: jax.Array, emissions: jax.Array, gold: j
         return losses.sum(), losses
 
     gradient, losses = jax.grad(loss, (0, 1), has_aux=True)(ngrams, emissions)
-    return losses, gradient
+    return _Slopes(losses, *gradient)

@@ -5,21 +5,24 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jfail._base.arrays import Floats, ranges, where
+from jfail._base.arrays import Floats, Ints, ranges
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
+from jfail._base.workers import Workers
+from jfail._tagging import dense
 from jfail._tagging.features import Corpus, encode
 from jfail._tagging.labels import Tag, as_bans, choices_of
-from jfail._tagging.table import Lookup, Table
+from jfail._tagging.table import Table
 from jfail.crf import Contexts, VariableOrderCRF
 
 # Each length is a compilation. A batch has about as many tokens at any length.
 _SHORTEST, _GROWTH, _BATCH_TOKENS = 64, 8, 2048
+_SENTENCES_AT_ONCE = 1024  # On the host.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,7 +39,22 @@ class Model:
         return encode(sentences, self.names, growing=False)
 
     def best(self, corpus: Corpus, allowed: Any = None) -> list[list[Tag]]:
-        return [self._spelt(at, tags[:length]) for at, length, tags in self._each(_argmax, corpus, allowed)]
+        """Each sentence's best tags."""
+        if not dense.suits(self.contexts, lengths := corpus.lengths):
+            return [self._spelt(at, tags[:length]) for at, length, tags in self._each(_argmax, corpus, allowed)]
+        choices, bounds = self._choices(corpus, allowed), corpus.bounds.tolist()
+        found = list[list[Tag]]()
+        for first in range(0, len(lengths), _SENTENCES_AT_ONCE):
+            end = min(first + _SENTENCES_AT_ONCE, len(lengths))
+            tokens = slice(None) if end - first == len(lengths) else slice(bounds[first], bounds[end])
+            tags = self._dense_chain.best(self._scores(corpus, choices, tokens), lengths[first:end])
+            own = (tags[bounds[at] - bounds[first] : bounds[at + 1] - bounds[first]] for at in range(first, end))
+            found += map(self._spelt, range(first, end), own)
+        return found
+
+    @functools.cached_property
+    def _dense_chain(self) -> dense.DenseChain:
+        return dense.DenseChain.of(self.contexts, self.ngrams)
 
     def marginals(self, corpus: Corpus, allowed: Any = None) -> list[Floats]:
         """Each sentence's [tokens, tags] probabilities."""
@@ -61,33 +79,59 @@ class Model:
         ]
 
     def _spelt(self, at: int, tags: Any) -> list[Tag]:
-        if (tags < 0).any():
+        if -1 in (numbers := tags.tolist()):
             raise _impossible(at)
-        return [self.tags[tag] for tag in tags.tolist()]
+        return [self.tags[tag] for tag in numbers]
+
+    def _choices(self, corpus: Corpus, allowed: Any) -> Any:
+        if allowed is None:
+            return None
+        numbering = {tag: at for at, tag in enumerate(self.tags)}
+        return choices_of(allowed, "allowed", corpus.lengths, numbering, growing=False)
+
+    def _scores(self, corpus: Corpus, choices: Any, tokens: Ints | slice) -> Floats:
+        """[tokens, tags], with -inf for the tags that are not allowed."""
+        is_all = isinstance(tokens, slice) and tokens == slice(None)  # Indexing would take longer than the product.
+        scores = self.table.scores(corpus.matrix if is_all else corpus.matrix[tokens])
+        return scores if choices is None else scores + as_bans(choices[tokens])
 
     def _each(self, query: Callable[..., Any], corpus: Corpus, allowed: Any) -> Iterator[tuple[int, int, Any]]:
         """Each sentence's index, its length and its row of the query's result, in order."""
-        lengths, numbering, results = corpus.lengths, {tag: at for at, tag in enumerate(self.tags)}, {}
-        choices = None if allowed is None else choices_of(allowed, "allowed", lengths, numbering, growing=False)
-        shortest, longest = -1, _SHORTEST
-        while shortest < lengths.max(initial=-1):
-            chosen = where((lengths > shortest) & (lengths <= longest))
-            size = 1 if len(chosen) == 1 else max(_BATCH_TOKENS // longest, 1)
-            check_limit("decoding", longest * len(self.tags), "A sentence's tokens times the tags come to {}")
-            for group in np.split(chosen, range(size, len(chosen), size)) if len(chosen) else ():
-                tokens, mask = ranges(corpus.bounds[group], lengths[group])[1], np.zeros((size, longest), bool)
-                mask[: len(group)] = np.arange(longest) < lengths[group, None]
-                lookup, emissions = (
-                    Lookup(self.table, corpus.matrix[tokens]),
-                    np.zeros((size, longest, len(self.tags)), np.float32),
-                )
-                scores = lookup.scores(self.table.dense[lookup.rows], self.table.sparse[lookup.pairs])
-                emissions[mask] = scores if choices is None else scores + as_bans(choices[tokens])
-                found = jax.device_get(query(VariableOrderCRF(self.contexts, self.ngrams, emissions, mask)))
-                for row, at in enumerate(group.tolist()):
-                    results[at] = jax.tree.map(lambda x, row=row, at=at: _cut(x[row], lengths[at], query), found)
-            shortest, longest = longest, longest * _GROWTH
+        lengths, choices = corpus.lengths, self._choices(corpus, allowed)
+
+        def answer(batch: _Batch) -> dict[int, Any]:
+            mask, own_lengths = np.zeros(batch.shape, bool), lengths[batch.sentences]
+            mask[: len(own_lengths)] = np.arange(batch.shape[1]) < own_lengths[:, None]
+            emissions = np.zeros((*batch.shape, len(self.tags)), np.float32)
+            emissions[mask] = self._scores(corpus, choices, ranges(corpus.bounds[batch.sentences], own_lengths)[1])
+            found = jax.device_get(query(VariableOrderCRF(self.contexts, self.ngrams, emissions, mask)))
+            return {
+                at: jax.tree.map(lambda x, row=row, at=at: _cut(x[row], lengths[at], query), found)
+                for row, at in enumerate(batch.sentences.tolist())
+            }
+
+        with Workers() as workers:
+            answers = workers.map(answer, _batches(lengths, len(self.tags)))
+            results = {at: result for own in answers for at, result in own.items()}
         return ((at, length, results[at]) for at, length in enumerate(lengths.tolist()))
+
+
+class _Batch(NamedTuple):
+    """Some sentences' indices, and the [sentences, length] shape that they are padded to."""
+
+    sentences: Ints
+    shape: tuple[int, int]
+
+
+def _batches(lengths: Ints, num_tags: int) -> Iterator[_Batch]:
+    """Sentences of similar length, in a few shapes."""
+    order, shortest, longest = np.argsort(lengths, kind="stable").astype(np.int32), -1, _SHORTEST
+    while shortest < lengths.max(initial=-1):
+        chosen = order[(lengths[order] > shortest) & (lengths[order] <= longest)]
+        size = 1 if len(chosen) == 1 else max(_BATCH_TOKENS // longest, 1)
+        check_limit("decoding", longest * num_tags, "A sentence's tokens times the tags come to {}")
+        yield from (_Batch(chosen[first : first + size], (size, longest)) for first in range(0, len(chosen), size))
+        shortest, longest = longest, longest * _GROWTH
 
 
 def _cut(row: Any, length: Any, query: Any) -> Any:

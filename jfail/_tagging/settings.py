@@ -18,10 +18,10 @@ class Settings(NamedTuple):
     order: int = 2
     min_count: int = 2
     c1: float = 0.0
-    c2: float = 0.0
+    c2: float = 0.02
     max_iterations: int = 15
-    learning_rate: float = 0.5
-    dropout: float = 0.6
+    learning_rate: float = 0.7
+    dropout: float = 0.4
     bio: bool | None = None
     random_state: int | None = 0
     verbose: bool | None = None

@@ -24,6 +24,13 @@ class Table(NamedTuple):
     tags: Ints
     sparse: Floats
 
+    def scores(self, matrix: Any) -> Floats:
+        """[tokens, tags], from a [tokens, features] CSR matrix."""
+        if len(self.dense) == matrix.shape[1]:
+            return np.asarray(matrix @ self.dense, np.float32)
+        lookup = Lookup(self, matrix)
+        return lookup.scores(self.dense[lookup.rows], self.sparse[lookup.pairs])
+
 
 class Lookup:
     """Where a [tokens, features] CSR matrix meets a table. Both directions are linear maps of the weights it touches.

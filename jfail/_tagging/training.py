@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jfail._base.errors import JfailError
+from jfail._base.workers import Workers
 from jfail._tagging.features import Corpus, encode
 from jfail._tagging.labels import Tag, choices_of, rows_of, tags_of
 from jfail._tagging.learner import Learner
@@ -39,9 +40,9 @@ def train(
 
     scores, best, hidden = list[float](), None, None if settings.verbose is None else not settings.verbose
     total = settings.max_iterations * learner.steps_an_epoch
-    with tqdm(desc="training", total=total, disable=hidden, leave=False, unit="step") as bar:
+    with tqdm(desc="training", total=total, disable=hidden, leave=False, unit="step") as bar, Workers() as workers:
         for _ in range(settings.max_iterations):
-            for loss in learner.epoch():
+            for loss in learner.epoch(workers):
                 bar.set_postfix_str(f"loss {loss:.3f}" + "".join(f", dev {x:.2%}" for x in scores[-1:]), refresh=False)
                 bar.update()
             if judge:

@@ -25,9 +25,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    if jobs := getattr(options, "jobs", None):
+        os.environ["PJRT_NPROC"] = str(jobs)  # The size of XLA's own pool of threads, if it has not yet started.
     try:
         import jax
 
+        from jfail._base.workers import at_most_jobs
         from jfail.cli._inputs import warn_of_unused
 
         # Each returns whether all its input succeeded. Only the one that is run is imported.
@@ -38,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), limits(**dict(options.limit)), jax.enable_x64():
             warnings.simplefilter("always", JfailWarning)
             warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
-            with compilation_cache(not options.no_cache):
+            with compilation_cache(not options.no_cache), at_most_jobs(jobs):
                 succeeded = command(options)
             if succeeded:
                 warn_of_unused(options)

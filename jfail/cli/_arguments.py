@@ -122,10 +122,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         ("--order", "order", _count, "the most tags of history (default: 2)"),
         ("--min-count", "min_count", _count, "how often a tag n-gram must occur to get a weight (default: 2)"),
         ("--c1", "c1", _finite, "the L1 penalty (default: 0)"),
-        ("--c2", "c2", _finite, "the squared L2 penalty (default: 0)"),
+        ("--c2", "c2", _finite, "the squared L2 penalty (default: 0.02)"),
         ("--max-iterations", "max_iterations", _count, "passes over the data (default: 15)"),
-        ("--learning-rate", "learning_rate", _positive, "Adagrad's (default: 0.5)"),
-        ("--dropout", "dropout", _finite, "how often training hides a rare feature (default: 0.6)"),
+        ("--learning-rate", "learning_rate", _positive, "Adagrad's (default: 0.7)"),
+        ("--dropout", "dropout", _finite, "how often training hides a rare feature (default: 0.4)"),
         ("--seed", "random_state", _count, "the same one gives the same tagger (default: 0)"),
     ):
         train.add_argument(flag, dest=name, type=kind, metavar="N" if kind is _count else "X", help=meaning)
@@ -194,6 +194,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         each.add_argument("--keep-empty", action="store_true", help="read a blank line as the empty sentence")
     for each in (convert, draw):
         each.add_argument("--key", help="which lattice of a Kaldi archive or a FAR")
+    for each in (decode, train, tag):
+        each.add_argument("--jobs", type=_at_least_one, metavar="N", help="use at most N cores (default: all)")
     for name, each in parsers.items():
         each.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code between runs")
         group = each.add_argument_group("reading")
@@ -266,6 +268,12 @@ def _add_text_options(group: Any) -> None:
 def _count(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
+    return int(text)
+
+
+def _at_least_one(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
     return int(text)
 
 

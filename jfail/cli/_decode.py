@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import collections
 import math
 from collections.abc import Iterator
-from typing import Any
+from concurrent.futures import Future
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +16,7 @@ from jfail import ctc
 from jfail._base.arrays import Floats
 from jfail._base.errors import JfailError, warn
 from jfail._base.limits import check_limit
+from jfail._base.workers import Workers
 from jfail._formats.emissions import arrays_of
 from jfail._formats.token_lists import read_vocabulary
 from jfail.automaton import Automaton
@@ -23,7 +26,7 @@ from jfail.cli._inputs import opened, read_model
 from jfail.cli._sentences import unknown_word
 
 # A search keeps sequences × frames × states numbers, and a batch stops growing before this many.
-_BATCH_SIZES, _BATCH_NUMBERS = (1, 4, 16), 1 << 28
+_BATCH_SIZES, _BATCH_NUMBERS = (1, 16), 1 << 28
 _SHORTEST = 32
 
 
@@ -33,8 +36,12 @@ def decode(options: argparse.Namespace) -> bool:
     with opened(options.tokens, options.encoding) as source:
         listed = read_vocabulary(source)
     options.used.add("frame_seconds")
-    decoder = _Decoder(read_model(options.model, options), listed, options)
-    for path in options.emissions:
+    with Workers() as workers:
+        return _decode_files(_Decoder(read_model(options.model, options), listed, options, workers), options.emissions)
+
+
+def _decode_files(decoder: _Decoder, paths: list[str]) -> bool:
+    for path in paths:
         with reported(decoder.failures, before=decoder.flush), opened(path, None) as source:
             for key, read in arrays_of(source):
                 with reported(decoder.failures, source.name + f", {key}" * (key is not None), decoder.flush):
@@ -65,19 +72,30 @@ def _padded(size: int) -> int:
     return max(_SHORTEST, 1 << (size - 1).bit_length())
 
 
+class _Decoded(NamedTuple):
+    """One sequence's best text: its log probability, its columns, and the frames where each starts and ends."""
+
+    name: str
+    log_prob: float
+    labels: list[int]
+    starts: list[int]
+    ends: list[int]
+
+
 class _Decoder:
-    """Collects sequences into batches of a few padded sizes, and prints their results in order.
+    """Collects sequences into batches of a few padded sizes, hands those to workers, and prints the results in order.
 
     Attributes:
         failures: the errors that were reported.
         hopeless: whether the model and the tokens do not go together, so that no other input could succeed.
     """
 
-    def __init__(self, model: Automaton, listed: list[str], options: argparse.Namespace) -> None:
+    def __init__(self, model: Automaton, listed: list[str], options: argparse.Namespace, workers: Workers) -> None:
         self.failures, self.hopeless = list[Exception](), False
         self._model, self._listed, self._options = model, listed, options
         self._weights = jax.tree.map(lambda x: x.astype(np.float32), model.weights)
         self._waiting, self._fates = list[tuple[str, Floats]](), set[str]()
+        self._workers, self._running = workers, collections.deque[tuple[str, Future[list[_Decoded]]]]()
         self._unknown = unknown_word(options, model)
         self._built: tuple[Columns, ctc.Topology] | None = None
 
@@ -99,7 +117,8 @@ class _Decoder:
         frames = _padded(max(len(x) for _, x in [*self._waiting, (name, emissions)]))
         size = next((size for size in _BATCH_SIZES if size > len(self._waiting)), None)
         if size is None or size * frames * states > _BATCH_NUMBERS:
-            self.flush()
+            self._start_batch()
+            self._show_until(self._workers.count - 1)
         self._waiting.append((name, emissions))
 
     def _as_logs(self, name: str, emissions: Floats) -> Floats:
@@ -122,34 +141,49 @@ class _Decoder:
             return (emissions - np.where(peaks > -np.inf, peaks, 0)).astype(np.float32)
 
     def flush(self) -> None:
+        """Prints the result of every sequence so far."""
+        self._start_batch()
+        self._show_until(0)
+
+    def _start_batch(self) -> None:
         group, self._waiting = self._waiting, []
-        if not group or not self._built:
-            return
+        if group:
+            with progress(f"decoding {group[0][0]}"):
+                self._running.append((group[0][0], self._workers.submit(self._decoded, group)))
+
+    def _show_until(self, running: int) -> None:
+        """Waits for the oldest batches and prints them, until at most so many are left."""
+        while len(self._running) > running:
+            name, future = self._running.popleft()
+            with progress(f"decoding {name}"):
+                results = future.result()
+            for result in results:
+                self._show(result)
+
+    def _decoded(self, group: list[tuple[str, Floats]]) -> list[_Decoded]:
+        assert self._built
         (columns, topology), options = self._built, self._options
         shape = next(size for size in _BATCH_SIZES if size >= len(group)), _padded(max(len(x) for _, x in group))
         emissions, mask = np.zeros((*shape, len(columns.tokens)), np.float32), np.zeros(shape, bool)
         for row, (_, own) in enumerate(group):
             emissions[row, : len(own)], mask[row, : len(own)] = own, True
-        with progress(f"decoding {group[0][0]}"):
-            dist = ctc.BackoffCTC(topology, self._weights, emissions, mask, options.lm_scale, options.token_bonus)
-            best = dist.argmax()
-            labels, starts, ends = map(np.asarray, (ctc.collapse(best, columns.blank), *ctc.spans(best, columns.blank)))
-            lengths = (labels >= 0).sum(axis=-1)
-            log_probs = np.asarray(dist.log_prob(labels[:, : max(_padded(int(lengths.max())), shape[1] // 2)]))
-        for row, ((name, _), length) in enumerate(zip(group, lengths)):
-            if math.isfinite(log_probs[row]):
-                self._show(
-                    name, columns, float(log_probs[row]), *(x[row, :length].tolist() for x in (labels, starts, ends))
-                )
-            else:
-                self.failures.append(
-                    JfailError(f"{name}: no alignment is possible. Check for -inf in it or the model.")
-                )
-                report(self.failures[-1])
+        dist = ctc.BackoffCTC(topology, self._weights, emissions, mask, options.lm_scale, options.token_bonus)
+        best = dist.argmax()
+        labels, starts, ends = map(np.asarray, (ctc.collapse(best, columns.blank), *ctc.spans(best, columns.blank)))
+        lengths = (labels >= 0).sum(axis=-1)
+        log_probs = np.asarray(dist.log_prob(labels[:, : max(_padded(int(lengths.max())), shape[1] // 2)]))
+        return [
+            _Decoded(name, float(log_probs[row]), *(x[row, :length].tolist() for x in (labels, starts, ends)))
+            for row, ((name, _), length) in enumerate(zip(group, lengths))
+        ]
 
-    def _show(
-        self, name: str, columns: Columns, log_prob: float, labels: list[int], starts: list[int], ends: list[int]
-    ) -> None:
+    def _show(self, result: _Decoded) -> None:
+        assert self._built
+        (name, log_prob, labels, starts, ends), columns = result, self._built[0]
+        if not math.isfinite(log_prob):
+            self.failures.append(JfailError(f"{name}: no alignment is possible. Check for -inf in it or the model."))
+            report(self.failures[-1])
+            return
         options, tokens = self._options, [columns.tokens[label] for label in labels]
         record: dict[str, Any] = {"name": name, "text": columns.text(labels), "confidence": math.exp(log_prob)}
         record |= {"log_prob": log_prob, "tokens": tokens}
