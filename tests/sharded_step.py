@@ -67,6 +67,7 @@ def main(mode, *options):
         result["collectives"] = {name: collectives(function, *arrays) for name, function in functions.items()}
         by_shard = functools.partial(training_step, total=lambda loss: jax.lax.psum(loss, "batch"))
         by_shard = jax.jit(jax.shard_map(by_shard, mesh=mesh, in_specs=specs, out_specs=PartitionSpec()))
+        result["fused"] = ["xla_cpu_small_call" in x.lower(*arrays).as_text() for x in (step, by_shard)]
         result["shard_map"] = [x.tolist() for x in by_shard(*arrays)]
         exported = jax.export.export(jax.jit(training_step))(*inputs())
         assert exported.nr_devices == 1

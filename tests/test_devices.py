@@ -51,6 +51,7 @@ def test_a_sharded_batch_needs_no_collective_but_the_gradients_sum():
         "pathsum": [],
         "step": ["all-reduce"],
     }
+    assert result["fused"] == [True, True]
     assert result["explicit collectives"] == result["collectives"]
     for name in ("step", "shard_map", "explicit", "exported"):
         assert_close([np.array(x) for x in result[name]], expected_step())

@@ -19,6 +19,12 @@ def with_constants(semiring: Semiring, edges: Value) -> Value:
     return concatenate([edges, constant(semiring.zero, row), constant(semiring.one, row)])
 
 
+def _are_shared(semiring: Semiring, edges: Value) -> bool:
+    """Whether all the lanes have the same weights."""
+    leaf, zero = jax.tree.leaves(edges)[0], jax.tree.leaves(semiring.zero)[0]
+    return all(size == 1 for size in leaf.shape[1 : leaf.ndim - jnp.ndim(zero)])
+
+
 class WeightedCircuit:
     """A linear circuit together with its weights. Build it outside a scan, since it lays them out.
 
@@ -35,8 +41,7 @@ class WeightedCircuit:
     def __init__(self, circuit: Linear, semiring: Semiring, edges: Value, inside: Target | None = None) -> None:
         self._circuit, self._semiring, self._inside = circuit, semiring, inside
         self._weights = with_constants(semiring, edges)
-        leaf, zero = jax.tree.leaves(edges)[0], jax.tree.leaves(semiring.zero)[0]
-        self._is_shared = all(size == 1 for size in leaf.shape[1 : leaf.ndim - jnp.ndim(zero)])
+        self._is_shared = _are_shared(semiring, edges)
         if self._is_shared:
             self._first_input, self._reads = 0, circuit.right
             self._coefficients = gather(self._weights, circuit.left.ravel())

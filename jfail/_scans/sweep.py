@@ -26,8 +26,7 @@ from jfail._scans.spans import Span, scan_levels, static_levels
 from jfail._scans.targets import Target, at_most, scan_steps
 from jfail.semirings import Semiring
 
-_ONE_KERNEL = 1 << 17  # Numbers read by a block.
-# Up to this many lanes, adding rows one at a time inside that kernel beats XLA's scatter.
+# Up to this many lanes, adding rows one at a time inside a fused kernel beats XLA's scatter.
 _ROW_BY_ROW = 8
 
 _Compute = Callable[[Span, Arrays], Arrays]
@@ -56,11 +55,6 @@ def sweep(
     if inside is None:
         return structure.unflatten(_forward_loop(kind)(*operands))
     return structure.unflatten(_forward(kind, *operands, inside, nested=True))
-
-
-def _fits_one_kernel(reads: Any, lanes: Any) -> bool:
-    """Whether a circuit's blocks are so small that one kernel on one core beats dispatching to several."""
-    return at_most(math.prod(reads.shape[1:]) * lanes, _ONE_KERNEL)
 
 
 class _Kind(NamedTuple):
@@ -165,10 +159,9 @@ class _Sweep:
 
     def _fill_blocks(self, buffer: Arrays, compute: _Compute, target: Target, nested: bool) -> Arrays:
         reads, length = self.blocks[:2]
-        fused = target.fused and (nested or _fits_one_kernel(reads, _lanes(buffer)))
 
         def in_vectors(rows: Arrays) -> Arrays:
-            return [*map(vectorised, rows)] if fused else rows
+            return [*map(vectorised, rows)] if target.fused else rows
 
         def write(block: Any, buffer: Arrays, nodes: Arrays) -> Arrays:
             return write_rows(buffer, self.start(buffer, block), in_vectors(nodes))
@@ -184,7 +177,7 @@ class _Sweep:
         if nested:
             carry = lax.fori_loop(0, len(reads), step, carry)
         else:
-            carry = scan_steps(step, carry, length, len(reads), one_kernel=fused)
+            carry = scan_steps(step, carry, length, len(reads), one_kernel=target.fused)
         return write(length - 1, *carry)
 
 
