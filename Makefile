@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-newest lint docs bench
+.PHONY: demo test test-slow test-newest lint docs bench cuda
 
 demo: .venv/.core
 	$(BIN)/python examples/demo.py
@@ -34,7 +34,18 @@ bench: .venv/.test
 	-$(BIN)/pip install -q kenlm
 	-$(BIN)/pip install -q python-crfsuite
 	-$(BIN)/pip install -q flashlight-text
+	-$(BIN)/python -c "import torch" && $(BIN)/pip install -q pytorch-crf
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ONLY)
+
+# Compiles for a GPU, and needs none: make cuda, or make cuda ONLY=kernels DATA=folder. It installs 1.4 GB.
+cuda: .venv-cuda/.done
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(or $(ONLY),programs)
+
+.venv-cuda/.done: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/pip install -q --disable-pip-version-check -e ".[tagger]" optax jax-cuda12-plugin \
+		nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12 nvidia-nvjitlink-cu12
+	touch $@
 
 .venv/.core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("jfail needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

@@ -16,10 +16,13 @@ from benchmarks import (
     chain_rows,
     crf_rows,
     ctc_rows,
+    cuda_rows,
     generated,
     growth_rows,
+    loop_rows,
     model_rows,
     ocr_rows,
+    price_rows,
     stream_rows,
     tagger_rows,
 )
@@ -29,12 +32,15 @@ WORKLOADS = {
     workload.__name__: workload
     for workload in (
         *(crf_rows.czech, crf_rows.compiling, crf_rows.unrolled, crf_rows.small),
-        *(chain_rows.weights, chain_rows.chains, chain_rows.bio, chain_rows.accelerator),
+        *(chain_rows.weights, chain_rows.chains, chain_rows.bio),
+        *(loop_rows.first, loop_rows.epoch, loop_rows.padding, loop_rows.hard, loop_rows.devices),
+        *(cuda_rows.programs, cuda_rows.kernels),
+        *(price_rows.prices, price_rows.cuda_prices),
         *(ctc_rows.alignments, ctc_rows.plain, ocr_rows.ocr),
         *(model_rows.loading, model_rows.blanks, model_rows.whole, model_rows.lattices),
         *(stream_rows.sentences, stream_rows.commands, stream_rows.training),
         *(growth_rows.growth, growth_rows.algorithms),
-        *(tagger_rows.tagger, tagger_rows.entities, tagger_rows.million),
+        *(tagger_rows.tagger, tagger_rows.little, tagger_rows.english, tagger_rows.entities, tagger_rows.million),
     )
 }
 
@@ -57,7 +63,7 @@ def main() -> int:
         parser.error(f"there is no workload {unknown.pop()}")
     if options.data and not (options.data / "expected.json").exists():
         parser.error(f"{options.data} has no expected.json; docs/performance.md describes the folder")
-    if options.data and len(options.workloads) == 1:
+    if options.workloads == ["programs"] or (options.data and len(options.workloads) == 1):  # That one reads no data.
         run_one(options.workloads[0], options.data)
         return 0
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}")

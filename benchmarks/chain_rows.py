@@ -15,8 +15,7 @@ from jax.scipy.special import logsumexp
 
 import jfail
 from benchmarks.crf_rows import BATCH, LENGTH, Expanded, czech_contexts, draw, ours, with_gradient
-from benchmarks.kernels import launches
-from benchmarks.measure import agree, count_row, exactly, medians, note, once, row, seconds, thrice
+from benchmarks.measure import agree, exactly, medians, note, once, row, seconds, thrice
 from jfail import crf
 
 
@@ -29,7 +28,7 @@ def weights(data: Path) -> None:
     for name, harder, target in (
         ("50 banned n-grams", ordinary.at[chosen].set(-jnp.inf), 2),
         ("weights N(0, 3²)", ordinary * 3, 2),
-        ("weights N(0, 30²), in float64", ordinary * 30, None),
+        ("weights N(0, 30²), mostly on logarithms", ordinary * 30, None),
         ("weights N(0, 300²), on logarithms", ordinary * 300, None),
     ):
         # Two sentences keep the dense scan short.
@@ -135,22 +134,4 @@ def bio(data: Path) -> None:
         row(
             f"{tags} tags, batch of {batch}", *medians(*(lambda f=f, x=inputs: f(*x) for f in functions)), faster=target
         )
-        row("  its first call", *map(statistics.median, zip(*firsts)), within=2.5)
-
-
-def accelerator(data: Path) -> None:
-    """The lowering for accelerators, compiled for the CPU: a call's kernels, and its waits for the host."""
-    contexts = czech_contexts(data)
-    inputs = draw(contexts)
-    for name, fall_back, target in (("", False, 4000), (", falling back to logarithms", True, 12000)):
-        found = launches(with_gradient(ours(contexts)), *inputs, fall_back=fall_back)
-        count_row(f"Czech value and gradient{name}", found.kernels, "kernels", within=target)
-        count_row("", found.waits, "waits")
-    fsa = crf.VariableOrderCRF(contexts, inputs[0], inputs[1][0]).unroll()
-    schedule = jfail.schedule(fsa)
-    steps = int(np.sum(-(-np.bincount(schedule._program.levels[: schedule._program.length]) // 256)))
-    found = launches(jax.value_and_grad(jfail.pathsum, 1), schedule, fsa.weights, rounds=-(-steps // 32))
-    count_row(
-        f"one sentence unrolled, a schedule of {int(schedule._program.length):,} blocks", found.kernels, "kernels"
-    )
-    count_row("", found.waits, "waits")
+        row("  its first call", *map(statistics.median, zip(*firsts)), within=1.5)

@@ -98,6 +98,13 @@ class Expanded:
         return jax.lax.scan(step, (end, end), emissions.swapaxes(0, 1), reverse=True)[0][0][:, self.start]
 
 
+def arguments_of_total(path: Path) -> tuple[jfail.Weights, jax.Array, ctc.Topology]:
+    """A model's weights, emissions for the blank and each of its words, and its topology."""
+    model = jfail.read_arpa(path)
+    tokens = ["", *(word for word in model.symbols if word not in ("<s>", "</s>", "<unk>"))]
+    return model.weights, draw(len(tokens))[0], ctc.Topology.from_model(model, tokens, 0)
+
+
 def draw(columns: int) -> tuple[jax.Array, jax.Array]:
     rng = np.random.default_rng(0)
     emissions = jax.nn.log_softmax(jnp.asarray(rng.normal(0, 3, (BATCH, FRAMES, columns)), jnp.float32))

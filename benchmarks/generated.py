@@ -79,7 +79,7 @@ def write_treebank(path: Path, rng: np.random.Generator, sentences: int, num_tag
         tag, length = 0, rng.integers(5, 50)
         for at, (step, free, stem) in enumerate(zip(*(zipf(rng, n, length, 1.3) for n in (40, num_tags, 300))), 1):
             tag = free if rng.random() < 0.5 else (tag * 7 + step) % num_tags
-            lines.append(f"{at}\tw{stem}x{tag // 3}\t_\t_\tT{tag}\t_\t_\t_\t_\t_")
+            lines.append(f"{at}\tw{stem}x{tag // 3}\t_\tT{tag}\tT{tag}\t_\t_\t_\t_\t_")
         lines.append("")
     path.write_bytes(gzip.compress("\n".join(lines).encode()))
 
@@ -105,9 +105,13 @@ def generate(folder: Path) -> None:
         ("cltt-train", 470, 382),
         ("cltt-dev", 320, 382),
         ("cltt-test", 340, 382),
-        ("other", 1500, 853),
+        ("pud-test", 1000, 853),
+        ("cac-dev", 250, 400),
+        ("cac-test", 250, 400),
     ):
         write_treebank(folder / f"treebanks/cs_{name}.conllu.gz", rng, sentences, tags)
+    for name in ("dev", "test"):
+        write_treebank(folder / f"treebanks/en_ewt-{name}.conllu.gz", rng, 800, 17)
     write_text_model(folder / "lm/char5.arpa.gz", rng, [*LETTERS.replace(" ", "|")], 45_000, 5)
     write_text_model(folder / "lm/pieces3.arpa.gz", rng, words[2:502], 90_000, 3)
     write_outputs(folder / "ctc", rng)

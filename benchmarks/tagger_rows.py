@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.measure import Skipped, note, peak_gib, row, seconds, thrice
+from benchmarks.measure import Skipped, medians, note, once, peak_gib, row, seconds, thrice
+from benchmarks.processes import in_new_processes
 from jfail._tagging.metrics import accuracy, entity_scores
 from jfail.tagger import Tagger, features, read_tagged
 
@@ -23,26 +24,27 @@ def czech(data: Path, *parts: str) -> tuple[list[Any], list[Any]]:
     return examples(*(data / f"treebanks/cs_cltt-{part}.conllu.gz" for part in parts), column="xpos")
 
 
+def trained_crfsuite(sentences: list[Any], tags: list[Any]) -> Any:
+    try:
+        import pycrfsuite
+    except ImportError:
+        raise Skipped("CRFsuite (pip install python-crfsuite)") from None
+    trainer, tagger = pycrfsuite.Trainer("lbfgs", {"c2": 0.1, "max_iterations": 60}, verbose=False), pycrfsuite.Tagger()
+    for example in zip(sentences, tags):
+        trainer.append(*example)
+    with tempfile.TemporaryDirectory() as folder:
+        trainer.train(f"{folder}/model")
+        tagger.open(f"{folder}/model")
+    return tagger
+
+
 def compare(train: Any, test: Any, measure: Callable[..., float], lead: float, **target: float) -> None:
     elapsed, ours = thrice(lambda: Tagger().fit(*train), cold=True)
     tagging, predicted = thrice(lambda: ours.predict(test[0]), cold=True)
     score = measure(predicted, test[1])
     note(f"{len(ours.classes_)} tags: {score:.2%}, trained in {seconds(elapsed)}, tagged in {seconds(tagging)}")
-    try:
-        import pycrfsuite
-    except ImportError:
-        raise Skipped("CRFsuite (pip install python-crfsuite)") from None
-
-    def train_peer(path: str) -> None:
-        trainer = pycrfsuite.Trainer("lbfgs", {"c2": 0.1, "max_iterations": 60}, verbose=False)
-        for sentence, tags in zip(*train):
-            trainer.append(sentence, tags)
-        trainer.train(path)
-
-    with tempfile.TemporaryDirectory() as folder:
-        theirs, peer = thrice(lambda: train_peer(f"{folder}/model"))[0], pycrfsuite.Tagger()
-        peer.open(f"{folder}/model")
-        tagging, predicted = thrice(lambda: [*map(peer.tag, test[0])])
+    theirs, peer = thrice(lambda: trained_crfsuite(*train))
+    tagging, predicted = thrice(lambda: [*map(peer.tag, test[0])])
     row("training, vs CRFsuite", elapsed, theirs, **target)
     their_score = measure(predicted, test[1])
     verdict = "met" if score >= their_score + lead else "MISSED"
@@ -52,6 +54,47 @@ def compare(train: Any, test: Any, measure: Callable[..., float], lead: float, *
 def tagger(data: Path) -> None:
     """Czech CLTT XPOS: training on train and dev, and accuracy on test."""
     compare(czech(data, "train", "dev"), czech(data, "test"), accuracy, 0.005, faster=10)
+
+
+def little(data: Path) -> None:
+    """Czech CAC XPOS: training on the first 250 sentences of dev, and accuracy on test."""
+    train, test = (examples(data / f"treebanks/cs_cac-{part}.conllu.gz", column="xpos") for part in ("dev", "test"))
+    compare([column[:250] for column in train], test, accuracy, 0.01)
+
+
+def _english(data: Path) -> tuple[Any, Any]:
+    train, test = (examples(data / f"treebanks/en_ewt-{part}.conllu.gz") for part in ("dev", "test"))
+    return [column[:1550] for column in train], test
+
+
+def first_fit_and_predict(data: Path) -> list[float]:
+    train, test = _english(data)
+    fitting, ours = once(lambda: Tagger().fit(*train))
+    return [fitting, once(lambda: len(ours.predict(test[0])))[0]]
+
+
+def first_fit_and_predict_of_crfsuite(data: Path) -> list[float]:
+    train, test = _english(data)
+    fitting, peer = once(lambda: trained_crfsuite(*train))
+    return [fitting, once(lambda: len([*map(peer.tag, test[0])]))[0]]
+
+
+def english(data: Path) -> None:
+    """English EWT UPOS: training on 20,000 tokens of dev, and tagging the 25,000 of test."""
+    train, (sentences, gold) = _english(data)
+    peer, ours = trained_crfsuite(*train), Tagger().fit(*train)
+    scores = accuracy(ours.predict(sentences), gold), accuracy([*map(peer.tag, sentences)], gold)
+    note("{} tags: {:.2%}, and CRFsuite {:.2%}".format(len(ours.classes_), *scores))
+    whole, each, theirs = medians(
+        lambda: len(ours.predict(sentences)),
+        lambda: len([*map(ours.predict_single, sentences)]),
+        lambda: len([*map(peer.tag, sentences)]),
+    )
+    row("tagging the test set, vs CRFsuite", whole, theirs, within=1.5)
+    row("one sentence", each / len(sentences), theirs / len(sentences), within=5)
+    firsts = in_new_processes(data, first_fit_and_predict, first_fit_and_predict_of_crfsuite)
+    row("the first predict", firsts[0][1], firsts[1][1], within=10)
+    row("fit, with compiling", firsts[0][0], firsts[1][0], within=2)
 
 
 def entities(data: Path) -> None:
