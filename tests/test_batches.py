@@ -160,3 +160,16 @@ def test_calls_outside_jit_share_their_compilations(function):
     assert not compiled
     total, pull_back = jax.vjp(jax.jit(function), weights, emissions[:2, :3])
     assert_close(found[0], (total, total, pull_back(jnp.ones(2))))
+
+
+def test_nothing_is_padded_under_jit_whatever_else_transforms_the_call():
+    def total(emissions):
+        return crf.VariableOrderCRF(CONTEXTS["table"], np.zeros(30), emissions).log_partition()
+
+    def unrolled(emissions):
+        return crf.VariableOrderCRF(CONTEXTS["table"], np.zeros(30), emissions, np.ones(3)).unroll().weights
+
+    for function in (total, jax.grad(total), unrolled):
+        assert "resize" not in str(jax.make_jaxpr(jax.vmap(function))(np.zeros((2, 3, 5)))).replace(
+            "resize[fill=0 shape=(0,)]", ""
+        )

@@ -121,7 +121,8 @@ def _on_host(array: jax.Array, *, shape: tuple[int, ...], fill: int) -> jax.Arra
 
 def _batched(_: Any, arrays: Sequence[jax.Array], axes: Sequence[int | None], *, shape: Any, fill: int) -> Any:
     (array,), (axis,) = arrays, axes
-    return resized(array, shape if axis is None else (*shape[:axis], array.shape[axis], *shape[axis:]), fill), axis
+    shape = shape if axis is None else (*shape[:axis], array.shape[axis], *shape[axis:])
+    return _resize_p.bind(array, shape=shape, fill=fill), axis
 
 
 # An ordinary `pad` would compile a small program for each new shape, and another for its transpose.

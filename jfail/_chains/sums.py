@@ -133,8 +133,8 @@ def _loop(structure: PyTreeDef, wanted: Wanted) -> Loop:
 
 def _dot(slopes: jax.Array, changes: jax.Array, lanes: int) -> jax.Array:
     """Sums their products over all but the first `lanes` axes. The transpose of a matrix product is the fastest sum."""
-    if changes.ndim == lanes + 1 and changes.shape[:lanes] == (1,) * lanes:
-        return jnp.tensordot(slopes, changes.reshape(changes.shape[-1]), 1, precision="highest")
+    if changes.shape[:lanes] == (1,) * lanes and slopes.shape[:lanes] != changes.shape[:lanes]:
+        return jnp.tensordot(slopes, changes.reshape(changes.shape[lanes:]), slopes.ndim - lanes, precision="highest")
     return (slopes * changes).sum(axis=range(lanes, slopes.ndim))
 
 

@@ -151,7 +151,7 @@ class VariableOrderCRF:
 
     def unroll(self) -> Automaton:
         """One unmasked sentence as an acyclic automaton with failure arcs, whose pathsum is `log_partition()`."""
-        if self.mask.ndim != 1 or self.weights.ndim != 1 or not (is_traced(self.mask) or self.mask.all()):
+        if self.mask.ndim != 1 or self.weights.ndim != 1 or not (is_traced(self.mask) or np.asarray(self.mask).all()):
             raise JfailError(
                 "Only one sentence with shared weights unrolls. Index the batch and drop masked positions."
             )
