@@ -19,7 +19,7 @@ test-newest:
 	$(PYTHON) -m venv .venv-newest
 	.venv-newest/bin/pip install -q --disable-pip-version-check -U jax jaxlib -e . pytest pytest-xdist hypothesis optax
 	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
-	JFAIL_TEST_OPTIMISED=1 .venv-newest/bin/python $(PYTEST) -m newest $$(grep -l mark.newest tests/test_*.py)
+	JFAIL_TEST_OPTIMISED=1 .venv-newest/bin/python $(PYTEST) -m newest $$(grep -rl --include="test_*.py" mark.newest tests)
 
 docs: .venv/.test
 	$(BIN)/python docs/generate.py

@@ -19,9 +19,13 @@ from benchmarks.crf_rows import czech_contexts, draw, ours, with_gradient
 from benchmarks.cuda import compiled, launches
 from benchmarks.measure import agree, count_row, medians, row
 from jfail import crf
-from jfail._chains import arithmetic, groups, linear, sums, transitions
 from jfail._scans import fusion, inplace, loop, spans, sweep
-from jfail._scheduling import position
+from jfail.chain import _arithmetic as arithmetic
+from jfail.chain import _linear as linear
+from jfail.chain import _scheduling as position
+from jfail.chain import _sub_batches as groups
+from jfail.chain import _transitions as transitions
+from jfail.chain._sums import queries as sums
 
 Workload = tuple[Any, ...]
 """A function, and then its arguments."""

@@ -11,8 +11,8 @@ import numpy as np
 
 from benchmarks.measure import Skipped, medians, note, once, peak_gib, row, seconds, thrice
 from benchmarks.processes import in_new_processes
-from jfail._tagging.metrics import accuracy, entity_scores
 from jfail.tagger import Tagger, features, read_tagged
+from jfail.tagger._metrics import accuracy, entity_scores
 
 
 def examples(*paths: Path, column: str | None = None) -> tuple[list[Any], list[Any]]:

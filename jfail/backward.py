@@ -24,7 +24,9 @@ from jfail._base.values import (
     rows,
     write_rows,
 )
-from jfail._programs.schedules import (
+from jfail._scans.machine import run_machine
+from jfail._scans.sweep import sweep
+from jfail.scheduling._schedules import (
     Circuit,
     Layout,
     Machine,
@@ -33,8 +35,6 @@ from jfail._programs.schedules import (
     schedule_program,
     subtracts,
 )
-from jfail._scans.machine import run_machine
-from jfail._scans.sweep import sweep
 from jfail.semirings import Log, Real, Semiring, exact
 from jfail.weights import Weights, checked, fields, log_weights, padded_to
 

@@ -11,8 +11,8 @@ from jfail import backward, paths
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail._base.values import flatten
-from jfail._scheduling.api import schedule
 from jfail.automaton import EPSILON, Automaton, fallback_table, require_automaton
+from jfail.scheduling._api import schedule
 from jfail.weights import fields
 
 _FAILURE_COLOUR, _BEST_COLOUR = "#b35900", "#1f5fbf"

@@ -6,9 +6,9 @@ import numpy as np
 
 from jfail._base.arrays import chain_sums, offsets, sort_order
 from jfail._base.values import concatenate, filled, rows
-from jfail._scheduling.circuits.memo import inherited_arcs
-from jfail._scheduling.trees import Groups
 from jfail.automaton import EPSILON, Automaton, require_automaton, starts_of, with_starts
+from jfail.scheduling._circuits.memo import inherited_arcs
+from jfail.scheduling._trees import Groups
 
 
 def expand(fsa: Automaton) -> Automaton:

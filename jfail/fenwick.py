@@ -14,17 +14,21 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, Protocol, TypeAlias
+import types
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jfail._base.errors import JfailError
+from jfail._base.pytrees import static
 from jfail._base.values import Value, constant, is_traced, num_rows, read_row, rows, select, spoiled_unless, stack
-from jfail._programs.schedules import Step, static
 from jfail.semirings import Log, Semiring
 from jfail.weights import as_values
+
+if TYPE_CHECKING:
+    from jfail.scheduling._schedules import Step
 
 __all__ = ["Aggregator"]
 
@@ -301,8 +305,8 @@ class Aggregator:
             raise JfailError(f"The key {key} is out of range. Give one from 0 to {self._num_keys - 1}.")
         return inside
 
-    def _step(self, key: Any) -> Step:
-        return Step._make([0] * len(Step._fields))._replace(height=self._tree.height, key=key)
+    def _step(self, key: Any) -> Any:
+        return types.SimpleNamespace(height=self._tree.height, key=key)
 
     def _places(self, key: Any) -> jax.Array:
         return jnp.array([*self._tree.locate(self._step(key)), -1])

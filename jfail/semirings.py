@@ -21,6 +21,7 @@ import numpy as np
 
 from jfail._base.axioms import check_axioms
 from jfail._base.errors import JfailError
+from jfail._base.logs import safe_log
 from jfail._base.values import Value, is_traced
 
 __all__ = [
@@ -136,10 +137,6 @@ def _first_best(better: _Binary, zero: float) -> _Binary:
     return plus
 
 
-def _safe_log(x: jax.Array) -> jax.Array:
-    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
-
-
 def _same(x: Any) -> Any:
     return x
 
@@ -163,7 +160,7 @@ def _signed_total(terms: Sequence[tuple[jax.Array, jax.Array]]) -> tuple[jax.Arr
     peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, [log for _, log in terms]))
     shift = jnp.where(jnp.isinf(peak), 0, peak)
     total = functools.reduce(operator.add, [sign * jnp.exp(log - shift) for sign, log in terms])
-    return jnp.where(total < 0, -1, 1).astype(total.dtype), shift + _safe_log(jnp.abs(total))
+    return jnp.where(total < 0, -1, 1).astype(total.dtype), shift + safe_log(jnp.abs(total))
 
 
 Real = Semiring(
@@ -175,7 +172,7 @@ Real = Semiring(
     negate=operator.neg,
     invert=lambda x: 1 / x,
     commutative=True,
-    to_log=_safe_log,
+    to_log=safe_log,
     from_log=jnp.exp,
 )
 """Real numbers under + and ×."""

@@ -19,14 +19,14 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from test_lattices import BINARY
+from files.test_lattices import BINARY
 
 import jfail
 from jfail import crf
-from jfail._formats.detect import detect_format
-from jfail._formats.emissions import arrays_of
-from jfail._formats.token_lists import read_vocabulary
-from jfail._io.source import open_source
+from jfail._files.detect import detect_format
+from jfail._files.io.source import open_source
+from jfail.ctc._emissions import arrays_of
+from jfail.ctc._token_lists import read_vocabulary
 from jfail.tagger import Tagger, read_tagged
 
 ROOT = Path(__file__).parents[1]

@@ -11,7 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._base.values import Value, constant, flatten, num_rows, rows, stack
-from jfail._programs.schedules import (
+from jfail._scans.inplace import InPlace, Runs
+from jfail._scans.loop import Arrays
+from jfail.fenwick import Design, DivisionRing, FenwickTree, Record, SubtractionTree
+from jfail.scheduling._schedules import (
     BUILD,
     COPY,
     ONE,
@@ -27,9 +30,6 @@ from jfail._programs.schedules import (
     Machine,
     Step,
 )
-from jfail._scans.inplace import InPlace, Runs
-from jfail._scans.loop import Arrays
-from jfail.fenwick import Design, DivisionRing, FenwickTree, Record, SubtractionTree
 from jfail.semirings import Counting, Semiring, product
 
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from jfail._base.values import read_row, read_rows
-from jfail._programs.schedules import Blocks
 from jfail._scans.loop import Arrays
 from jfail._scans.targets import at_most, scan_rounds
+from jfail.scheduling._schedules import Blocks
 
 # Up to this many levels, each gets code of its own, as wide as it is.
 _UNROLLED = 64

@@ -19,11 +19,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._base.values import Value, constant, flatten, gather, num_rows, read_row, read_rows, select, write_rows
-from jfail._programs.schedules import Blocks
 from jfail._scans.fusion import vectorised
 from jfail._scans.loop import Arrays, Loop, inexact, or_zeros, replaced
 from jfail._scans.spans import Span, scan_levels, static_levels
 from jfail._scans.targets import Target, at_most, scan_steps
+from jfail.scheduling._schedules import Blocks
 from jfail.semirings import Semiring
 
 # Up to this many lanes, adding rows one at a time inside a fused kernel beats XLA's scatter.

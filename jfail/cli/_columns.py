@@ -10,7 +10,7 @@ import numpy as np
 
 from jfail._base.arrays import Floats
 from jfail._base.errors import JfailError, warn
-from jfail._io.source import is_integer
+from jfail._files.io.source import is_integer
 from jfail.automaton import Automaton
 from jfail.cli._sentences import labels_of
 

@@ -9,7 +9,7 @@ import sys
 
 import jfail
 from jfail._base.errors import JfailError
-from jfail._io.output import COMPRESSORS
+from jfail._files.io.output import COMPRESSORS
 from jfail.cli._console import printable, progress, show
 from jfail.cli._inputs import only_automaton
 

@@ -17,13 +17,13 @@ from jfail._base.arrays import Floats
 from jfail._base.errors import JfailError, warn
 from jfail._base.limits import check_limit
 from jfail._base.workers import Workers
-from jfail._formats.emissions import arrays_of
-from jfail._formats.token_lists import read_vocabulary
 from jfail.automaton import Automaton
 from jfail.cli._columns import Columns
 from jfail.cli._console import printable, progress, report, reported, show, show_json
 from jfail.cli._inputs import opened, read_model
 from jfail.cli._sentences import unknown_word
+from jfail.ctc._emissions import arrays_of
+from jfail.ctc._token_lists import read_vocabulary
 
 # A search keeps sequences × frames × states numbers, and a batch stops growing before this many.
 _BATCH_SIZES, _BATCH_NUMBERS = (1, 16), 1 << 28

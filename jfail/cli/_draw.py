@@ -8,7 +8,7 @@ import sys
 
 import jfail
 from jfail._base.errors import JfailError
-from jfail._io.output import open_output
+from jfail._files.io.output import open_output
 from jfail.cli._console import progress
 from jfail.cli._inputs import only_automaton
 

@@ -11,11 +11,11 @@ import numpy as np
 
 import jfail
 from jfail._base.errors import JfailError
-from jfail._formats.files import Item
-from jfail._ngrams.histories import Histories
+from jfail._files.files import Item
 from jfail.automaton import Automaton
 from jfail.cli._console import printable, progress, show, show_json
 from jfail.cli._inputs import automaton_of, each_item, reading_of
+from jfail.ngrams._histories import Histories
 
 _WORST = 5
 

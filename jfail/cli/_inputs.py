@@ -12,13 +12,13 @@ from typing import IO, Any
 from tqdm.utils import CallbackIOWrapper
 
 from jfail._base.errors import JfailError, warn
-from jfail._formats.files import Item, items
-from jfail._formats.lattices.kaldi import split_specifier
-from jfail._formats.lattices.lattice import Lattice
-from jfail._formats.openfst.reader import convert_weights
-from jfail._formats.openfst.symbols import read_symbols
-from jfail._formats.reading import Reading
-from jfail._io.source import Source, open_source
+from jfail._files.files import Item, items
+from jfail._files.io.source import Source, open_source
+from jfail._files.lattices.kaldi import split_specifier
+from jfail._files.lattices.lattice import Lattice
+from jfail._files.openfst.reader import convert_weights
+from jfail._files.openfst.symbols import read_symbols
+from jfail._files.reading import Reading
 from jfail.automaton import EPSILON, Automaton
 from jfail.cli._console import progress, reported
 from jfail.semirings import Log

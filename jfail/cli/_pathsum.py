@@ -12,8 +12,8 @@ import numpy as np
 import jfail
 from jfail import semirings
 from jfail._base.errors import CycleError, JfailError, warn
-from jfail._formats.files import Item
-from jfail._formats.openfst.reader import convert_weights
+from jfail._files.files import Item
+from jfail._files.openfst.reader import convert_weights
 from jfail.automaton import EPSILON, Automaton
 from jfail.cli._console import printable, progress, show, show_json
 from jfail.cli._inputs import automaton_of, each_item, reading_of

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from jfail._base.errors import JfailError
-from jfail._ngrams.words import BEGIN, END, UNKNOWN_WORDS
 from jfail.cli._console import progress, show, show_json
 from jfail.cli._inputs import opened, read_model, warn_of_unused
 from jfail.cli._sentences import score_sentences, sentences_of, unknown_word, warn_of_lacking
-from jfail.scorer import Scorer
+from jfail.ngrams._words import BEGIN, END, UNKNOWN_WORDS
+from jfail.scorer._scorer import Scorer
 
 
 def perplexity(options: argparse.Namespace) -> bool:

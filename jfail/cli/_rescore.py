@@ -10,16 +10,16 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from jfail._base.errors import JfailError
-from jfail._formats.files import Item
-from jfail._formats.lattices.writers import as_field
-from jfail._formats.reading import Reading
-from jfail._ngrams.words import SENTENCE_MARKS
+from jfail._files.files import Item
+from jfail._files.lattices.writers import as_field
+from jfail._files.reading import Reading
 from jfail.cli._console import printable, progress, reported, show, show_json, summary_lines
 from jfail.cli._inputs import each_item, read_model, reading_of, split_name
 from jfail.cli._sentences import unknown_word
 from jfail.lattices import Lattice, Rescored, Rescorer
 from jfail.lattices._files import FOR_LATTICES, lattice_of, output_format, writer
 from jfail.lattices._results import BATCH_SIZE
+from jfail.ngrams._words import SENTENCE_MARKS
 
 _LEAST_SHOWN = 0.001
 

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from jfail._base.errors import JfailError, warn
-from jfail._io.source import Source, shown, split_fields
-from jfail._ngrams.words import END
+from jfail._files.io.source import Source, shown, split_fields
 from jfail.automaton import Automaton
 from jfail.cli._console import as_json, printable, progress, reported, show, summary_lines
 from jfail.cli._inputs import read_model, standard_input, warn_of_unused
 from jfail.cli._sentences import labels_of, score_sentences, sentences_of, unknown_word, warn_of_lacking
-from jfail.scorer import Scorer
+from jfail.ngrams._words import END
+from jfail.scorer._scorer import Scorer
 
 
 def score(options: argparse.Namespace) -> bool:
@@ -110,7 +110,7 @@ def _summed_record(
     words: list[str], model: Automaton, blank: str, unknown: Any, options: argparse.Namespace
 ) -> dict[str, Any]:
     # Imported here, since scheduling needs SciPy, which takes longer to load than plain sentences take to score.
-    from jfail.strings import fill_blanks
+    from jfail.products._strings import fill_blanks
 
     if options.per_word:
         warn(f"{shown(' '.join(words))} has a blank, so its words have no scores of their own.")

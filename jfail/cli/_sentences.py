@@ -11,12 +11,12 @@ import numpy as np
 
 from jfail._base.arrays import Floats, Ints, offsets
 from jfail._base.errors import JfailError
-from jfail._io.source import Source, is_integer, split_fields
-from jfail._ngrams.words import LISTED
-from jfail._scoring.stream import stream_scores
+from jfail._files.io.source import Source, is_integer, split_fields
 from jfail.automaton import Automaton
 from jfail.cli._console import reported
-from jfail.scorer import Scorer, word_ids
+from jfail.ngrams._words import LISTED
+from jfail.scorer._scorer import Scorer, word_ids
+from jfail.scorer._stream import stream_scores
 
 
 class Scored(NamedTuple):

@@ -11,17 +11,18 @@ from collections.abc import Sequence
 from typing import Any
 
 from jfail._base.errors import JfailError
-from jfail._formats.tagged import Tagged, Token, is_conllu, looks_like_columns, parse_tagged
-from jfail._io.container import is_saved
-from jfail._io.output import open_output
-from jfail._io.source import Source, split_fields
-from jfail._tagging import saving, training
-from jfail._tagging.features import features
-from jfail._tagging.metrics import accuracy, are_span_tags, entity_scores
-from jfail._tagging.model import Model
-from jfail._tagging.settings import Settings
+from jfail._files.io.container import is_saved
+from jfail._files.io.output import open_output
+from jfail._files.io.source import Source, split_fields
 from jfail.cli._console import printable, progress, report, reported, show, show_json
 from jfail.cli._inputs import opened
+from jfail.tagger import _saving as saving
+from jfail.tagger import _training as training
+from jfail.tagger._features import features
+from jfail.tagger._metrics import accuracy, are_span_tags, entity_scores
+from jfail.tagger._model import Model
+from jfail.tagger._settings import Settings
+from jfail.tagger._tagged_files import Tagged, Token, is_conllu, looks_like_columns, parse_tagged
 
 _PUNCTUATED = re.compile(r"([(\[\"“„«¿¡]*)(.*?)([)\]\"”“».,;:!?…]*)", re.DOTALL)
 

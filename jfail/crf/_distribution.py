@@ -11,19 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jfail._base.checks import require_count, require_key
 from jfail._base.errors import JfailError, warn
+from jfail._base.logs import at_least_zero, finite_part, subtract_peak
 from jfail._base.padding import Padding
 from jfail._base.sharding import auto_sharded, leading_axes
 from jfail._base.values import is_traced, with_dtype
-from jfail._chains import sums
-from jfail._chains.arithmetic import subtract_peak
-from jfail._chains.best import best_labels
-from jfail._chains.model import Model
-from jfail._chains.search import in_order, search
-from jfail._programs.positions import Position
-from jfail._search.beam import at_least_zero, finite_part, require_count, require_key
 from jfail.automaton import Automaton
-from jfail.chain import as_mask, unroll
+from jfail.chain._chain import as_mask, unroll
+from jfail.chain._model import Model
+from jfail.chain._position import Position
+from jfail.chain._search.beam import in_order, search
+from jfail.chain._search.best import best_labels
+from jfail.chain._sums import queries as sums
 from jfail.crf._contexts import Contexts
 from jfail.crf._scores import chain_model, ngram_scores, with_bans
 from jfail.semirings import Log, MaxPlus

@@ -10,8 +10,8 @@ import numpy as np
 
 from jfail._base.errors import JfailError
 from jfail._base.values import on_device
-from jfail._io.container import damage_reported, read_container, write_container
-from jfail._io.source import PathOrFile, open_source
+from jfail._files.io.container import damage_reported, read_container, write_container
+from jfail._files.io.source import PathOrFile, open_source
 from jfail.crf._contexts import Contexts
 from jfail.crf._tables import END, START, Ngram
 

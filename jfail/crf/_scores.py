@@ -15,10 +15,10 @@ from jax import lax
 
 from jfail._base.arrays import Ints
 from jfail._base.values import gather, varying_like
-from jfail._chains.model import Model
-from jfail._chains.walkers import in_own_lane
-from jfail._scoring.walk import walk
+from jfail.chain._model import Model
+from jfail.chain._search.walkers import in_own_lane
 from jfail.crf._contexts import Contexts
+from jfail.scorer._walk import walk
 
 
 def chain_model(contexts: Contexts, weights: jax.Array, emissions: jax.Array, mask: jax.Array) -> Model:

@@ -13,12 +13,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from jfail._base.arrays import Ints, arange, where
-from jfail._ngrams.marks import Marks
-from jfail._ngrams.trie import Trie
-from jfail._programs.positions import Position
-from jfail._scheduling.position import schedule_position
-from jfail._scoring import tables as hashed
 from jfail.automaton import Automaton
+from jfail.chain._position import Position
+from jfail.chain._scheduling import schedule_position
+from jfail.ngrams._marks import Marks
+from jfail.ngrams._trie import Trie
+from jfail.scorer import _tables as hashed
 
 START = "<s>"
 """Stands before a sequence's first tag in an n-gram."""

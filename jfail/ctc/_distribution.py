@@ -12,16 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jfail._base.checks import require_key, require_paths
 from jfail._base.errors import JfailError, warn
+from jfail._base.logs import at_least_zero, finite_peak, log_total, subtract_peak
 from jfail._base.padding import Padding, is_staging, power_of_two, resized
 from jfail._base.sharding import auto_sharded, leading_axes
 from jfail._base.values import gather, is_traced, varying_like, with_dtype
-from jfail._chains import sums
-from jfail._chains.arithmetic import finite_peak, log_total, subtract_peak
-from jfail._chains.best import best_labels
-from jfail._chains.model import Model
-from jfail._chains.search import search
-from jfail._scoring.weighing import (
+from jfail.chain._chain import as_mask
+from jfail.chain._model import Model
+from jfail.chain._search.beam import search
+from jfail.chain._search.best import best_labels
+from jfail.chain._sums import queries as sums
+from jfail.ctc import _transcripts
+from jfail.ctc._alignments import packed
+from jfail.ctc._topology import Topology
+from jfail.ctc._transcripts import Transcript
+from jfail.scorer._weighing import (
     ending_weights,
     has_one_start,
     opening_weight,
@@ -29,12 +35,6 @@ from jfail._scoring.weighing import (
     require_one_start,
     sentence_weights,
 )
-from jfail._search.beam import at_least_zero, require_key, require_paths
-from jfail.chain import as_mask
-from jfail.ctc import _transcripts
-from jfail.ctc._alignments import packed
-from jfail.ctc._topology import Topology
-from jfail.ctc._transcripts import Transcript
 from jfail.semirings import Log
 from jfail.weights import Weights, as_array, as_values, checked, log_weights
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError, warn
-from jfail._ngrams.words import SENTENCE_MARKS, UNLISTED, Words, listed
-from jfail._scoring.tables import Tables
-from jfail._scoring.walk import LACKING
+from jfail.ngrams._words import SENTENCE_MARKS, UNLISTED, Words, listed
+from jfail.scorer._tables import Tables
+from jfail.scorer._walk import LACKING
 
 
 def checked_tokens(tokens: Any, blank: Any) -> tuple[tuple[Hashable, ...], int]:

@@ -14,17 +14,17 @@ from scipy.sparse import csgraph
 from jfail._base.arrays import Flags, Ints, arange, distinct, pair_keys, ranges, sort_order, where
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
+from jfail._base.pytrees import static
 from jfail._base.values import on_device
-from jfail._ngrams.marks import Marks
-from jfail._ngrams.words import Words
-from jfail._programs.built import Built
-from jfail._programs.positions import Position
-from jfail._programs.schedules import static
-from jfail._scheduling.position import schedule_position
-from jfail._scheduling.trees import FailureForest
-from jfail._scoring.tables import Tables
+from jfail._built import Built
 from jfail.automaton import Automaton, fallback_table, require_automaton
+from jfail.chain._position import Position
+from jfail.chain._scheduling import schedule_position
 from jfail.ctc._tokens import checked_tokens, column_ids
+from jfail.ngrams._marks import Marks
+from jfail.ngrams._words import Words
+from jfail.scheduling._trees import FailureForest
+from jfail.scorer._tables import Tables
 
 _REMEDY = "CTC needs a model with one path for each text, as an n-gram model has"
 

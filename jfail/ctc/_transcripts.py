@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jfail._base.logs import finite_peak
 from jfail._base.values import varying_like
-from jfail._chains.arithmetic import finite_peak
 from jfail.semirings import Log
 
 

@@ -13,15 +13,15 @@ from typing import Any
 import jax
 
 from jfail._base.errors import FormatError, JfailError
-from jfail._formats.files import Item, items
-from jfail._formats.lattices.kaldi import split_specifier
-from jfail._formats.lattices.lattice import Lattice, file_key, from_automaton
-from jfail._formats.lattices.writers import kaldi_entry, slf_file
-from jfail._formats.openfst.reader import convert_weights
-from jfail._formats.openfst.symbols import SymbolTable, read_symbols
-from jfail._formats.reading import Reading, require_choice, require_frame
-from jfail._io.output import open_compressed, open_output
-from jfail._io.source import PathOrFile, open_source
+from jfail._files.files import Item, items
+from jfail._files.io.output import open_compressed, open_output
+from jfail._files.io.source import PathOrFile, open_source
+from jfail._files.lattices.kaldi import split_specifier
+from jfail._files.lattices.lattice import Lattice, file_key, from_automaton
+from jfail._files.lattices.writers import kaldi_entry, slf_file
+from jfail._files.openfst.reader import convert_weights
+from jfail._files.openfst.symbols import SymbolTable, read_symbols
+from jfail._files.reading import Reading, require_choice, require_frame
 from jfail.semirings import Log
 
 FOR_LATTICES: dict[str, Any] = {"usual_side": "output", "doubts_side": True, "as_spoken": True}

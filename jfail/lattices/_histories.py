@@ -11,10 +11,10 @@ import numpy as np
 from jfail._base.arrays import Ints, arange, offsets, sort_order, where
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
-from jfail._formats.lattices.lattice import END, LANGUAGE, Lattice
-from jfail._intersection.matching import SILENT, ModelIndex
-from jfail._scheduling.levels import cycle_error, find_cycle, graph_from_edges, levels
+from jfail._files.lattices.lattice import END, LANGUAGE, Lattice
 from jfail.automaton import Automaton
+from jfail.products._matching import SILENT, ModelIndex
+from jfail.scheduling._levels import cycle_error, find_cycle, graph_from_edges, levels
 from jfail.weights import fields
 
 _Reached = dict[int, float]

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jfail._base.errors import JfailError, warn
-from jfail._formats.lattices.lattice import (
+from jfail._files.lattices.lattice import (
     LANGUAGE,
     NGRAM,
     OTHER,
@@ -22,15 +22,15 @@ from jfail._formats.lattices.lattice import (
     weighed,
     with_settings,
 )
-from jfail._formats.openfst.reader import convert_weights
-from jfail._formats.reading import require_choice
-from jfail._intersection.matching import ModelIndex
-from jfail._ngrams.words import UNLISTED
+from jfail._files.openfst.reader import convert_weights
+from jfail._files.reading import require_choice
 from jfail.automaton import ANY, EPSILON, Automaton, nonzero_rows, require_automaton
 from jfail.expansion import expand
 from jfail.lattices._histories import Histories, with_model
 from jfail.lattices._results import BATCH_SIZE, Prepared, Rescored, rescored
 from jfail.lattices._vocabulary import Vocabulary
+from jfail.ngrams._words import UNLISTED
+from jfail.products._matching import ModelIndex
 from jfail.semirings import Log
 
 _BATCH_ARCS = 50_000

@@ -12,17 +12,17 @@ import numpy as np
 
 from jfail._base.arrays import Floats, Ints, where
 from jfail._base.errors import JfailError, warn
-from jfail._formats.lattices.lattice import Lattice
-from jfail._formats.lattices.times import doubt_of_times, link_times
-from jfail._intersection.api import intersect
-from jfail._ngrams.words import SENTENCE_MARKS
-from jfail._scheduling.api import schedule
+from jfail._files.lattices.lattice import Lattice
+from jfail._files.lattices.times import doubt_of_times, link_times
 from jfail.automaton import ANY, EPSILON, Automaton
 from jfail.backward import marginals, pathsum
 from jfail.lattices._vocabulary import Vocabulary
-from jfail.paths import best_path
-from jfail.products import Products, intersect_batch
-from jfail.strings import best_strings, word_shares
+from jfail.ngrams._words import SENTENCE_MARKS
+from jfail.paths._queries import best_path
+from jfail.products._intersect import intersect
+from jfail.products._products import Products, intersect_batch
+from jfail.products._strings import best_strings, word_shares
+from jfail.scheduling._api import schedule
 from jfail.weights import Weights
 
 BATCH_SIZE = 16

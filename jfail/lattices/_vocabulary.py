@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from jfail._base.errors import JfailError, warn
-from jfail._formats.lattices.lattice import Lattice
-from jfail._intersection.matching import NOTHING, SILENT, ModelIndex
-from jfail._ngrams.words import SENTENCE_MARKS, UNLISTED, listed
+from jfail._files.lattices.lattice import Lattice
 from jfail.automaton import ANY, EPSILON, Automaton
+from jfail.ngrams._words import SENTENCE_MARKS, UNLISTED, listed
+from jfail.products._matching import NOTHING, SILENT, ModelIndex
 
 _MOST_WARNINGS = 10
 _PAUSE = re.compile(r"(?i)[-<\[!+{%].*|sil|sp")

@@ -1,0 +1,100 @@
+"""Builds the automaton of a backoff model: p(w | h) is the listed value, or else backoff(h) × p(w | h shortened)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jfail._base.arrays import Floats, Ints, arange, where
+from jfail._files.io.fields import Vocabulary
+from jfail._files.io.source import Source, shown
+from jfail.automaton import Automaton
+from jfail.ngrams._marks import Unlabelled, with_unlabelled
+from jfail.ngrams._trie import Trie
+from jfail.ngrams._words import UNKNOWN_WORDS, UNLISTED
+
+UNLISTED_SCORE = -100.0
+
+
+class Ngrams(NamedTuple):
+    """The entries of one order: [order, count] words, and [count] log10 scores and backoffs."""
+
+    words: Ints
+    scores: Floats
+    backoffs: Floats
+
+    @classmethod
+    def joined(cls, order: int, parts: Sequence[Ngrams]) -> Ngrams:
+        empty = cls(np.zeros((order, 0), np.int32), np.zeros(0), np.zeros(0))
+        return cls(*(np.concatenate(column, axis=-1) for column in zip(empty, *parts)))
+
+
+def backoff_automaton(source: Source, tables: Sequence[Ngrams], vocabulary: Vocabulary) -> Automaton:
+    """A state is a history that an n-gram extends or that has a backoff; any other acts as its longest such suffix."""
+    unknown = vocabulary.number(next((word for word in UNKNOWN_WORDS if word in vocabulary.numbers), UNLISTED))
+    begin, end = vocabulary.number("<s>"), vocabulary.number("</s>")
+    words = list(vocabulary.numbers)
+    trie, nodes = Trie.of([table.words for table in tables], len(words))
+    score, backoff = by_node(trie, nodes, tables)
+    for table, node in zip(tables, nodes):
+        if len(repeated := where(np.bincount(node)[node] > 1)):
+            ngram = " ".join(words[word] for word in table.words[:, repeated[0]])
+            source.warn(f"the n-gram {shown(ngram)} is listed more than once. The first entry stands.")
+
+    unigrams = score[1 : 1 + len(words)]
+    marked = 1 + where(np.isin(trie.symbol[1:], [begin, end]))
+    ends = trie.symbol[marked] == end
+    openings, unigrams[begin] = np.where(ends, np.nan, score[marked]), 0
+    unigrams[unknown] = UNLISTED_SCORE if np.isnan(unigrams[unknown]) else unigrams[unknown]
+    if len(missing := where(np.isnan(unigrams))):
+        source.warn(f"the word {shown(words[missing[0]])} has no unigram. It gets that of an unknown word.")
+        unigrams[missing] = unigrams[unknown]
+    score_missing(trie, score, backoff)
+
+    states, state_of = trie.states(trie.has_children() | (backoff != 0))
+    final = np.full(len(score), np.nan)
+    endings = 1 + where(trie.symbol[1:] == end)
+    final[trie.parent[endings]] = score[endings]
+    for level in trie.levels():
+        final[level] = np.where(np.isnan(final[level]), backoff[level] + final[trie.link[level]], final[level])
+
+    is_word = np.ones(len(words), bool)
+    is_word[[begin, end]] = False
+    arcs, ln10 = 1 + where(is_word[trie.symbol[1:]]), math.log(10)
+    model = Automaton.from_arrays(
+        state_of[trie.parent[arcs]],
+        (np.cumsum(is_word, dtype=np.int32) - 1)[trie.symbol[arcs]],
+        state_of[arcs],
+        score[arcs] * ln10,
+        failures=(arange(1, len(states)), state_of[trie.link[states[1:]]], backoff[states[1:]] * ln10),
+        initial={int(state_of[1 + begin]): 0.0},
+        final=final[states] * ln10,
+        symbols=[word for word, kept in zip(words, is_word) if kept],
+    )
+    return with_unlabelled(model, Unlabelled(state_of[trie.parent[marked]], state_of[marked], ends, openings))
+
+
+def by_node(trie: Trie, nodes: Sequence[Ints], tables: Sequence[Ngrams]) -> tuple[Floats, Floats]:
+    """Each node's score, or NaN if it is not listed, and its backoff. A table's nodes are the first of `nodes`."""
+    score, backoff = np.full(len(trie.parent), np.nan), np.zeros(len(trie.parent))
+    for order, (table, node) in enumerate(zip(tables, nodes), 1):
+        backwards = node[: len(table.scores)][::-1]  # So that the first of a repeated entry stands.
+        score[backwards] = table.scores[::-1]
+        if order < len(tables):
+            backoff[backwards] = table.backoffs[::-1]
+    return score, backoff
+
+
+def score_missing(trie: Trie, score: Floats, backoff: Floats) -> None:
+    """A pruned model may list `a b c` without `a b`. The arc into `a b` is still needed, with its backed-off score."""
+    for level in trie.levels():
+        nodes = level.start + where(np.isnan(score[level]))
+        history, shorter = trie.parent[nodes], trie.link[nodes]
+        score[nodes] = score[shorter]
+        while len(nodes):
+            score[nodes] += backoff[history]
+            further = trie.link[history] != trie.parent[shorter]
+            nodes, history, shorter = nodes[further], trie.link[history[further]], shorter[further]

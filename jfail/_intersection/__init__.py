@@ -1,1 +1,0 @@
-"""Intersects a lattice with a model, keeping the failure arcs."""

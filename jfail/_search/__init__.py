@@ -1,1 +1,0 @@
-"""Searches that exact backward values guide."""

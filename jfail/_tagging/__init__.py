@@ -1,1 +1,0 @@
-"""Trains and runs a CRF over named features and tags."""

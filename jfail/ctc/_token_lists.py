@@ -1,0 +1,68 @@
+"""Reads the list of a network's tokens, as text or JSON."""
+
+from __future__ import annotations
+
+import json
+import re
+from typing import Any
+
+from jfail._files.io.source import Source, is_integer, is_number, split_fields
+
+
+def read_vocabulary(source: Source) -> list[str]:
+    """The tokens in the order of their columns."""
+    lines = [line for _, line in source.lines()]
+    try:
+        value = json.loads(text := "\n".join(lines))
+    except (ValueError, RecursionError) as error:
+        if re.match(r'\s*[\[{]\s*"[^\n]*"', text):  # A list in text may well start with a bracket, as [PAD] does.
+            raise source.error(f"the JSON is damaged ({error!s:.80}). Correct it.") from None
+        value = None
+    tokens = _from_json(source, value) if isinstance(value, str | list | dict) else _from_text(source, lines)
+    if not tokens:
+        raise source.error("the file lists no tokens. Give one a line, or a JSON list.")
+    return tokens
+
+
+def _from_json(source: Source, value: Any) -> list[str]:
+    if isinstance(value, dict):
+        if all(type(column) is int for column in value.values()):
+            return _by_column(source, list(value.items()))
+        value = value.get("labels")
+    if isinstance(value, str | list) and all(isinstance(token, str) for token in value):
+        return list(value)
+    raise source.error('the JSON is not a list of tokens. Give ["a", "b"], {"a": 0, "b": 1} or {"labels": ["a", "b"]}.')
+
+
+def _from_text(source: Source, lines: list[str]) -> list[str]:
+    """One token a line. A second field on every line is the token's column, or else a count or a score."""
+    while lines and not lines[-1]:
+        lines.pop()
+    rows = [split_fields(line) for line in lines]
+    if all(len(row) < 2 for row in rows):
+        return [row[0] if row else line[:1] for row, line in zip(rows, lines)]
+    pairs = []
+    for number, (row, line) in enumerate(zip(rows, lines), 1):
+        row = [" ", *row] if len(row) == 1 and line[0] == " " else row
+        if row and (len(row) != 2 or not is_number(row[1])):
+            raise source.error("give one token a line, alone or followed by its column, on every line alike.", number)
+        pairs += [row] * bool(row)
+    columns = [int(column) for _, column in pairs if is_integer(column)]
+    # Counts and scores never rise from line to line.
+    if len(columns) == len(pairs) and (
+        columns != sorted(columns, reverse=True) or columns[0] == len(pairs) - 1 > columns[-1] == 0
+    ):
+        return _by_column(source, [(token, column) for (token, _), column in zip(pairs, columns)])
+    return [token for token, _ in pairs]
+
+
+def _by_column(source: Source, pairs: list[tuple[str, int]]) -> list[str]:
+    """Columns that start at 1 leave the first to a blank that has no name."""
+    pairs = sorted(pairs, key=lambda pair: pair[1])
+    pairs = [("", 0), *pairs] if pairs and pairs[0][1] == 1 else pairs
+    for expected, (token, column) in enumerate(pairs):
+        if column != expected:
+            raise source.error(
+                f"{token!r} has the column {column}, where {expected} is due. Give each column one token."
+            )
+    return [token for token, _ in pairs]

@@ -1,0 +1,57 @@
+"""How well predicted tags match gold ones. A gold tag of None is not counted."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from jfail.tagger._labels import tags_of
+
+_SPAN_TAG = re.compile(r"([BIESLUM])(?:[-_](.*))?", re.DOTALL)
+
+
+def accuracy(predicted: Iterable[Sequence[Any]], gold: Iterable[Sequence[Any]]) -> float:
+    """A tag that training never saw counts as a mistake."""
+    pairs = (pair for rows in zip(predicted, gold) for pair in zip(*rows) if pair[1] is not None)
+    right = [ours == theirs or (type(theirs) is not str and ours in tags_of(theirs, "A tag")) for ours, theirs in pairs]
+    return sum(right) / len(right) if right else math.nan
+
+
+def are_span_tags(tags: Iterable[Any]) -> bool:
+    """Whether the tags are those of BIO, BIOES or the like, and not letters that happen to be B and I."""
+    others = [tag for tag in tags if tag != "O"]
+    if not all(isinstance(tag, str) and _SPAN_TAG.fullmatch(tag) for tag in others):
+        return False
+    return any(len(tag) > 1 for tag in others) or {"B", "I"} <= set(others) or {"B", "E"} <= set(others)
+
+
+def entities(tags: Sequence[Any]) -> set[tuple[int, int, str]]:
+    """Each span's first token, its last, and its kind. As in CoNLL's scoring, a stray `I-` opens a span."""
+    spans, is_open = list[tuple[int, int, str]](), False
+    for at, tag in enumerate(tags):
+        found = _SPAN_TAG.fullmatch(tag) if isinstance(tag, str) else None
+        if found and is_open and found[1] in "IMEL" and spans[-1][2] == (found[2] or ""):
+            spans[-1] = spans[-1][0], at, spans[-1][2]
+        elif found:
+            spans.append((at, at, found[2] or ""))
+        is_open = bool(found and found[1] in "BIM")
+    return set(spans)
+
+
+def entity_scores(predicted: Iterable[Sequence[Any]], gold: Iterable[Sequence[Any]]) -> dict[str, float]:
+    """Precision, recall and F1 over whole spans, in the sentences that are fully labelled."""
+    pairs = [
+        (entities(ours), entities(theirs))
+        for ours, theirs in zip(predicted, gold)
+        if all(isinstance(x, str) for x in theirs)
+    ]
+    right, found, wanted = (
+        sum(map(len, sets)) for sets in ([a & b for a, b in pairs], [a for a, _ in pairs], [b for _, b in pairs])
+    )
+    return {
+        "precision": right / max(found, 1),
+        "recall": right / max(wanted, 1),
+        "f1": 2 * right / max(found + wanted, 1),
+    }

@@ -1,0 +1,219 @@
+"""`Tagger`: the tagger as an estimator of scikit-learn."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from jfail._base.arrays import where
+from jfail._base.checks import require_count
+from jfail._base.errors import JfailError
+from jfail._files.io.source import PathOrFile
+from jfail.crf import END, START
+from jfail.tagger import _saving as saving
+from jfail.tagger._labels import Tag, rows_of
+from jfail.tagger._metrics import accuracy
+from jfail.tagger._model import Model
+from jfail.tagger._settings import Settings
+from jfail.tagger._training import train
+
+try:
+    from sklearn.base import BaseEstimator
+    from sklearn.exceptions import NotFittedError
+except ImportError as error:
+    raise ImportError("jfail.tagger needs the extra `tagger`. Install it: pip install scikit-learn") from error
+
+_USUAL = Settings()
+
+
+class _Rows(list[Any]):
+    """A list that NumPy takes for one object a sentence, so that `cross_val_predict` can join ragged ones."""
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return np.fromiter(self, object, len(self))
+
+    def __reduce__(self) -> Any:
+        return list, (list(self),)
+
+
+class Tagger(BaseEstimator):
+    """A variable-order CRF over tokens' features, trained by averaged Adagrad.
+
+    `X[i][t]` is a list of strings or a dict, in which a string value is an indicator, a number or a boolean is a
+    weight, and nested names are joined with colons. Features that training never saw are ignored.
+
+    Args:
+        order: the most tags of history.
+        min_count: how often a tag n-gram must occur to get a weight. With up to 64 tags, every pair gets one.
+        c1: the coefficient of the L1 penalty on the summed loss, as in CRFsuite.
+        c2: that of the squared L2 penalty.
+        max_iterations: passes over the data.
+        learning_rate: Adagrad's.
+        dropout: how often training hides a feature that occurs once. Frequent ones are hidden less.
+        bio: whether only well-formed BIO or BIOES taggings are possible. None tells from the tags and the data.
+        random_state: the seed, which makes a run repeatable; None takes a fresh one.
+        verbose: whether to show progress. None does so on a terminal.
+
+    >>> from jfail.tagger import features
+    >>> X = [features(text.split()) for text in ("the dog barks", "a cat sleeps")]
+    >>> tagger = Tagger().fit(X, [["DET", "NOUN", "VERB"]] * 2)
+    >>> tagger.predict([features(["the", "cat"])])
+    [['DET', 'NOUN']]
+    """
+
+    def __new__(cls, *_: Any, **settings: Any) -> Self:
+        if cls is Tagger and (foreign := [name for name in settings if name not in Settings._fields]):
+            raise TypeError(
+                f"Tagger has no setting {', '.join(foreign)}. Of sklearn-crfsuite's, keep only c1, c2, max_iterations "
+                f"and verbose. Its own are {', '.join(Settings._fields)}."
+            )
+        return super().__new__(cls)
+
+    def __init__(
+        self,
+        order: int = _USUAL.order,
+        *,
+        min_count: int = _USUAL.min_count,
+        c1: float = _USUAL.c1,
+        c2: float = _USUAL.c2,
+        max_iterations: int = _USUAL.max_iterations,
+        learning_rate: float = _USUAL.learning_rate,
+        dropout: float = _USUAL.dropout,
+        bio: bool | None = _USUAL.bio,
+        random_state: int | None = _USUAL.random_state,
+        verbose: bool | None = _USUAL.verbose,
+    ) -> None:
+        self.order, self.min_count, self.c1, self.c2, self.max_iterations = order, min_count, c1, c2, max_iterations
+        self.learning_rate, self.dropout, self.bio = learning_rate, dropout, bio
+        self.random_state, self.verbose = random_state, verbose
+
+    def fit(self, X: Iterable[Any], y: Iterable[Any], X_dev: Any = None, y_dev: Any = None) -> Tagger:
+        """Trains afresh. `y[i][t]` is a tag, a set of tags of which any is right, or None if it is not known.
+
+        With a dev set, the best pass is kept, by accuracy or for BIO tags by entity F1, and three worse ones stop it.
+        """
+        if (X_dev is None) != (y_dev is None):
+            raise JfailError("A dev set needs both `X_dev` and `y_dev`. Give the two, or neither.")
+        settings = Settings(**self.get_params()).checked()
+        model, scores = train(X, y, None if X_dev is None else (X_dev, y_dev), settings)
+        self._saved = saving.Saved(model, settings, scores)
+        return self
+
+    def predict(self, X: Iterable[Any], allowed: Any = None) -> list[list[Tag]]:
+        """Each sentence's best tags. `allowed` is shaped like `fit`'s `y`, and limits the tags at each token."""
+        return _Rows(self._model.best(self._model.encode(X), allowed))
+
+    def predict_marginals(self, X: Iterable[Any], allowed: Any = None) -> list[list[dict[Tag, float]]]:
+        """For each token, every tag's probability."""
+        model = self._model
+        return [[dict(zip(model.tags, row)) for row in x.tolist()] for x in model.marginals(model.encode(X), allowed)]
+
+    def predict_nbest(self, X: Iterable[Any], n: int, allowed: Any = None) -> list[list[tuple[list[Tag], float]]]:
+        """For each sentence, up to `n` taggings, best first, each with its probability."""
+        return self._model.nbest(self._model.encode(X), require_count("n", n), allowed)
+
+    def predict_single(self, xseq: Sequence[Any]) -> list[Tag]:
+        """`predict` for one sentence."""
+        return self.predict([xseq])[0]
+
+    def predict_marginals_single(self, xseq: Sequence[Any]) -> list[dict[Tag, float]]:
+        """`predict_marginals` for one sentence."""
+        return self.predict_marginals([xseq])[0]
+
+    def score(self, X: Iterable[Any], y: Iterable[Any]) -> float:
+        """The share of tokens that are tagged rightly."""
+        corpus = self._model.encode(X)
+        return accuracy(self._model.best(corpus), rows_of(y, "y", corpus.lengths))
+
+    @property
+    def classes_(self) -> list[Tag]:
+        """The tags, in the order that training met them."""
+        return list(self._model.tags)
+
+    @property
+    def dev_scores_(self) -> list[float]:
+        """The score on the dev set after each pass."""
+        return list(self._fitted.dev_scores)
+
+    @property
+    def attributes_(self) -> list[str]:
+        """The features' names."""
+        return list(self._model.names)
+
+    @property
+    def num_attributes_(self) -> int:
+        return len(self._model.names)
+
+    @property
+    def size_(self) -> int:
+        """The bytes of the saved form."""
+        return len(self.__getstate__()["saved"]) if self._model else 0
+
+    @property
+    def state_features_(self) -> dict[tuple[str, Tag], float]:
+        """Each weight of a feature with a tag that is not 0."""
+        (dense, bounds, tags, sparse), names, known = self._model.table, self.attributes_, self._model.tags
+        rare, (rows, columns) = len(dense) + np.repeat(np.arange(len(bounds) - 1), np.diff(bounds)), np.nonzero(dense)
+        used = where(sparse != 0)
+        entries = (
+            np.append(rows, rare[used]),
+            np.append(columns, tags[used]),
+            np.append(dense[rows, columns], sparse[used]),
+        )
+        return {(names[row], known[tag]): weight for row, tag, weight in zip(*(x.tolist() for x in entries))}
+
+    @property
+    def transition_features_(self) -> dict[tuple[Tag, ...], float]:
+        """The weight of each pair of tags, or -inf if it is banned. `ngram_features_` has the others too."""
+        return self._ngrams(lambda ngram: len(ngram) == 2 and START not in ngram and END not in ngram)
+
+    @property
+    def ngram_features_(self) -> dict[tuple[Tag, ...], float]:
+        """The weight of each tag n-gram, which may begin with `crf.START` and end with `crf.END`."""
+        return self._ngrams(lambda _: True)
+
+    def _ngrams(self, wanted: Any) -> dict[tuple[Tag, ...], float]:
+        model = self._model
+        weights = dict(zip(model.contexts.ngrams, model.ngrams.tolist()))
+        pairs = (weights | dict.fromkeys(model.contexts.banned, -np.inf)).items()
+        return {tuple(model.tags[x] if isinstance(x, int) else x for x in own): y for own, y in pairs if wanted(own)}
+
+    def save(self, path: PathOrFile) -> None:
+        """Writes jfail's versioned form, which `jfail tag` reads too. The write is atomic."""
+        saving.save(path, self._fitted)
+
+    @classmethod
+    def load(cls, path: PathOrFile) -> Tagger:
+        """Reads what `save` or `jfail train` wrote, or any release's `examples/tagger.py`."""
+        tagger = cls(**(saved := saving.load(path)).settings._asdict())
+        tagger._saved = saved
+        return tagger
+
+    @property
+    def _fitted(self) -> saving.Saved:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError("This Tagger has not been trained. Call `fit` first, or `Tagger.load`.")
+        return self._saved
+
+    @property
+    def _model(self) -> Model:
+        return self._fitted.model
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_saved" in vars(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only plain values and the saved form, so that a pickle loads in every later release."""
+        state = {"attributes": {name: x for name, x in vars(self).items() if name != "_saved"}, "saved": None}
+        if not self.__sklearn_is_fitted__():
+            return state
+        self.save(stream := io.BytesIO())
+        return state | {"saved": stream.getvalue()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(_USUAL._asdict() | state["attributes"])
+        if state["saved"] is not None:
+            self._saved = saving.load(io.BytesIO(state["saved"]))

@@ -1,0 +1,106 @@
+"""Every code sample runs: those in the README, the docs and the docstrings, and the examples."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jfail
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+@pytest.mark.quick_cases("README")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_samples_print_what_their_comments_say(page, folder, capsys):
+    code = "\n".join(blocks(page, "python"))
+    exec(compile(code, str(page), "exec"), {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"(?m)^ *print\(.*\)  # (.*)$", code)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")], ids=lambda page: page.name)
+def test_command_samples_print_what_is_shown(page, folder):
+    for command, shown in re.findall(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)", "".join(blocks(page, "console"))):
+        assert subprocess.check_output(command, shell=True, text=True).expandtabs() == shown
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())]
+    assert links
+    assert not [link for page, link in links if not (page.parent / link).exists()]
+
+
+@pytest.mark.slow
+def test_docstring_samples():
+    names = [module.name for module in pkgutil.walk_packages(jfail.__path__, "jfail.") if "__main__" not in module.name]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 10
+    assert not any(result.failed for result in results)
+
+
+def example(name, *arguments):
+    return subprocess.check_output([sys.executable, ROOT / "examples" / name, *arguments], text=True)
+
+
+@pytest.mark.slow
+def test_the_tagger_trains_saves_loads_and_tags(folder):
+    output = example("tagger.py", "--save", "tagger.jfail")
+    assert float(re.search(r"accuracy ([\d.]+)%", output)[1]) > 90
+    assert example("tagger.py", "--load", "tagger.jfail", "--tag", "The dog can open the old can .") in output
+    assert "can/AUX open/VERB" in output
+    assert (
+        example("tagger.py", "--load", ROOT / "tests/stored/example-tagger-v1.jfail", "--tag", "a dog") == "a/D dog/N\n"
+    )
+
+
+@pytest.mark.slow
+def test_the_demo_shows_each_use():
+    output = example("demo.py")
+    for shown in ("the cat sat on the mat", "tiny the cat sat", "the cat sat\n", "can\tAUX", "1.000077"):
+        assert shown in output
+
+
+@pytest.mark.slow
+def test_the_encoder_learns():
+    assert example("encoder.py") == "accuracy 100%\n"
+
+
+@pytest.mark.slow
+def test_training_on_a_stream_of_lattices_lowers_the_loss(folder):
+    losses = [float(line.split()[-1]) for line in example("train_lattice.py", "trained.arpa").splitlines()]
+    assert 0 < losses[-1] < losses[0] / 3
+    assert Path("trained.arpa").read_text().startswith("\\data\\\nngram 1=22\nngram 2=46\nngram 3=55\n")
+
+
+@pytest.mark.slow
+def test_a_network_learns_by_ctc_and_the_model_helps(folder):
+    output = example("train_ctc.py", "posteriors.png")
+    losses, (without, with_model) = (list(map(float, re.findall(rf"{x} ([\d.]+)", output))) for x in ("loss", "is"))
+    assert losses[-1] < losses[0] / 5
+    assert with_model > 0.9 > without
+    assert Path("posteriors.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_sweep_plots(folder):
+    assert "auto took" in example("sweep.py", "sweep.png", "--alphabets", "8", "--fractions", "0.1")
+    assert Path("sweep.png").read_bytes().startswith(b"\x89PNG")
