@@ -29,8 +29,8 @@ from jfail._scans.sweep import sweep
 from jfail.scheduling._schedules import (
     Circuit,
     Layout,
-    Machine,
     Schedule,
+    Traversal,
     require_properties,
     schedule_program,
     subtracts,
@@ -86,14 +86,16 @@ def prepared(schedule: Schedule, weights: Weights) -> Weights:
     """The weights, checked against the schedule and padded to its bucket, so that compilations are shared."""
     weights = checked(weights, schedule._sizes)
     program = schedule._program
-    require_properties(schedule.algorithm, program.aggregator if isinstance(program, Machine) else "", weights.semiring)
-    return padded_to(weights, program.room)
+    require_properties(
+        schedule.algorithm, program.aggregator if isinstance(program, Traversal) else "", weights.semiring
+    )
+    return padded_to(weights, program.padded_sizes)
 
 
 def run_circuit(circuit: Circuit, weights: Weights) -> Value:
     """The value of every slot."""
     blocks, _, width = circuit.reads.shape
-    for column, length in zip(fields(weights), circuit.room.lengths):
+    for column, length in zip(fields(weights), circuit.padded_sizes.lengths):
         chex.assert_tree_shape_prefix(column, (length,))
     return sweep(weights.semiring, circuit.blocks, input_buffer(weights, blocks * width))
 
@@ -115,7 +117,7 @@ def input_buffer(weights: Weights, room: int = 0) -> Value:
 
 @jax.jit
 @auto_sharded()
-def program_pathsum(program: Circuit | Machine, weights: Weights) -> Value:
+def program_pathsum(program: Circuit | Traversal, weights: Weights) -> Value:
     """`pathsum` on weights that are already checked and padded."""
     semiring = weights.semiring
     if isinstance(program, Circuit):
@@ -125,16 +127,16 @@ def program_pathsum(program: Circuit | Machine, weights: Weights) -> Value:
 
 @jax.jit
 @auto_sharded()
-def _backward_values(program: Circuit | Machine, weights: Weights) -> Value:
+def _backward_values(program: Circuit | Traversal, weights: Weights) -> Value:
     if isinstance(program, Circuit):
         return gather(run_circuit(program, weights), program.states)
-    layout = Layout.of(program.room)
+    layout = Layout.of(program.padded_sizes)
     return rows(run_machine(program, weights.semiring, input_buffer(weights)), slice(layout.final, layout.end))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 @auto_sharded()
-def _marginals(program: Circuit | Machine, weights: Weights, subtracting: bool) -> Weights:
+def _marginals(program: Circuit | Traversal, weights: Weights, subtracting: bool) -> Weights:
     if weights.semiring is Real and not subtracting:
         weights = log_weights(weights, Log)  # The shares are in range even where the total is not.
     total, shares = jax.value_and_grad(program_pathsum, argnums=1)(program, weights)

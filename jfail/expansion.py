@@ -8,7 +8,7 @@ from jfail._base.arrays import chain_sums, offsets, sort_order
 from jfail._base.values import concatenate, filled, rows
 from jfail.automaton import EPSILON, Automaton, require_automaton, starts_of, with_starts
 from jfail.scheduling._circuits.memo import inherited_arcs
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 
 
 def expand(fsa: Automaton) -> Automaton:
@@ -20,7 +20,7 @@ def expand(fsa: Automaton) -> Automaton:
     Raises:
         LimitError: before allocating anything, if there would be more arcs than the limit `expansion`.
     """
-    groups, weights = Groups.of(require_automaton(fsa)), fsa.weights
+    groups, weights = ArcGroups.of(require_automaton(fsa)), fsa.weights
     pairs = inherited_arcs(groups)
     # Each round of copies takes the weights of the round before through one more failure arc.
     distance = chain_sums(pairs.below, pairs.below >= 0)

@@ -27,25 +27,25 @@ from jfail.scheduling._schedules import (
     ZERO,
     Circuit,
     Layout,
-    Machine,
     Step,
+    Traversal,
 )
 from jfail.semirings import Counting, Semiring, product
 
 
-def run_machine(machine: Machine, semiring: Semiring, inputs: Value) -> Value:
+def run_machine(machine: Traversal, semiring: Semiring, inputs: Value) -> Value:
     """The memory after the last step."""
     if machine.aggregator == "fenwick":
         return _run(machine, FenwickTree(machine.height), semiring, inputs)
 
-    def subtracting(machine: Machine, inputs: Value) -> Value:
+    def subtracting(machine: Traversal, inputs: Value) -> Value:
         return _run(machine, SubtractionTree(machine.height), semiring, inputs)
 
     if machine.aggregator == "subtraction":
         return subtracting(machine, inputs)
 
     @jax.custom_jvp
-    def dividing(machine: Machine, inputs: Value) -> Value:
+    def dividing(machine: Traversal, inputs: Value) -> Value:
         paired = (inputs, jnp.zeros(num_rows(inputs), jnp.int32))
         return _run(machine, DivisionRing(machine.height, semiring), product(semiring, Counting), paired)[0]
 
@@ -56,7 +56,7 @@ def run_machine(machine: Machine, semiring: Semiring, inputs: Value) -> Value:
     return dividing(machine, inputs)
 
 
-def _run(machine: Machine, design: Design, semiring: Semiring, inputs: Value) -> Value:
+def _run(machine: Traversal, design: Design, semiring: Semiring, inputs: Value) -> Value:
     memory, structure = flatten(_memory(machine, design, inputs, semiring.one, semiring.zero))
 
     def on_rows(kind: _Kind, fields: jax.Array, read: Arrays, _: Arrays) -> tuple[Arrays, Arrays]:
@@ -72,7 +72,7 @@ def _run(machine: Machine, design: Design, semiring: Semiring, inputs: Value) ->
     return structure.unflatten(scan([machine.steps, machine.length], memory))
 
 
-def _memory(machine: Machine, design: Design, inputs: Value, one: Value, zero: Value) -> Value:
+def _memory(machine: Traversal, design: Design, inputs: Value, one: Value, zero: Value) -> Value:
     def extend(x: jax.Array, one: Any, zero: Any) -> jax.Array:
         blank = jnp.array([one, zero], x.dtype)
         records = jnp.broadcast_to(blank, (machine.records * design.width // 2, *blank.shape))
@@ -82,9 +82,9 @@ def _memory(machine: Machine, design: Design, inputs: Value, one: Value, zero: V
     return jax.tree.map(extend, inputs, one, zero)
 
 
-def _scratch(machine: Machine, design: Design) -> tuple[int, int]:
+def _scratch(machine: Traversal, design: Design) -> tuple[int, int]:
     """The slot of the first record, which stays blank, and of the last few, which take unwanted writes."""
-    first = Layout.of(machine.room).end + machine.sums
+    first = Layout.of(machine.padded_sizes).end + machine.sums
     return first, first + (machine.records - design.span) * design.width
 
 
@@ -163,12 +163,12 @@ def _kinds(design: Design) -> list[_Kind]:
     return [_add, _set, _move, _move, _peek, *[_put, _push, _build] * design.rebuilds]
 
 
-def record_machine(machine: Machine) -> Circuit:
+def record_machine(machine: Traversal) -> Circuit:
     """The circuit that a Fenwick machine computes, with one node a block, for following paths through it.
 
     The machine is run once on slot numbers in place of values, in a semiring whose ⊕ and ⊗ note down a new node.
     """
-    design, layout = FenwickTree(machine.height), Layout.of(machine.room)
+    design, layout = FenwickTree(machine.height), Layout.of(machine.padded_sizes)
     room = len(machine.steps)
 
     def record(kind: _Kind, fields: jax.Array, read: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
@@ -203,4 +203,4 @@ def record_machine(machine: Machine) -> Circuit:
     chain = jnp.stack([constant(ONE, index), layout.initial + index, earlier, states], axis=1)
     nodes = lax.dynamic_update_slice_in_dim(jnp.concatenate([nodes, jnp.zeros_like(chain)]), chain, used, 0)
     length = used + len(states)
-    return Circuit(nodes[:, :, None], length, states, layout.end + length - 1, machine.room)
+    return Circuit(nodes[:, :, None], length, states, layout.end + length - 1, machine.padded_sizes)

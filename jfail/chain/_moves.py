@@ -8,10 +8,10 @@ from jfail._base.arrays import Ints, arange, offsets, pair_keys, ranges, sort_or
 from jfail.automaton import EPSILON
 from jfail.chain._position import ArcList, Moves
 from jfail.scheduling._levels import graph_from_edges, levels
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 
 
-def list_moves(groups: Groups, continuations: Ints, arc_edges: Ints, failure_edges: Ints | None) -> Moves:
+def list_moves(groups: ArcGroups, continuations: Ints, arc_edges: Ints, failure_edges: Ints | None) -> Moves:
     """For an automaton with no cycle of epsilons, given each arc's edge and that of each state's failure arc."""
     fsa, forest = groups.fsa, groups.forest
     is_first = np.zeros(fsa.num_arcs, bool)
@@ -44,7 +44,7 @@ def list_moves(groups: Groups, continuations: Ints, arc_edges: Ints, failure_edg
     )
 
 
-def _listed(groups: Groups, arcs: Ints, least_depth: int) -> ArcList:
+def _listed(groups: ArcGroups, arcs: Ints, least_depth: int) -> ArcList:
     sources, depth, count = groups.fsa.sources[arcs], groups.forest.depth, groups.fsa.num_states
     counts, by_depth = np.bincount(sources, minlength=count).astype(np.int32), sort_order(depth)
     starts, widths = np.empty(count, np.int32), np.zeros(int(depth.max()) + 1, np.int32)

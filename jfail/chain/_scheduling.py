@@ -16,7 +16,7 @@ from jfail.scheduling._circuits.packing import Leveled
 from jfail.scheduling._circuits.wavefront import add_complements
 from jfail.scheduling._levels import find_cycle, graph_from_edges
 from jfail.scheduling._schedules import NUM_CONSTANTS, ONE, ZERO
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 
 _FAN_IN = 4
 _WIDTHS = (8, 32, 128)
@@ -33,7 +33,7 @@ class _Edges(NamedTuple):
     of_failures: Ints
 
     @classmethod
-    def of(cls, groups: Groups, num_arcs: int, num_failures: int) -> _Edges:
+    def of(cls, groups: ArcGroups, num_arcs: int, num_failures: int) -> _Edges:
         arcs, failures, size = arange(groups.fsa.num_arcs), groups.forest.arc, num_arcs + num_failures
         failures = np.where((failures >= 0) & (failures < num_failures), num_arcs + failures, size + 1)
         return cls(size, np.where(arcs < num_arcs, arcs, size + 1), failures)
@@ -45,7 +45,7 @@ class _Edges(NamedTuple):
 class _PositionBuilder(Builder):
     """A builder whose left operands are edges."""
 
-    def __init__(self, groups: Groups, edges: _Edges, continuations: Ints, extra_inputs: int) -> None:
+    def __init__(self, groups: ArcGroups, edges: _Edges, continuations: Ints, extra_inputs: int) -> None:
         self.edges = edges
         super().__init__(groups, _FAN_IN, continuations, extra_inputs)
 
@@ -67,7 +67,7 @@ def schedule_position(
         blank: a label that every state has an arc on. None inherits it, so it can stay out of the sums that they share.
         cyclic: whether paths of every length will be summed, which needs the transpose even beside a dense table.
     """
-    groups, labelled, epsilons = Groups.of(fsa), where(fsa.labels != EPSILON), fsa.labels == EPSILON
+    groups, labelled, epsilons = ArcGroups.of(fsa), where(fsa.labels != EPSILON), fsa.labels == EPSILON
     if epsilons.any() and (
         cycle := find_cycle(graph_from_edges(fsa.sources[epsilons], fsa.targets[epsilons], fsa.num_states))
     ):
@@ -88,7 +88,7 @@ def schedule_position(
     padded = np.pad(targets, (0, max(-len(targets) % 8, _LEAST_ROW - len(targets))))
     table = None if has_epsilons else _table(groups, continuations, padded, edges)
     targets = np.pad(targets, (0, -len(targets) % 4)) if table is None else padded
-    shared, blanks = groups if blank == EPSILON else Groups.of(fsa, blank), labelled[fsa.labels[labelled] == blank]
+    shared, blanks = groups if blank == EPSILON else ArcGroups.of(fsa, blank), labelled[fsa.labels[labelled] == blank]
     builder = _PositionBuilder(shared, edges, continuations, len(targets) + has_epsilons * fsa.num_states)
     builder.add(builder.values[fsa.sources[blanks]], builder.arc_terms(blanks))
     if has_epsilons:
@@ -181,7 +181,7 @@ def _transpose(builder: _PositionBuilder, circuit: Linear, continuations: Ints) 
     return Transpose(reverse, arc_masses, continuations[:num_arcs], *uses, scalable, bool(scalable[edges].all()))
 
 
-def _table(groups: Groups, continuations: Ints, targets: Ints, edges: _Edges) -> Ints | None:
+def _table(groups: ArcGroups, continuations: Ints, targets: Ints, edges: _Edges) -> Ints | None:
     """`Position.table`, unless it would be sparse, or an entry would be a sum."""
     fsa, forest, count, num_edges = groups.fsa, groups.forest, len(targets), edges.size
     factors = int(forest.depth.max(initial=0)) if (edges.of_failures < num_edges).any() else 0

@@ -15,7 +15,7 @@ from jfail._base.values import is_traced
 from jfail.automaton import EPSILON, Automaton, fallback_table, require_automaton, starts_of
 from jfail.ngrams._marks import Marks, Unlabelled, unlabelled_of
 from jfail.ngrams._words import BEGIN, END, Words
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 from jfail.semirings import Log
 from jfail.weights import fields, log_weights
 
@@ -130,7 +130,7 @@ class Histories:
             if (number := words.number(mark)) is not None and (labels == number).any():
                 raise _refusal(f"it reads {mark} as an ordinary word, which need not open or close a sentence")
         whole = dataclasses.replace(model, sources=sources, labels=labels, targets=targets, symbols=self.words)
-        groups = Groups.of(whole)
+        groups = ArcGroups.of(whole)
         if len(twice := where(groups.sizes > 1)):
             raise _refusal(f"it has several arcs for {self.shown(groups.state[twice[0]], groups.label[twice[0]])}")
         fallback, shorter = groups.forest.fallback, np.full(len(arcs), root)

@@ -19,7 +19,7 @@ from jfail._scans.machine import record_machine
 from jfail._scans.targets import scan_rounds
 from jfail.backward import prepared, program_pathsum, run_circuit
 from jfail.paths._beam import choose, trace_back
-from jfail.scheduling._schedules import ONE, Circuit, Layout, Machine, Schedule, schedule_program, subtracts
+from jfail.scheduling._schedules import ONE, Circuit, Layout, Schedule, Traversal, schedule_program, subtracts
 from jfail.semirings import Log, MaxPlus
 from jfail.weights import Weights, log_weights
 
@@ -63,7 +63,7 @@ def entropy(schedule: Schedule, weights: Weights) -> jax.Array:
     return _entropy(*_searchable(schedule, weights))
 
 
-def _searchable(schedule: Schedule, weights: Weights) -> tuple[Circuit | Machine, Weights]:
+def _searchable(schedule: Schedule, weights: Weights) -> tuple[Circuit | Traversal, Weights]:
     program = schedule_program(schedule)
     if subtracts(schedule):
         raise JfailError('A schedule that subtracts cannot follow single paths. Schedule with algorithm="auto".')
@@ -72,16 +72,16 @@ def _searchable(schedule: Schedule, weights: Weights) -> tuple[Circuit | Machine
 
 @jax.jit
 @auto_sharded()
-def _entropy(program: Circuit | Machine, weights: Weights) -> jax.Array:
+def _entropy(program: Circuit | Traversal, weights: Weights) -> jax.Array:
     return entropy_of(functools.partial(program_pathsum, program), log_weights(weights, Log))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @auto_sharded()
-def _paths(program: Circuit | Machine, weights: Weights, key: Any, count: int, longest: int) -> Path:
+def _paths(program: Circuit | Traversal, weights: Weights, key: Any, count: int, longest: int) -> Path:
     circuit = program if isinstance(program, Circuit) else record_machine(program)
     values = run_circuit(circuit, log_weights(weights, MaxPlus if key is None else Log))
-    paths = follow(circuit, values, key, count, longest, to_factors=isinstance(program, Machine))
+    paths = follow(circuit, values, key, count, longest, to_factors=isinstance(program, Traversal))
     assert weights.semiring.from_log
     return paths._replace(weight=weights.semiring.from_log(paths.weight))
 
@@ -90,7 +90,7 @@ def follow(
     circuit: Circuit, values: jax.Array, key: Any, count: int, longest: int, *, to_factors: bool = False
 ) -> Path:
     """The best paths from the circuit's root, or with a key samples, given its log values. Their weights are logs."""
-    fixed, layout = lax.stop_gradient(values), Layout.of(circuit.room)
+    fixed, layout = lax.stop_gradient(values), Layout.of(circuit.padded_sizes)
     factors, ends, prefix = _walk(circuit, fixed, key, count, longest, to_factors)
     found = (prefix + fixed[ends] > -jnp.inf) & (fixed[circuit.root] > -jnp.inf)
     score = jnp.where(found, values[factors].sum(axis=0) + values[ends], -jnp.inf)
@@ -116,7 +116,7 @@ def _walk(
     Returns the [longest, count] left operands on each way, padded with ONE, and each way's last slot and their score.
     `longest` bounds a way's nodes or, with `to_factors`, only its left operands other than ONE.
     """
-    first_node, (_, operands, width) = Layout.of(circuit.room).end, circuit.reads.shape
+    first_node, (_, operands, width) = Layout.of(circuit.padded_sizes).end, circuit.reads.shape
     stay = jnp.where(jnp.arange(operands // 2) == 0, 0, -jnp.inf).astype(values.dtype)[None]
 
     def moving(factor: jax.Array, nodes: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ from jfail._base.arrays import Flags, Ints, where
 from jfail.automaton import ANY, EPSILON, Automaton
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._words import BEGIN, END, SENTENCE_MARKS, UNKNOWN_WORDS, Words
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 
 # What a lattice's arc reads, other than one of the model's labels.
 SILENT, WILDCARD, NOTHING = -1, -2, -3
@@ -28,7 +28,7 @@ class ModelIndex:
         root: the root of the model's failure tree, if it has only one; else -1.
     """
 
-    groups: Groups
+    groups: ArcGroups
     words: Words
     marks: Marks
     epsilons: Ints
@@ -42,7 +42,7 @@ class ModelIndex:
             words, epsilons = Words(model.symbols), where(model.labels == EPSILON)
             reserved = [x for x in map(words.number, (*UNKNOWN_WORDS, BEGIN, END)) if x is not None]
             # The index outlives these weights, so it must not hold them: they may be traced.
-            groups = Groups.of(dataclasses.replace(model, weights=None))  # type: ignore[arg-type]
+            groups = ArcGroups.of(dataclasses.replace(model, weights=None))  # type: ignore[arg-type]
             roots = where(groups.forest.fallback < 0)
             by_state = epsilons[np.argsort(model.sources[epsilons], kind="stable")]
             root = int(roots[0]) if len(roots) == 1 else -1

@@ -79,7 +79,7 @@ class Products:
         return len(self._lattice_starts)
 
     def __repr__(self) -> str:
-        return f"Products({len(self)} lattices, room for {self._circuit.room.arcs:,} arcs)"
+        return f"Products({len(self)} lattices, room for {self._circuit.padded_sizes.arcs:,} arcs)"
 
 
 def intersect_batch(lattices: Iterable[Automaton], model: Automaton, *, unknown: Any = True) -> Products:

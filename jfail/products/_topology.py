@@ -19,7 +19,7 @@ from jfail._base.limits import check_limit
 from jfail.automaton import EPSILON, Automaton, fallback_table
 from jfail.products._factors import LATTICE, MODEL, Factor
 from jfail.products._matching import SILENT, WILDCARD, ModelIndex, match_labels
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 from jfail.weights import FIELDS
 
 
@@ -50,7 +50,7 @@ class Product:
         self._lattice, self._model, self._size = lattice, model, 0
         reads, own, self.symbols = match_labels(lattice, model, unknown)
         relabelled = dataclasses.replace(lattice, labels=reads.clip(EPSILON), symbols=model.groups.fsa.symbols)
-        self._words = Groups.of(relabelled)
+        self._words = ArcGroups.of(relabelled)
         self._silent, self._wildcards = (self._by_state(where(reads == kind)) for kind in (SILENT, WILDCARD))
         self._is_mark = (reads == SILENT) & (own != EPSILON)
         self._has_epsilons = (

@@ -18,10 +18,10 @@ from jfail.scheduling._circuits.packing import Leveled, bucket, pack_circuits
 from jfail.scheduling._circuits.ring import add_ring
 from jfail.scheduling._circuits.wavefront import add_wavefront
 from jfail.scheduling._costs import circuit_costs
-from jfail.scheduling._general.steps import build_machines
+from jfail.scheduling._general.steps import build_traversals
 from jfail.scheduling._levels import cycle_error, find_cycle, graph_from_edges, union_cycle_error
-from jfail.scheduling._schedules import ONE, Circuit, Machine, Schedule, require_properties, schedule_program
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._schedules import ONE, Circuit, Schedule, Traversal, require_properties, schedule_program
+from jfail.scheduling._trees import ArcGroups
 from jfail.weights import Weights, checked, padded_to
 
 _CIRCUITS: dict[str, Callable[[Builder], None]] = {
@@ -72,7 +72,7 @@ def pad(schedule: Schedule, weights: Weights) -> tuple[Schedule, Weights]:
 
     Calling `pathsum` and the rest outside `jit` does this for you.
     """
-    room = schedule_program(schedule).room
+    room = schedule_program(schedule).padded_sizes
     return dataclasses.replace(schedule, _sizes=room), padded_to(checked(weights, schedule._sizes), room)
 
 
@@ -80,14 +80,14 @@ def _schedules(
     automata: Sequence[Automaton], algorithm: str, aggregator: str | None, split: str | None
 ) -> list[Schedule]:
     _require_choice("algorithm", algorithm, ("auto", "general", *_CIRCUITS))
-    groups = [Groups.of(require_automaton(fsa)) for fsa in automata]
-    programs: list[Circuit | Machine]
+    groups = [ArcGroups.of(require_automaton(fsa)) for fsa in automata]
+    programs: list[Circuit | Traversal]
     if algorithm == "general":
         aggregator, split = aggregator or "fenwick", split or "dynamic"
         _require_choice("aggregator", aggregator, ("fenwick", "subtraction", "division"))
         _require_choice("split", split, ("dynamic", "static", "none"))
         require_properties(algorithm, aggregator, automata[0].semiring)
-        programs = [*build_machines(groups, aggregator, split)]
+        programs = [*build_traversals(groups, aggregator, split)]
         counts = [int(program.length) for program in programs]
         longest = max(fsa.num_states for fsa in automata) + 1
     else:
@@ -105,13 +105,13 @@ def _schedules(
     ]
 
 
-def _choose(groups: Sequence[Groups]) -> str:
+def _choose(groups: Sequence[ArcGroups]) -> str:
     costs = [circuit_costs(one) for one in groups]
     allowed = [name for name in costs[0] if name == "wavefront" or all(c[name] <= limit("expansion") for c in costs)]
     return min(allowed, key=lambda name: sum(cost[name] for cost in costs))
 
 
-def _circuit(groups: Groups, algorithm: str) -> Leveled:
+def _circuit(groups: ArcGroups, algorithm: str) -> Leveled:
     fsa, builder = groups.fsa, Builder(groups, _FAN_IN)
     if (loops := fsa.sources[fsa.sources == fsa.targets]).size:  # Most language models end here, before any work.
         raise cycle_error([int(loops[0])])
@@ -130,7 +130,7 @@ def _circuit(groups: Groups, algorithm: str) -> Leveled:
 
 def schedule_totals(fsa: Automaton, starts: Ints, owners: Ints, count: int) -> Leveled:
     """A circuit whose outputs are `count` pathsums, each from the starts that it owns, and then the sum of those."""
-    builder, states = Builder(Groups.of(fsa), _FAN_IN), arange(fsa.num_states)
+    builder, states = Builder(ArcGroups.of(fsa), _FAN_IN), arange(fsa.num_states)
     totals, root = builder.new(count), builder.new(1)
     builder.add(builder.values, Terms(builder.layout.final + states, np.full_like(states, ONE)))
     builder.add(totals[owners], Terms(builder.layout.initial + starts, builder.values[starts]))

@@ -13,7 +13,7 @@ from jfail.automaton import Automaton, require_automaton
 from jfail.scheduling._circuits.wavefront import is_shallow
 from jfail.scheduling._general.order import greedy_order, is_compatible
 from jfail.scheduling._general.splitting import Trees
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Stats:
 
 def stats(fsa: Automaton) -> Stats:
     """Measures an automaton, cyclic or not, in about the time that sorting its arcs takes. Paper, §7."""
-    groups = Groups.of(require_automaton(fsa))
+    groups = ArcGroups.of(require_automaton(fsa))
     forest, labels = groups.forest, len(np.unique(groups.label))
     try:
         compatible = is_compatible(groups, greedy_order(groups))
@@ -95,12 +95,12 @@ def stats(fsa: Automaton) -> Stats:
     )
 
 
-def _local_cost(groups: Groups) -> int:
+def _local_cost(groups: ArcGroups) -> int:
     """What every algorithm pays: the arcs, and each state's initial and final weight."""
     return groups.fsa.num_arcs + 2 * groups.fsa.num_states
 
 
-def circuit_costs(groups: Groups) -> dict[str, int]:
+def circuit_costs(groups: ArcGroups) -> dict[str, int]:
     """The predicted terms of each circuit that does not subtract, in the order that settles a tie."""
     fsa, local = groups.fsa, _local_cost(groups)
     labels = groups.expanded(np.ones(len(groups), np.int32))

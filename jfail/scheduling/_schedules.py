@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jfail._base.errors import JfailError
+from jfail._base.moved import renamed_fields
 from jfail._base.pytrees import static
 from jfail.semirings import Semiring
 from jfail.weights import Sizes
@@ -49,6 +50,7 @@ class Blocks(NamedTuple):
     bounds: tuple[int, ...] | None = None
 
 
+@renamed_fields(room="padded_sizes")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Circuit:
@@ -60,9 +62,9 @@ class Circuit:
     Attributes:
         reads: [blocks, 2 × fan-in, width] slots: each node's left operands, then its right ones.
         length: how many blocks are not padding.
-        states: [room.states] the slot of each backward value.
+        states: [padded states] the slot of each backward value.
         root: the slot of the pathsum.
-        room: the padded sizes of the inputs.
+        padded_sizes: the padded sizes of the inputs.
         levels: [blocks] each block's depth. Blocks of one depth can run at once. None if no two can.
     """
 
@@ -70,7 +72,7 @@ class Circuit:
     length: Any
     states: Any
     root: Any
-    room: Sizes = static()
+    padded_sizes: Sizes = static()
     levels: Any = None
 
     @property
@@ -79,7 +81,7 @@ class Circuit:
 
 
 class Step(NamedTuple):
-    """One step of a `Machine`, or columns of them. A slot that a kind of step does not use is ZERO.
+    """One step of a `Traversal`, or columns of them. A slot that a kind of step does not use is ZERO.
 
     Attributes:
         kind: SUM adds `weight ⊗ target` to `out`. SET multiplies an aggregator by `multiplier`, sets its `key` to
@@ -109,9 +111,10 @@ class Step(NamedTuple):
     since: Any
 
 
+@renamed_fields(room="padded_sizes")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Machine:
+class Traversal:
     """The general algorithm's Visit and Leave operations, cut into steps that update memory in place.
 
     Each final weight is turned into its state's backward value where it lies. After the inputs come `sums` slots
@@ -126,7 +129,7 @@ class Machine:
     steps: Any
     length: Any
     trace: Any
-    room: Sizes = static()
+    padded_sizes: Sizes = static()
     aggregator: str = static()
     height: int = static()
     sums: int = static()
@@ -144,7 +147,7 @@ class Schedule:
         algorithm: the algorithm that it holds, never "auto".
     """
 
-    _program: Circuit | Machine
+    _program: Circuit | Traversal
     _operations: Any
     algorithm: str = static()
     _sizes: Sizes = static()
@@ -181,7 +184,7 @@ class Schedule:
         return "\n".join([repr(self), *lines])
 
 
-def schedule_program(schedule: Schedule) -> Circuit | Machine:
+def schedule_program(schedule: Schedule) -> Circuit | Traversal:
     """The program of a single schedule."""
     if not isinstance(schedule, Schedule):
         raise JfailError(
@@ -195,7 +198,7 @@ def schedule_program(schedule: Schedule) -> Circuit | Machine:
 
 def subtracts(schedule: Schedule) -> bool:
     program = schedule._program
-    return schedule.algorithm == "ring" or (isinstance(program, Machine) and program.aggregator != "fenwick")
+    return schedule.algorithm == "ring" or (isinstance(program, Traversal) and program.aggregator != "fenwick")
 
 
 def require_properties(algorithm: str, aggregator: str, semiring: Semiring) -> None:

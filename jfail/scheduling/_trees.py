@@ -86,7 +86,7 @@ class FailureForest:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Groups:
+class ArcGroups:
     """The non-epsilon arcs, grouped by (state, label) in that order. A group stands for the paper's β(q, a).
 
     Attributes:
@@ -106,7 +106,7 @@ class Groups:
     keys: Ints
 
     @classmethod
-    def of(cls, fsa: Automaton, left_out: int = EPSILON) -> Groups:
+    def of(cls, fsa: Automaton, left_out: int = EPSILON) -> ArcGroups:
         arcs = where((fsa.labels != EPSILON) & (fsa.labels != left_out))
         keys = pair_keys(fsa.sources[arcs], fsa.labels[arcs], len(fsa.symbols))
         order = sort_order(keys)

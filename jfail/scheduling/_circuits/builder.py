@@ -12,7 +12,7 @@ from jfail._base.errors import LimitError
 from jfail._base.limits import MAX_INDEX, check_limit
 from jfail.automaton import EPSILON, sizes_of
 from jfail.scheduling._schedules import ONE, ZERO, Layout
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 
 
 class Terms(NamedTuple):
@@ -131,7 +131,9 @@ class Builder(Nodes):
         values: the first nodes, which are the states' backward values.
     """
 
-    def __init__(self, groups: Groups, fan_in: int, continuations: Ints | None = None, extra_inputs: int = 0) -> None:
+    def __init__(
+        self, groups: ArcGroups, fan_in: int, continuations: Ints | None = None, extra_inputs: int = 0
+    ) -> None:
         self.groups, self.fsa, self.layout = groups, groups.fsa, Layout.of(sizes_of(groups.fsa))
         super().__init__(self.layout.end + extra_inputs, fan_in)
         self.values, self.num_states = self.new(self.fsa.num_states), self.fsa.num_states

@@ -10,7 +10,7 @@ from jfail._base.arrays import Ints, arange, find, offsets, pair_keys, ranges, w
 from jfail._base.limits import check_limit
 from jfail.scheduling._circuits.builder import Builder, Terms
 from jfail.scheduling._schedules import ONE
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 
 
 class Inheritance(NamedTuple):
@@ -27,7 +27,7 @@ class Inheritance(NamedTuple):
     below: Ints
 
 
-def inherited_groups(groups: Groups) -> Inheritance:
+def inherited_groups(groups: ArcGroups) -> Inheritance:
     """A group reaches the depth-first interval of its state, less those of the states that override it."""
     size = int(groups.expanded(np.ones(len(groups), np.int32)).sum())
     check_limit("expansion", size, "Copying inherited labels takes {} entries", 'Use algorithm="wavefront"')
@@ -48,7 +48,7 @@ def inherited_groups(groups: Groups) -> Inheritance:
     return Inheritance(state, origin, np.where(state == groups.state[origin], -1, below))
 
 
-def inherited_arcs(groups: Groups) -> Inheritance:
+def inherited_arcs(groups: ArcGroups) -> Inheritance:
     size = int(groups.expanded(groups.sizes).sum()) + groups.fsa.num_arcs - len(groups.arcs)
     check_limit(
         "expansion",

@@ -29,7 +29,7 @@ def bucket(size: int) -> int:
     return next((room for room in _BUCKETS if size <= room), -(-size >> shift) << shift)
 
 
-def room_for(sizes: Sequence[Sizes], work: int) -> tuple[Sizes, int]:
+def padded_sizes_for(sizes: Sequence[Sizes], work: int) -> tuple[Sizes, int]:
     """Padded sizes for the inputs and for `work` nodes or steps. Small ones share a size, so few shapes occur."""
     arcs, failures, states = map(max, zip(*sizes))
     shared = bucket(max(arcs, failures, states, -(-work // 2)))
@@ -123,7 +123,7 @@ def pack_circuits(circuits: Sequence[Leveled], sizes: Sequence[Sizes]) -> list[C
     """Programs of one shape, from circuits whose outputs are the backward values and then the pathsum."""
     widths = _WIDTHS if max(len(circuit.level) for circuit in circuits) > _BUCKETS[-1] else _WIDTHS[1:2]
     width = min(widths, key=lambda width: sum(circuit.cost(width, _BLOCK_COST) for circuit in circuits))
-    room, nodes = room_for(sizes, max(c.blocks(width) for c in circuits) * width)
+    room, nodes = padded_sizes_for(sizes, max(c.blocks(width) for c in circuits) * width)
     return [pack_circuit(circuit, own, room, nodes, width, room.states) for circuit, own in zip(circuits, sizes)]
 
 

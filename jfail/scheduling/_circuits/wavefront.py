@@ -15,12 +15,12 @@ from jfail.scheduling._circuits.complements import complement_sums
 from jfail.scheduling._circuits.lookups import find_lookups, lookup_terms
 from jfail.scheduling._circuits.persistent import add_persistent_trees
 from jfail.scheduling._schedules import ONE
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 
 _RELAYS_A_GROUP = 4
 
 
-def is_shallow(groups: Groups) -> bool:
+def is_shallow(groups: ArcGroups) -> bool:
     """Whether the relays are few enough to stay within the bound."""
     return int(groups.skipped.sum()) <= _RELAYS_A_GROUP * len(groups)
 

@@ -11,7 +11,7 @@ from jfail._base.arrays import Ints, where
 from jfail._base.limits import check_limit
 from jfail.scheduling._levels import cycle_error, find_cycle, graph_from_edges, union_cycle_error
 from jfail.scheduling._schedules import LEAVE, NEW, SPLIT, VISIT
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 
 
 class Operations(NamedTuple):
@@ -30,7 +30,7 @@ class Operations(NamedTuple):
     other: Ints
 
 
-def greedy_order(groups: Groups) -> list[int]:
+def greedy_order(groups: ArcGroups) -> list[int]:
     """A reverse topological order of arcs and failure arcs that prefers *cheap* states: those that need one Visit.
 
     Each tree has a current state, and its unenumerated failure parents are cheap. A new root is opened only when no
@@ -93,7 +93,7 @@ def greedy_order(groups: Groups) -> list[int]:
     return order
 
 
-def is_compatible(groups: Groups, order: list[int]) -> bool:
+def is_compatible(groups: ArcGroups, order: list[int]) -> bool:
     """Whether each failure tree is enumerated depth first, so that no state is visited twice."""
     forest, states = groups.forest, np.array(order, np.int32)
     states = states[np.argsort(forest.root[states], kind="stable")]
@@ -102,7 +102,7 @@ def is_compatible(groups: Groups, order: list[int]) -> bool:
     return bool(((fallback < 0) | ((start[fallback] <= before) & (before < end[fallback]))).all())
 
 
-def operations(groups: Groups, order: list[int], splits: Callable[[int], bool]) -> Operations:
+def operations(groups: ArcGroups, order: list[int], splits: Callable[[int], bool]) -> Operations:
     """Algorithm 6. `splits(q)` is asked at each Visit of a state with a fallback: copy the aggregator first?"""
     fallback = groups.forest.fallback.tolist()
     is_fallback = (np.bincount(groups.fsa.fallbacks, minlength=len(fallback)) > 0).tolist()

@@ -13,7 +13,7 @@ import numpy as np
 
 from jfail._base.arrays import Flags, Ints
 from jfail.fenwick import LOWEST
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 
 
 def bit_lengths(values: Ints) -> Ints:
@@ -41,7 +41,7 @@ class Trees(NamedTuple):
     rebuilt: Flags
 
     @classmethod
-    def of(cls, groups: Groups, aggregator: str) -> Trees:
+    def of(cls, groups: ArcGroups, aggregator: str) -> Trees:
         forest, labels = groups.forest, np.diff(groups.state_bounds)
         root, count = forest.root, groups.fsa.num_states
         in_tree = np.bincount(root, minlength=count) > 1

@@ -12,7 +12,7 @@ from jfail._base.errors import LimitError
 from jfail._base.limits import MAX_INDEX, check_limit
 from jfail.automaton import EPSILON, sizes_of
 from jfail.fenwick import LOWEST, Design, FenwickTree, SubtractionTree
-from jfail.scheduling._circuits.packing import bucket, room_for
+from jfail.scheduling._circuits.packing import bucket, padded_sizes_for
 from jfail.scheduling._general.memory import allocate
 from jfail.scheduling._general.order import Operations, greedy_order, operations
 from jfail.scheduling._general.splitting import Trees, bit_lengths, dynamic_rule, static_split
@@ -32,10 +32,10 @@ from jfail.scheduling._schedules import (
     VISIT,
     ZERO,
     Layout,
-    Machine,
     Step,
+    Traversal,
 )
-from jfail.scheduling._trees import Groups
+from jfail.scheduling._trees import ArcGroups
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Plan:
         saved: for each operation, the record where it keeps or finds what it overwrote; -1 if it is never undone.
     """
 
-    groups: Groups
+    groups: ArcGroups
     trees: Trees
     operations: Operations
     peeks: Flags
@@ -63,7 +63,7 @@ class Plan:
     records: int
 
     @classmethod
-    def of(cls, groups: Groups, trees: Trees, design: Design, split: str) -> Plan:
+    def of(cls, groups: ArcGroups, trees: Trees, design: Design, split: str) -> Plan:
         size, fsa, forest = trees.size, groups.fsa, groups.forest
         if split == "dynamic":
             splits = dynamic_rule(trees.visit, trees.split)
@@ -212,7 +212,7 @@ def _levels_to_sum(keys: Ints, first: Flags, last: Flags, height: Ints) -> Ints:
     return (keys & left) | (~keys & right)
 
 
-def build_machines(batch: Sequence[Groups], aggregator: str, split: str) -> list[Machine]:
+def build_traversals(batch: Sequence[ArcGroups], aggregator: str, split: str) -> list[Traversal]:
     """Programs of one shape. O(|E| + Σ_q |Σ(q)| × the Visits of q) steps, each O(log |Σ|) with a Fenwick tree."""
     trees = [Trees.of(groups, aggregator) for groups in batch]
     tallest = max(int(each.height.max(initial=0)) for each in trees)
@@ -220,14 +220,14 @@ def build_machines(batch: Sequence[Groups], aggregator: str, split: str) -> list
     design: Design = FenwickTree(height) if aggregator == "fenwick" else SubtractionTree(height)
     plans = [Plan.of(groups, each, design, split) for groups, each in zip(batch, trees)]
     work = max(max(plan.length, len(plan.operations.kind)) for plan in plans) + 1
-    room, steps = room_for([sizes_of(groups.fsa) for groups in batch], work)
+    room, steps = padded_sizes_for([sizes_of(groups.fsa) for groups in batch], work)
     layout = Layout.of(room)
     sums = bucket(max(min(room.states, 2048), *(int(plan.summed.sum()) for plan in plans)))
     records = bucket(max(min(room.states, 2048), *(plan.records + design.span for plan in plans)))
     if max(layout.end + sums + records * design.width, steps * (4 + 5 * height)) > MAX_INDEX:
         raise LimitError('The schedule needs more memory than 32-bit indices reach. Use algorithm="wavefront".')
     return [
-        Machine(
+        Traversal(
             plan.steps(steps, layout, layout.end + sums, design),
             np.int32(plan.length),
             plan.trace(steps),
