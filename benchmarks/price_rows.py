@@ -19,9 +19,9 @@ from benchmarks.crf_rows import czech_contexts, draw, ours, with_gradient
 from benchmarks.cuda import compiled, launches
 from benchmarks.measure import agree, count_row, medians, row
 from jfail import crf
-from jfail._scans import fusion, inplace, loop, spans, sweep
+from jfail._scans import fusion, inplace, loop, sweep
 from jfail.chain import _arithmetic as arithmetic
-from jfail.chain import _linear as linear
+from jfail.chain import _circuit as linear
 from jfail.chain import _scheduling as position
 from jfail.chain import _sub_batches as groups
 from jfail.chain import _transitions as transitions
@@ -132,5 +132,5 @@ def cuda_prices(data: Path) -> None:
     contexts = crf.Contexts.from_sequences(np.random.default_rng(0).integers(20, size=(12, 9)), 20, order=2)
     for name, levels in (("with", spans._UNROLLED), ("without", 0)):
         jax.clear_caches()
-        with mock.patch.object(spans, "_UNROLLED", levels):
+        with mock.patch.object(levels, "_UNROLLED", levels):
             count_row(name, launches(compiled(*_gradient(contexts)[:3])[1]).kernels, "kernels")

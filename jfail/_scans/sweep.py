@@ -20,8 +20,8 @@ from jax import lax
 
 from jfail._base.values import Value, constant, flatten, gather, num_rows, read_row, read_rows, select, write_rows
 from jfail._scans.fusion import vectorised
+from jfail._scans.levels import Span, scan_levels, static_levels
 from jfail._scans.loop import Arrays, Loop, inexact, or_zeros, replaced
-from jfail._scans.spans import Span, scan_levels, static_levels
 from jfail._scans.targets import Target, at_most, scan_steps
 from jfail.scheduling._schedules import Blocks
 from jfail.semirings import Semiring

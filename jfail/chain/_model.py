@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jfail._base.values import Value, concatenate, constant, gather, select, varying_like
-from jfail.chain._linear import WeightedCircuit
+from jfail.chain._circuit import WeightedCircuit
 from jfail.chain._position import Position
 from jfail.semirings import Semiring
 

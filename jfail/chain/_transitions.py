@@ -16,7 +16,7 @@ from jax import lax
 from jfail._base.pytrees import static
 from jfail._base.values import gather, read_rows, write_rows
 from jfail.chain._arithmetic import Arithmetic, Probabilities
-from jfail.chain._linear import WeightedCircuit, with_constants
+from jfail.chain._circuit import WeightedCircuit, with_constants
 from jfail.chain._position import Linear, Position, Transpose
 from jfail.semirings import Log
 

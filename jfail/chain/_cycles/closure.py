@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._base.values import Value, concatenate, constant, equal_rows, flatten, poisoned_unless
+from jfail._scans.float64 import in_float64
 from jfail._scans.loop import inexact, replaced
-from jfail._scans.wide import in_float64
 from jfail.backward import sum_rows
 from jfail.chain._cycles.series import DIVERGES, NOT_A_NUMBER, SUMMED, VAST, Accuracy
 from jfail.chain._cycles.systems import (

@@ -15,8 +15,8 @@ from jax import lax
 from jfail._base.logs import safe_log
 from jfail._base.values import Value, constant, flatten, select
 from jfail._scans.loop import inexact, replaced
+from jfail.chain._circuit import WeightedCircuit
 from jfail.chain._cycles.series import SUMMED, Accuracy, any_series, log_series
-from jfail.chain._linear import WeightedCircuit
 from jfail.chain._position import Linear
 from jfail.semirings import Log, MaxPlus, Real, Semiring
 

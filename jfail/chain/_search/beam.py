@@ -8,7 +8,7 @@ from jax import lax
 
 from jfail._base.logs import subtract_peak
 from jfail._base.values import Value, gather, varying_like
-from jfail.chain._linear import with_constants
+from jfail.chain._circuit import with_constants
 from jfail.chain._model import Model, with_continuations
 from jfail.chain._plain_scans import backward_values
 from jfail.chain._position import Position

@@ -17,7 +17,7 @@ from jfail._scans.fusion import as_one_kernel
 from jfail._scans.loop import Arrays, Loop
 from jfail._scans.targets import Target
 from jfail.chain._arithmetic import Logarithms
-from jfail.chain._linear import with_constants
+from jfail.chain._circuit import with_constants
 from jfail.chain._model import Batch, Model, with_continuations
 from jfail.chain._operands import as_operands, on_batch
 from jfail.chain._passes import Backward, Passes, repeat

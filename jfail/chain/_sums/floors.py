@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jfail._base.logs import finite_peak, subtract_peak
-from jfail.chain._linear import WeightedCircuit
+from jfail.chain._circuit import WeightedCircuit
 from jfail.chain._model import Batch
 from jfail.chain._transitions import Transitions
 from jfail.semirings import Log
