@@ -19,7 +19,7 @@ from benchmarks.crf_rows import czech_contexts, draw, ours, with_gradient
 from benchmarks.cuda import compiled, launches
 from benchmarks.measure import agree, count_row, medians, row
 from jfail import crf
-from jfail._scans import fusion, inplace, loop, sweep
+from jfail._scans import fusion, levels, loop, memory, sweep_derivatives
 from jfail.chain import _arithmetic as arithmetic
 from jfail.chain import _circuit as linear
 from jfail.chain import _scheduling as position
@@ -67,13 +67,17 @@ def _scan_prices(czech: crf.Contexts) -> None:
     long, wide = growth_rows.long(10**5), growth_rows.wide(2 * 10**5)
     off, gradient = mock.patch.object, jax.grad(jfail.pathsum, 1)
     _price("one kernel: Czech", off(fusion, "_ENABLED", False), lambda: _gradient(czech))
-    _price("vectorised lanes: Czech", off(fusion, "_UNROLLED_LANES", ()), lambda: _gradient(czech))
+    _price("vectorised lanes: Czech", off(fusion, "_UNROLLED_ROWS", ()), lambda: _gradient(czech))
     _price(
         "flat memory: general, 32 lanes",
-        off(inplace, "gains_by_flattening", lambda _: False),
+        off(memory.Memory, "flattened", lambda self: self),
         lambda: _pathsum(wide, "general", lanes=32),
     )
-    _price("adding row by row: a gradient", off(sweep, "_ROW_BY_ROW", 0), lambda: _pathsum(long, "auto", gradient))
+    _price(
+        "adding row by row: a gradient",
+        off(sweep_derivatives, "_ROW_BY_ROW", 0),
+        lambda: _pathsum(long, "auto", gradient),
+    )
     _price(
         "different automata in turn",
         _automata_together(),
@@ -130,7 +134,7 @@ def prices(data: Path) -> None:
 def cuda_prices(data: Path) -> None:
     """The kernels of a gradient of order 2 for CUDA, with and without code of its own for each level."""
     contexts = crf.Contexts.from_sequences(np.random.default_rng(0).integers(20, size=(12, 9)), 20, order=2)
-    for name, levels in (("with", spans._UNROLLED), ("without", 0)):
+    for name, most in (("with", levels._MOST_UNROLLED_LEVELS), ("without", 0)):
         jax.clear_caches()
-        with mock.patch.object(levels, "_UNROLLED", levels):
+        with mock.patch.object(levels, "_MOST_UNROLLED_LEVELS", most):
             count_row(name, launches(compiled(*_gradient(contexts)[:3])[1]).kernels, "kernels")

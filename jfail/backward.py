@@ -1,49 +1,73 @@
-"""The backward algorithm: runs a schedule on weights."""
+"""The backward algorithm with failure arcs: runs a schedule on weights.
+
+The backward value β(q) is the sum over the paths that start at the state q, and β(q, a) is the part of it whose first
+label is a. A state that has no arc for a label takes its fallback's β(q, a), times the weight of the failure arc. The
+pathsum is the ⊕ of each state's initial weight ⊗ its backward value.
+
+The host has already chosen the order of the work (`jfail.scheduling`). What is left is one of two scans:
+
+- `scan_steps` runs the paper's general algorithm: Visit and Leave operations on aggregators.
+- `scan_blocks` evaluates an arithmetic circuit, which is how every other algorithm is written down.
+
+`jfail._scans` wraps both in what JAX and XLA require to batch, differentiate and fuse them.
+"""
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
+from collections.abc import Callable, Sequence
 
 import chex
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jfail._base.errors import JfailError
+from jfail._aggregators import rebuild
+from jfail._aggregators.interface import AggregatorKind, Node
+from jfail._aggregators.ring import SubtractionAggregator, run_with_division
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import (
     Value,
+    cast_like,
     concatenate,
     constant,
     filled,
-    fold_rows,
     gather,
     num_rows,
     on_device,
     read_row,
     rows,
     write_rows,
+    zero_rows,
 )
-from jfail._scans.machine import run_machine
-from jfail._scans.sweep import sweep
+from jfail._scans.blocks import Blocks, Buffer, WeightedBlocks
+from jfail._scans.inplace import run_in_place
+from jfail._scans.memory import Branch, Memory
+from jfail._scans.sweep import Sweep
+from jfail.fenwick import FenwickTree
+from jfail.scheduling._general.addresses import Addresses, Operands, Results, initial_memory
 from jfail.scheduling._schedules import (
     Circuit,
     Layout,
+    Program,
     Schedule,
+    Step,
     Traversal,
     require_properties,
     schedule_program,
     subtracts,
 )
-from jfail.semirings import Log, Real, Semiring, exact
+from jfail.semirings import Log, Real, Semiring, require_marginals, require_no_overflow, sum_rows
 from jfail.weights import Weights, checked, fields, log_weights, padded_to
 
 
 def pathsum(schedule: Schedule, weights: Weights) -> Value:
-    """⊕ over all accepting paths of initial ⊗ arcs and failure arcs, left to right ⊗ final. Zero if there is none.
+    """Returns the ⊕ over all accepting paths of initial ⊗ arcs and failure arcs, left to right ⊗ final.
 
-    Needs only a semiring, unless the schedule subtracts. The value and each derivative take time linear in
-    `schedule.operations`. Paper, §2.
+    It is zero if there is no such path. Needs only a semiring, unless the schedule subtracts. The value and each
+    derivative take time linear in `schedule.operations`. Paper, §2.
 
     >>> import jfail
     >>> fsa = jfail.Automaton.from_arcs(
@@ -52,56 +76,239 @@ def pathsum(schedule: Schedule, weights: Weights) -> Value:
     >>> float(pathsum(jfail.schedule(fsa), fsa.weights))
     4.5
     """
-    return exact(program_pathsum(schedule_program(schedule), prepared(schedule, weights)))
+    return require_no_overflow(program_pathsum(schedule_program(schedule), padded_weights(schedule, weights)))
 
 
 def backward_values(schedule: Schedule, weights: Weights) -> Value:
-    """[num_states] values: for each state, the pathsum of the paths that start there, without an initial weight."""
-    values = _backward_values(schedule_program(schedule), prepared(schedule, weights))
-    return exact(_trimmed(values, schedule._sizes.states))
+    """Returns [num_states] values: for each state, the sum over the paths that start there, without initial weight."""
+    values = _backward_values(schedule_program(schedule), padded_weights(schedule, weights))
+    return require_no_overflow(_without_padding(values, schedule._sizes.states))
 
 
 def marginals(schedule: Schedule, weights: Weights) -> Weights:
-    """How often a path uses each arc, failure arc, initial and final weight, on average. It is one gradient.
+    """Returns how often a path uses each arc, failure arc, initial and final weight, on average. It is one gradient.
 
     In `Log` and `Real`, paths count in proportion to their weight. In `MaxPlus` and `Tropical`, only the best one does.
     With no accepting path every marginal is 0. A negative `Real` weight is no probability, and gives NaN.
     """
-    program, weights = schedule_program(schedule), prepared(schedule, weights)
+    program = schedule_program(schedule)
+    weights = padded_weights(schedule, weights)
     require_marginals(weights.semiring)
     result = _marginals(program, weights, subtracts(schedule))
-    arcs, failures, initial, final = map(_trimmed, fields(result), schedule._sizes.lengths)
+    arcs, failures, initial, final = map(_without_padding, fields(result), schedule._sizes.lengths)
     return Weights(arcs, failures, initial, final, weights.semiring)
 
 
-def require_marginals(semiring: Semiring) -> None:
-    if semiring is not Real and not (semiring.to_log and isinstance(semiring.one, float) and semiring.one == 0):
-        raise JfailError(
-            f"Marginals need Log, Real, MaxPlus or Tropical weights, and these are {semiring}. "
-            "Convert them, or differentiate `pathsum` with jax.grad."
+@jax.jit
+@auto_sharded()
+def program_pathsum(program: Program, weights: Weights) -> Value:
+    """Does `pathsum` on weights that are already checked and padded."""
+    if isinstance(program, Circuit):
+        return read_row(run_circuit(program, weights), program.root)
+    semiring = weights.semiring
+    return sum_rows(semiring, semiring.times(weights.initial, run_traversal(program, weights)))
+
+
+@jax.jit
+@auto_sharded()
+def _backward_values(program: Program, weights: Weights) -> Value:
+    if isinstance(program, Circuit):
+        return gather(run_circuit(program, weights), program.states)
+    return run_traversal(program, weights)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@auto_sharded()
+def _marginals(program: Program, weights: Weights, subtracting: bool) -> Weights:
+    if weights.semiring is Real and not subtracting:
+        weights = log_weights(weights, Log)  # The marginals are in range even where the total is not.
+    total, gradient = jax.value_and_grad(program_pathsum, argnums=1)(program, weights)
+    if weights.semiring is Real:  # Turn ∂Z/∂w into ∂ log Z/∂ log w.
+        divisor = jnp.where(total == 0, jnp.inf, total)
+        gradient = jax.tree.map(lambda weight, slope: weight * slope / divisor, weights, gradient)
+    return jax.tree.map(lambda x: jnp.where(jnp.isnan(total), jnp.nan, x), gradient)
+
+
+# The general algorithm (paper, §6). The states of a failure tree share an aggregator, which holds β(q, a) for every
+# label a of the state q that was visited last:
+#
+#     Visit(q):   aggregator.mult(weight of q's failure arc)
+#                 for each label a that q has an arc for:  aggregator.set(a, β(q, a))
+#     Leave(q):   aggregator.undo(the updates of Visit(q))
+#
+#     for each state q, in reverse topological order:
+#         Leave and Visit states until the aggregator stands at q
+#         β(q) = final(q) ⊕ aggregator.value()
+#
+# The last loop depends only on the topology, so the host has run it (`scheduling/_general/order.py`), and has cut
+# each Visit and each Leave into one step for each label (`steps.py` there).
+
+
+def scan_steps(step_functions: Sequence[Branch], memory: Memory, steps: jax.Array) -> Memory:
+    """Runs [steps, fields of Step] in order. `memory` holds the weights, the backward values and the aggregators."""
+
+    def run_step(memory: Memory, row: jax.Array) -> tuple[Memory, None]:
+        step = Step(*row)
+        operands = memory.read(step)
+        results = lax.switch(step.kind, step_functions, step, operands)
+        return memory.write(results), None
+
+    return lax.scan(run_step, memory, steps)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class StepFunctions:
+    """What each kind of step computes. `scheduling/_general/addresses.py` says where its operands and results lie."""
+
+    semiring: Semiring
+    aggregator: AggregatorKind
+
+    def by_kind(self) -> Sequence[Callable[[Step[jax.Array], Operands[Value]], Results[Value]]]:
+        """Lists the functions in the order of `StepKind`, leaving out those that this aggregator never needs."""
+        functions = [self.add_arc, self.visit, self.leave, self.copy]
+        if isinstance(self.aggregator, FenwickTree):
+            functions += [self.read_only_visit]
+        if rebuild.can_rebuild(self.aggregator):
+            functions += [self.set_leaf, self.push_down, self.sum_up]
+        return functions
+
+    def visit(self, step: Step[jax.Array], operands: Operands[Value]) -> Results[Value]:
+        """Does Visit(q) for one label a.
+
+        The multiplier is the failure weight in the first step of a Visit, and one after that. `out` is β(q) in the last
+        step, where it still holds final(q). In the other steps, and if q was visited before, it is thrown away.
+        """
+        beta_of_label = self.semiring.times(operands.weight, operands.target)
+        nodes, total = self.aggregator.mult_then_set(
+            self.semiring, operands.nodes, operands.multiplier, step.summand, beta_of_label
         )
+        return self._results(operands, out=self.semiring.plus(operands.out, total), nodes=nodes)
+
+    def leave(self, step: Step[jax.Array], operands: Operands[Value]) -> Results[Value]:
+        """Undoes one step of a Visit: the nodes that were read from the undo stack are written to the aggregator."""
+        return self._results(operands, out=operands.out, nodes=operands.nodes)
+
+    def add_arc(self, step: Step[jax.Array], operands: Operands[Value]) -> Results[Value]:
+        """Adds an arc to a sum, as the plain backward algorithm does.
+
+        The sum is β(q) for an epsilon arc or a state in no failure tree, and β(q, a) for one of several arcs on a.
+        """
+        out = self.semiring.plus(operands.out, self.semiring.times(operands.weight, operands.target))
+        return self._results(operands, out=out, nodes=operands.nodes)
+
+    def copy(self, step: Step[jax.Array], operands: Operands[Value]) -> Results[Value]:
+        """Fills a few nodes of a new aggregator: with empty ones, or with another's where the tree is split (§6.3)."""
+        return self._results(operands, out=operands.out, nodes=operands.nodes)
+
+    def read_only_visit(self, step: Step[jax.Array], operands: Operands[Value]) -> Results[Value]:
+        """Does Visit(q) for one label, if nothing falls back to q. It changes no node, and so needs no Leave.
+
+        It adds to β(q) both β(q, a) and some subtrees beside a's path. Over all of q's labels, those subtrees hold each
+        inherited label once.
+        """
+        assert isinstance(self.aggregator, FenwickTree)
+        beta_of_label = self.semiring.times(operands.weight, operands.target)
+        inherited = self.aggregator.sums_beside(
+            self.semiring, operands.nodes, operands.multiplier, step.key, step.wanted_levels
+        )
+        out = self.semiring.sum([operands.out, beta_of_label, *inherited])
+        return self._results(operands, out=out, nodes=operands.nodes)
+
+    # A split, and a Visit that then sets many labels, are done together in linear time by these three.
+
+    def push_down(self, step: Step[jax.Array], operands: Operands[Value]) -> Results[Value]:
+        """Copies a few nodes, and applies the failure weight and every pending multiplier to them."""
+        nodes = rebuild.push_down(self.semiring, operands.nodes, operands.multiplier)
+        return self._results(operands, out=operands.out, nodes=nodes)
+
+    def set_leaf(self, step: Step[jax.Array], operands: Operands[Value]) -> Results[Value]:
+        """Overwrites a leaf, which is `out` here, with β(q, a)."""
+        return self._results(operands, out=self.semiring.times(operands.weight, operands.target), nodes=operands.nodes)
+
+    def sum_up(self, step: Step[jax.Array], operands: Operands[Value]) -> Results[Value]:
+        """Computes a few nodes anew from their children. At the root, `out` is β(q)."""
+        nodes, total = rebuild.sum_up(self.semiring, operands.nodes)
+        return self._results(operands, out=self.semiring.plus(operands.out, total), nodes=nodes)
+
+    def _results(self, operands: Operands[Value], *, out: Value, nodes: list[Node]) -> Results[Value]:
+        """Adds the nodes as they were before the step, for the undo stack."""
+        count = self.aggregator.nodes_per_update
+        return Results(out, nodes[:count], saved=operands.nodes[:count])
 
 
-def prepared(schedule: Schedule, weights: Weights) -> Weights:
-    """The weights, checked against the schedule and padded to its bucket, so that compilations are shared."""
-    weights = checked(weights, schedule._sizes)
-    program = schedule._program
-    require_properties(
-        schedule.algorithm, program.aggregator if isinstance(program, Traversal) else "", weights.semiring
+def run_traversal(traversal: Traversal, weights: Weights) -> Value:
+    """Returns the [padded states] backward values, by the general algorithm."""
+    semiring, inputs = weights.semiring, _inputs(weights)
+    if traversal.aggregator == "fenwick":
+        memory = _run_steps(traversal, FenwickTree(traversal.height), semiring, inputs)
+    elif traversal.aggregator == "subtraction":
+        memory = _run_steps(traversal, SubtractionAggregator(traversal.height), semiring, inputs)
+    else:
+        memory = run_with_division(_run_steps, traversal, traversal.height, semiring, inputs)
+    layout = Layout.of(traversal.padded_sizes)
+    return rows(memory, slice(layout.final, layout.end))
+
+
+def _run_steps(traversal: Traversal, aggregator: AggregatorKind, semiring: Semiring, inputs: Value) -> Value:
+    """Returns the value of every slot after the last step."""
+    return run_in_place(
+        scan_steps,
+        StepFunctions(semiring, aggregator).by_kind(),
+        Addresses(traversal, aggregator),
+        traversal.steps,
+        traversal.length,
+        initial_memory(traversal, aggregator, inputs, semiring.zero, semiring.one),
     )
-    return padded_to(weights, program.padded_sizes)
+
+
+# The other algorithms (paper, §3 and §4), and the wavefront. The host has written down each sum that they compute as a
+# node of a circuit (`scheduling/_circuits/`), and has packed nodes that do not depend on each other into blocks.
+
+
+def scan_blocks(circuit: WeightedBlocks, buffer: Buffer, blocks: jax.Array) -> Buffer:
+    """Computes the blocks with these numbers, in order. `buffer` holds the weights, and then a slot for each node."""
+
+    def run_block(buffer: Buffer, block: jax.Array) -> tuple[Buffer, None]:
+        left, right = circuit.gather_operands(buffer.values, block)
+        nodes = node_values(circuit.semiring, left, right)
+        return buffer.write(circuit.first_slot(block), nodes), None
+
+    return lax.scan(run_block, buffer, blocks)[0]
+
+
+def node_values(semiring: Semiring, left: list[Value], right: list[Value]) -> Value:
+    """Computes many nodes at once: left[0] ⊗ right[0] ⊕ left[1] ⊗ right[1] ⊕ ..., from [nodes] values for each."""
+    terms = [semiring.times(weight, rest) for weight, rest in zip(left, right)]
+    return cast_like(semiring.sum(terms), right[0])
+
+
+sweep = Sweep(scan_blocks, node_values)
+"""Evaluates a whole circuit, under any transformation. Chains run their own circuits with it too."""
 
 
 def run_circuit(circuit: Circuit, weights: Weights) -> Value:
-    """The value of every slot."""
-    blocks, _, width = circuit.reads.shape
+    """Returns the value of every slot."""
     for column, length in zip(fields(weights), circuit.padded_sizes.lengths):
         chex.assert_tree_shape_prefix(column, (length,))
-    return sweep(weights.semiring, circuit.blocks, input_buffer(weights, blocks * width))
+    num_blocks, _, width = circuit.reads.shape
+    blocks = Blocks(circuit.reads, circuit.length, circuit.levels)
+    return sweep(weights.semiring, blocks, _inputs(weights, spare_slots=num_blocks * width))
 
 
-def input_buffer(weights: Weights, room: int = 0) -> Value:
-    """The first slots of a program's buffer, and room for more."""
+# What both scans start from.
+
+
+def padded_weights(schedule: Schedule, weights: Weights) -> Weights:
+    """Checks the weights against the schedule, and pads them to its sizes so that compilations are shared."""
+    weights = checked(weights, schedule._sizes)
+    program = schedule._program
+    aggregator = program.aggregator if isinstance(program, Traversal) else ""
+    require_properties(schedule.algorithm, aggregator, weights.semiring)
+    return padded_to(weights, program.padded_sizes)
+
+
+def _inputs(weights: Weights, spare_slots: int = 0) -> Value:
+    """Lays out the constants and the weights as a program expects them, followed by slots that hold the number 0."""
     chex.assert_trees_all_equal_dtypes(*fields(weights))
     semiring = weights.semiring
     zero, one = (constant(x, filled(x, 1, weights.arcs)) for x in (semiring.zero, semiring.one))
@@ -109,46 +316,11 @@ def input_buffer(weights: Weights, room: int = 0) -> Value:
     parts = [concatenate([zero, one, minus_one, zero]), *fields(weights)]
     # XLA's CPU backend would fuse a concatenation into its reader, and test each element for the part that it is in.
     starts = list(itertools.accumulate(map(num_rows, parts), initial=0))
-    buffer = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(starts[-1] + room, *x.shape[1:])), weights.arcs)
+    slots = zero_rows(starts[-1] + spare_slots, like=weights.arcs)
     for start, part in zip(starts, parts):
-        buffer = write_rows(buffer, start, part)
-    return buffer
+        slots = write_rows(slots, start, part)
+    return slots
 
 
-@jax.jit
-@auto_sharded()
-def program_pathsum(program: Circuit | Traversal, weights: Weights) -> Value:
-    """`pathsum` on weights that are already checked and padded."""
-    semiring = weights.semiring
-    if isinstance(program, Circuit):
-        return read_row(run_circuit(program, weights), program.root)
-    return sum_rows(semiring, semiring.times(weights.initial, _backward_values(program, weights)))
-
-
-@jax.jit
-@auto_sharded()
-def _backward_values(program: Circuit | Traversal, weights: Weights) -> Value:
-    if isinstance(program, Circuit):
-        return gather(run_circuit(program, weights), program.states)
-    layout = Layout.of(program.padded_sizes)
-    return rows(run_machine(program, weights.semiring, input_buffer(weights)), slice(layout.final, layout.end))
-
-
-@functools.partial(jax.jit, static_argnums=2)
-@auto_sharded()
-def _marginals(program: Circuit | Traversal, weights: Weights, subtracting: bool) -> Weights:
-    if weights.semiring is Real and not subtracting:
-        weights = log_weights(weights, Log)  # The shares are in range even where the total is not.
-    total, shares = jax.value_and_grad(program_pathsum, argnums=1)(program, weights)
-    if weights.semiring is Real:
-        shares = jax.tree.map(lambda w, g: w * g / jnp.where(total == 0, jnp.inf, total), weights, shares)
-    return jax.tree.map(lambda x: jnp.where(jnp.isnan(total), jnp.nan, x), shares)
-
-
-def sum_rows(semiring: Semiring, values: Value) -> Value:
-    """⊕ over the first axis, as a shallow tree that keeps the rows' order."""
-    return fold_rows(semiring.sum, semiring.zero, values)
-
-
-def _trimmed(values: Value, count: int) -> Value:
+def _without_padding(values: Value, count: int) -> Value:
     return on_device(rows(values, slice(count)))

@@ -1,8 +1,11 @@
-"""The aggregators: sums whose summands can be replaced, scaled and restored (paper, §5 and appendices C and D).
+"""The Fenwick aggregator: a sum whose summands can be replaced, scaled and restored (paper, §5, App. C and D).
 
-`Aggregator` is the paper's interface on a functional array. The general algorithm's scan keeps many aggregators in
-one array and uses a *design* directly: `locate` names the records that an update touches and `update` rewrites them.
-A record is a short run of values, multipliers at even places and sums at odd ones; a blank one holds one and zero.
+The summands are the leaves of a binary tree, one for each key, and each inner node holds partial sums. So `set` changes
+only the path from the root to one leaf, and needs no subtraction. `mult` is lazy: a multiplier waits at a node until a
+later `set` passes through it and pushes it on. `undo` writes back the nodes that an update overwrote.
+
+`Aggregator` is that structure as a functional array. It leaves the arithmetic on a path to `FenwickTree`, and so does
+the scan in `jfail.backward`, which keeps many trees in one array.
 
 >>> from jfail.semirings import Real
 >>> aggregator = Aggregator.empty(3, Real).set(0, 1.0).set(2, 4.0).mult(10.0).set(1, 2.0)
@@ -13,223 +16,128 @@ A record is a short run of values, multipliers at even places and sums at odd on
 from __future__ import annotations
 
 import dataclasses
-import functools
-import types
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jfail._aggregators.interface import Node, Summand
 from jfail._base.errors import JfailError
+from jfail._base.moved import renamed_fields
 from jfail._base.pytrees import static
-from jfail._base.values import Value, constant, is_traced, num_rows, read_row, rows, select, spoiled_unless, stack
+from jfail._base.values import Index, Value, constant, is_traced, nan_unless, read_row, rows, select, stack, unstack
 from jfail.semirings import Log, Semiring
 from jfail.weights import as_values
 
-if TYPE_CHECKING:
-    from jfail.scheduling._schedules import Step
-
 __all__ = ["Aggregator"]
 
-Record: TypeAlias = Value  # [width] values.
-LOWEST = 4  # The least height that a machine is compiled for.
+# An inner node describes its two children, in four values:
+#
+#     [left's pending multiplier, left's sum, right's pending multiplier, right's sum]
+#
+# A child's pending multiplier is already part of its sum, but has not yet been applied to the child's own node.
+# Nodes are numbered in heap order: the root is 0, and the children of n are 2n + 1 and 2n + 2.
+LEFT, RIGHT = 0, 1
 
 
-class Design(Protocol):
-    """How one kind of aggregator lays out and updates its records. `height` is that of the tallest tree in use."""
-
-    height: int
-    width: ClassVar[int]
-    """The values in a record."""
-
-    @property
-    def span(self) -> int:
-        """The records that an update rewrites."""
-
-    @property
-    def chunk(self) -> int:
-        """The records that one step copies."""
-
-    def locate(self, step: Step) -> list[Any]:
-        """The `span` records that an update rewrites, then any that it only reads. -1 is a blank one, not kept."""
-
-    def update(
-        self, semiring: Semiring, step: Step, records: list[Record], multiplier: Value, value: Value
-    ) -> tuple[list[Record], Value]:
-        """mult(multiplier), then set(step.key, value). Returns the rewritten records and the new total."""
+def pending_multiplier(node: Node, side: Index) -> Value:
+    """Reads the multiplier that has yet to be applied below the node's child on this side."""
+    return read_row(node, 2 * side)
 
 
-@dataclasses.dataclass
+def child_sum(node: Node, side: Index) -> Value:
+    """Reads the sum of the leaves under the node's child on this side."""
+    return read_row(node, 2 * side + 1)
+
+
+def scaled_node(semiring: Semiring, multiplier: Value, node: Node) -> Node:
+    """Multiplies all four values of a node on the left."""
+    # Repeated and not broadcast: the derivative of a broadcast is a reduction, which would keep the scan unfused.
+    return semiring.times(stack([multiplier] * FenwickTree.node_width), node)
+
+
+def _with_child(semiring: Semiring, node: Node, side: Index, total: Value) -> Node:
+    """Gives the node's child on this side a new sum, and no pending multiplier."""
+    place = np.arange(FenwickTree.node_width)
+    child = select(place % 2 == 0, constant(semiring.one, node), stack([total] * FenwickTree.node_width))
+    return select(place // 2 == side, child, node)
+
+
+@dataclasses.dataclass(frozen=True)
 class FenwickTree:
-    """Any semiring, O(log keys) an update: a binary tree of partial sums with lazy multipliers.
+    """The arithmetic on one path of a tree, in any semiring. It follows `AggregatorKind`.
 
-    Each inner node is a record, in heap order. For each of its two children it holds the multiplier that is still
-    owed to that child's children, and the child's sum with that multiplier applied.
+    Attributes:
+        height: the number of nodes on a path. The path of a lower tree is padded at the top with `NO_NODE`.
     """
 
     height: int
-    width: ClassVar[int] = 4
+    node_width: ClassVar[int] = 4
 
     @property
-    def span(self) -> int:
+    def nodes_per_update(self) -> int:
         return self.height
 
-    chunk = span
+    @property
+    def nodes_per_copy(self) -> int:
+        return self.height
 
-    def locate(self, step: Step) -> list[Any]:
-        leaf = (1 << step.height) + step.key
-        return [(leaf >> above) - 1 for above in range(self.height, 0, -1)]
+    def nodes_for(self, summand: Summand) -> list[Index]:
+        """Lists the nodes on the path from the root to the summand's leaf."""
+        leaf = (1 << summand.height) + summand.key
+        return [(leaf >> levels_above) - 1 for levels_above in range(self.height, 0, -1)]
 
-    def sides(self, key: Any) -> list[Any]:
-        """From the root down, 1 where the path to the key turns right and 0 where it turns left."""
-        return [(key >> above) & 1 for above in reversed(range(self.height))]
+    def sides(self, key: Index) -> list[Index]:
+        """Lists the side that the path to a key takes at each node, from the root down. These are the key's bits."""
+        return [(key >> levels_below) & 1 for levels_below in reversed(range(self.height))]
 
-    def update(
-        self, semiring: Semiring, step: Step, records: list[Record], multiplier: Value, value: Value
-    ) -> tuple[list[Record], Value]:
-        # Values are repeated and not broadcast, whose derivative is a reduction that would keep the loop unfused.
-        sides, scaled, place = self.sides(step.key), [], np.arange(self.width)
-        for right, record in zip(sides, records):  # Down: push the multipliers off the path.
-            scaled.append(semiring.times(stack([multiplier] * self.width), record))
-            multiplier = read_row(scaled[-1], 2 * right)
-        updated = []
-        for right, record in zip(sides[::-1], scaled[::-1]):  # Up: restore the sums.
-            own = select(place % 2 == 0, constant(semiring.one, record), stack([value] * self.width))
-            updated.append(select(place // 2 == right, own, record))
-            value = semiring.plus(value, read_row(record, 3 - 2 * right))
-        return updated[::-1], value
+    def mult_then_set(
+        self, semiring: Semiring, nodes: list[Node], multiplier: Value, summand: Summand, value: Value
+    ) -> tuple[list[Node], Value]:
+        """Does the paper's mult(multiplier) and set(key, value). Returns the new path and the new total."""
+        path, sides = list(nodes), self.sides(summand.key)
 
-    def peek(self, semiring: Semiring, step: Step, records: list[Record], multiplier: Value) -> list[Value]:
-        """After mult(multiplier), each sum beside the path to `step.key` that `step.since` asks for, or zero."""
+        # Down the path, push each pending multiplier into the next node.
+        for level, side in enumerate(sides):
+            path[level] = scaled_node(semiring, multiplier, path[level])
+            multiplier = pending_multiplier(path[level], side)
+
+        # Up the path, put the new sum in each node, and add its sibling's to get the sum for the node above.
+        total = value
+        for level, side in reversed(list(enumerate(sides))):
+            sibling_sum = child_sum(path[level], 1 - side)
+            path[level] = _with_child(semiring, path[level], side, total)
+            total = semiring.plus(total, sibling_sum)
+        return path, total
+
+    def get(self, semiring: Semiring, path: list[Node], multiplier: Value, key: Index) -> Value:
+        """Returns the key's summand as it would be after mult(multiplier)."""
+        sides = self.sides(key)
+        for node, side in zip(path[:-1], sides):
+            multiplier = semiring.times(multiplier, pending_multiplier(node, side))
+        return semiring.times(multiplier, child_sum(path[-1], sides[-1]))
+
+    def sums_beside(
+        self, semiring: Semiring, path: list[Node], multiplier: Value, key: Index, wanted_levels: Index
+    ) -> list[Value]:
+        """Returns the sum of each subtree beside the key's path, as it would be after mult(multiplier).
+
+        `wanted_levels` has a bit for each node of the path, as a key does. Where that is 0, the result is zero.
+        """
         sums = []
-        for right, wanted, record in zip(self.sides(step.key), self.sides(step.since), records):
-            beside = semiring.times(multiplier, read_row(record, 3 - 2 * right))
-            sums.append(select(wanted > 0, beside, constant(semiring.zero, beside)))
-            multiplier = semiring.times(multiplier, read_row(record, 2 * right))
+        for node, side, is_wanted in zip(path, self.sides(key), self.sides(wanted_levels)):
+            beside = semiring.times(multiplier, child_sum(node, 1 - side))
+            sums.append(select(is_wanted > 0, beside, constant(semiring.zero, beside)))
+            multiplier = semiring.times(multiplier, pending_multiplier(node, side))
         return sums
 
-    # A copy is rebuilt in linear time: down the tree with `push`, then the new leaves, then up with `build`. Both take
-    # *families*, each a record and its two children's, as many at once as fit in the records of a path.
 
-    @property
-    def rebuilds(self) -> bool:
-        """A lower tree is updated key by key at a bounded cost, and is spared compiling these steps."""
-        return self.height > LOWEST
-
-    @property
-    def families(self) -> int:
-        return self.height // 3
-
-    def locate_families(self, step: Step) -> list[Any]:
-        """Like `locate`, for the families of `step.depth` records from `step.key` on."""
-        parents = [(index < step.depth, step.key + index) for index in range(self.families)]
-        members = [jnp.where(used, x, -1) for used, at in parents for x in (at, 2 * at + 1, 2 * at + 2)]
-        return members + [-1] * (self.span - len(members))
-
-    def push(self, semiring: Semiring, records: list[Record], multiplier: Value) -> list[Record]:
-        """Applies the multiplier to the first record, and to each child what its parent owes it."""
-
-        def scaled(factor: Value, record: Record) -> Record:
-            return semiring.times(stack([factor] * self.width), record)
-
-        records = [scaled(multiplier, records[0]), *records[1:]]
-        for at in range(0, 3 * self.families, 3):
-            for right in (0, 1):
-                records[at + 1 + right] = scaled(rows(records[at], 2 * right), records[at + 1 + right])
-        return records
-
-    def build(self, semiring: Semiring, records: list[Record]) -> tuple[list[Record], Value]:
-        """Gives each parent its children's totals, with nothing owed. Also returns the first parent's total."""
-
-        def total(record: Record) -> Value:
-            return semiring.plus(rows(record, 1), rows(record, 3))
-
-        records = list(records)
-        for at in range(0, 3 * self.families, 3):
-            left, right = total(records[at + 1]), total(records[at + 2])
-            records[at] = stack([constant(semiring.one, left), left, constant(semiring.one, right), right])
-        return records, total(records[0])
+# An `Aggregator` has one more node above the root, and stores it last. The whole tree is that node's left child.
+_HEADER = -1
 
 
-@dataclasses.dataclass
-class SubtractionTree:
-    """A ring, O(log failure depth) an update: the total is corrected by subtracting the old summand.
-
-    Record 0 holds the total. Then comes a tree, in heap order, whose leaf d is the multiplier applied at failure depth
-    d; it gives the product of those applied since a key was set. The summands follow, as they were when set.
-    """
-
-    height: int
-    width: ClassVar[int] = 2
-    chunk: ClassVar[int] = 2
-
-    @property
-    def span(self) -> int:
-        return 2 + self.height
-
-    def locate(self, step: Step) -> list[Any]:
-        path, since = (
-            [((1 << step.height) + leaf) >> up for up in range(self.height)] for leaf in (step.depth, step.since)
-        )
-        later = [jnp.where((node > 1) & (node & 1 == 0), node + 1, -1) for node in since]
-        return [0, (2 << step.height) + step.key, *(jnp.where(node > 1, node, -1) for node in path), *later]
-
-    def update(
-        self, semiring: Semiring, step: Step, records: list[Record], multiplier: Value, value: Value
-    ) -> tuple[list[Record], Value]:
-        assert semiring.negate
-        header, summand, *nodes = map(_cells, records)
-        old = functools.reduce(lambda x, node: semiring.times(node[0], x), nodes[self.height :], summand[1])
-        total = semiring.plus(semiring.times(multiplier, semiring.plus(header[1], semiring.negate(old))), value)
-        path = [[semiring.times(multiplier, node[0]), node[1]] for node in nodes[: self.height]]
-        return [*map(stack, [[header[0], total], [summand[0], value], *path])], total
-
-
-@dataclasses.dataclass
-class DivisionRing:
-    """A division ring, O(1) an update: summands are stored divided by the product of all multipliers so far.
-
-    The layout is `SubtractionTree`'s, with the tree unused. A zero multiplier has no inverse, so it empties the
-    aggregator instead: the total restarts and notes the failure depth, and keys last set above it count as zero. To
-    hold that depth, values are pairs of an element of `ring` and an integer.
-    """
-
-    height: int
-    ring: Semiring
-    width: ClassVar[int] = 2
-    span: ClassVar[int] = 2
-    chunk: ClassVar[int] = 2
-
-    def locate(self, step: Step) -> list[Any]:
-        return [0, (2 << step.height) + step.key]
-
-    def update(
-        self, semiring: Semiring, step: Step, records: list[Record], multiplier: Value, value: Value
-    ) -> tuple[list[Record], Value]:
-        ring = self.ring
-        assert ring.negate and ring.invert
-        ((scale, _), (total, emptied)), (spare, (old, _)) = map(_cells, records)
-        zero, one = constant(ring.zero, total), constant(ring.one, total)
-        vanishes = _equal(ring, ring.times(multiplier[0], one), zero)
-        scale = select(vanishes, one, ring.times(multiplier[0], scale))
-        emptied = jnp.where(vanishes, step.depth, emptied)
-        stored = ring.times(ring.invert(scale), value[0])
-        rest = ring.plus(total, ring.negate(select(step.since >= emptied, old, zero)))
-        total = ring.plus(select(vanishes, zero, rest), stored)
-        updated = [stack([(scale, emptied), (total, emptied)]), stack([spare, (stored, emptied)])]
-        return updated, (ring.times(scale, total), jnp.zeros_like(emptied))
-
-
-def _cells(record: Record) -> list[Value]:
-    return [rows(record, place) for place in range(num_rows(record))]
-
-
-def _equal(semiring: Semiring, a: Value, b: Value) -> jax.Array:
-    same = jax.tree.map(lambda x, y, zero: jnp.all(x == y, axis=range(-np.ndim(zero), 0)), a, b, semiring.zero)
-    return functools.reduce(jnp.logical_and, jax.tree.leaves(same))
-
-
+@renamed_fields(_cells="_nodes", _saved="_saved_nodes", _top="_stack_top", _remembered="_stack_size")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Aggregator:
@@ -238,98 +146,106 @@ class Aggregator:
     A key out of range, or undoing more than is remembered, is an error; under a transformation, values turn NaN.
     """
 
-    _cells: Value  # [records, 4]. The last record holds the multiplier owed to the whole tree, and the total.
-    _saved: Value  # [history, height + 1, 4], a ring buffer of overwritten records.
-    _saved_keys: jax.Array
-    _top: jax.Array
-    _remembered: jax.Array
-    _valid: jax.Array
+    _nodes: Value  # [nodes, 4]
+    _saved_nodes: Value  # [history, height + 1, 4] the undo stack, as a ring buffer: what each update overwrote.
+    _saved_keys: jax.Array  # [history] the key on whose path those nodes lie.
+    _stack_top: jax.Array  # Where the next update is saved.
+    _stack_size: jax.Array  # How many updates can be undone.
+    _valid: jax.Array  # False after an error that a trace could not raise.
     _num_keys: int = static()
     semiring: Semiring = static()
 
     @classmethod
     def empty(cls, num_keys: int, semiring: Semiring = Log, *, history: int = 64) -> Aggregator:
-        """Keys 0 to `num_keys` - 1, all zero. The last `history` updates can be undone."""
+        """Makes an aggregator with the keys 0 to `num_keys` - 1, all zero. The last `history` updates can be undone."""
         if num_keys < 1 or history < 1:
             raise JfailError(f"num_keys is {num_keys} and history is {history}. Give 1 or more for each.")
         height = max(1, (num_keys - 1).bit_length())
-        blank = as_values(semiring, stack([semiring.one, semiring.zero] * 2), "zero")
-        cells = jax.tree.map(lambda x: jnp.broadcast_to(x, (1 << height, *x.shape)), blank)
-        saved = jax.tree.map(lambda x: jnp.broadcast_to(x, (history, height + 1, *x.shape)), blank)
-        count = jnp.zeros((), jnp.int32)
-        return cls(cells, saved, jnp.zeros(history, jnp.int32), count, count, jnp.ones((), bool), num_keys, semiring)
+        node = as_values(semiring, stack([semiring.one, semiring.zero] * 2), "zero")
+        return cls(
+            _nodes=jax.tree.map(lambda x: jnp.broadcast_to(x, (1 << height, *x.shape)), node),
+            _saved_nodes=jax.tree.map(lambda x: jnp.broadcast_to(x, (history, height + 1, *x.shape)), node),
+            _saved_keys=jnp.zeros(history, jnp.int32),
+            _stack_top=jnp.zeros((), jnp.int32),
+            _stack_size=jnp.zeros((), jnp.int32),
+            _valid=jnp.ones((), bool),
+            _num_keys=num_keys,
+            semiring=semiring,
+        )
 
     def value(self) -> Value:
-        """⊕ of all the summands, in O(1)."""
-        return spoiled_unless(self._valid, rows(self._cells, (-1, 1)))
+        """Returns the ⊕ of all the summands, in O(1)."""
+        return nan_unless(self._valid, child_sum(rows(self._nodes, _HEADER), LEFT))
 
-    def get(self, key: Any) -> Value:
-        """One summand, in O(log keys)."""
-        *path, header = self._records(key)
-        value = rows(header, 0)
-        for level, (right, record) in enumerate(zip(self._tree.sides(key), path)):
-            value = self.semiring.times(value, rows(record, 2 * right + (level == len(path) - 1)))
-        return spoiled_unless(self._valid & self._in_range(key), value)
+    def get(self, key: Index) -> Value:
+        """Returns one summand, in O(log keys)."""
+        is_valid = self._valid & self._check_key(key)
+        *path, header = self._read_path(key)
+        return nan_unless(is_valid, self._tree.get(self.semiring, path, pending_multiplier(header, LEFT), key))
 
-    def set(self, key: Any, value: Value) -> Aggregator:
+    def set(self, key: Index, value: Value) -> Aggregator:
         """Replaces one summand, in O(log keys)."""
-        *path, header = self._records(key)
-        owed, old, one, zero = _cells(header)
-        path, total = self._tree.update(self.semiring, self._step(key), path, owed, constant(value, old))
-        return self._write(key, [*path, stack([one, total, one, zero])])
+        is_valid = self._valid & self._check_key(key)
+        *path, header = self._read_path(key)
+        pending = pending_multiplier(header, LEFT)
+        path, total = self._tree.mult_then_set(
+            self.semiring, path, pending, self._summand(key), constant(value, like=pending)
+        )
+        updated = self._write_path(key, [*path, _with_child(self.semiring, header, LEFT, total)])
+        return dataclasses.replace(updated, _valid=is_valid)
 
     def mult(self, multiplier: Value) -> Aggregator:
-        """Multiplies every summand on the left. Only the last record changes."""
-        *path, header = self._records(0)
-        owed, total, one, zero = _cells(header)
-        scaled = [self.semiring.times(constant(multiplier, x), x) for x in (owed, total)]
-        return self._write(0, [*path, stack([*scaled, one, zero])])
+        """Multiplies every summand on the left. The multiplier waits above the root until the next `set`."""
+        *path, header = self._read_path(0)  # Any path will do: it is saved and written back unchanged.
+        multiplier = constant(multiplier, like=child_sum(header, LEFT))
+        return self._write_path(0, [*path, scaled_node(self.semiring, multiplier, header)])
 
-    def undo(self, count: Any = 1) -> Aggregator:
+    def undo(self, count: Index = 1) -> Aggregator:
         """Reverts the last `count` calls of `set` and `mult`."""
-        possible = (count >= 0) & (count <= self._remembered)
-        if not is_traced(possible) and not possible:
+        is_possible = (count >= 0) & (count <= self._stack_size)
+        if not is_traced(is_possible) and not is_possible:
             raise JfailError(
-                f"Cannot undo {count} updates: {self._remembered} are remembered. Undo fewer, or raise `history`."
+                f"Cannot undo {count} updates: {self._stack_size} are remembered. Undo fewer, or raise `history`."
             )
-        checked = dataclasses.replace(self, _valid=self._valid & possible)
-        return jax.lax.fori_loop(0, count, lambda _, aggregator: aggregator._pop(), checked)
+        checked = dataclasses.replace(self, _valid=self._valid & is_possible)
+        return jax.lax.fori_loop(0, count, lambda _, aggregator: aggregator._undo_one(), checked)
+
+    def _read_path(self, key: Index) -> list[Node]:
+        return unstack(rows(self._nodes, self._path_and_header(key)))
+
+    def _write_path(self, key: Index, nodes: list[Node]) -> Aggregator:
+        """Overwrites the key's path and the header, and pushes what they held on the undo stack."""
+        places, top, history = self._path_and_header(key), self._stack_top, len(self._saved_keys)
+        return dataclasses.replace(
+            self,
+            _nodes=jax.tree.map(lambda old, new: old.at[places].set(new), self._nodes, stack(nodes)),
+            _saved_nodes=jax.tree.map(
+                lambda saved, old: saved.at[top].set(old[places]), self._saved_nodes, self._nodes
+            ),
+            _saved_keys=self._saved_keys.at[top].set(jnp.asarray(key, jnp.int32)),
+            _stack_top=(top + 1) % history,
+            _stack_size=jnp.minimum(self._stack_size + 1, history),
+        )
+
+    def _undo_one(self) -> Aggregator:
+        top = (self._stack_top - 1) % len(self._saved_keys)
+        places = self._path_and_header(self._saved_keys[top])
+        nodes = jax.tree.map(lambda new, saved: new.at[places].set(saved[top]), self._nodes, self._saved_nodes)
+        return dataclasses.replace(self, _nodes=nodes, _stack_top=top, _stack_size=self._stack_size - 1)
 
     @property
     def _tree(self) -> FenwickTree:
-        return FenwickTree(jax.tree.leaves(self._saved)[0].shape[1] - 1)
+        return FenwickTree(height=jax.tree.leaves(self._saved_nodes)[0].shape[1] - 1)
 
-    def _in_range(self, key: Any) -> Any:
-        inside = (key >= 0) & (key < self._num_keys)
-        if not is_traced(inside) and not inside:
+    def _summand(self, key: Index) -> Summand:
+        return Summand(key, self._tree.height)
+
+    def _path_and_header(self, key: Index) -> jax.Array:
+        return jnp.array([*self._tree.nodes_for(self._summand(key)), _HEADER])
+
+    def _check_key(self, key: Index) -> jax.typing.ArrayLike:
+        """Raises for a key out of range. A trace cannot, so this also returns whether the key is in range."""
+        is_in_range = (key >= 0) & (key < self._num_keys)
+        if not is_traced(is_in_range) and not is_in_range:
             raise JfailError(f"The key {key} is out of range. Give one from 0 to {self._num_keys - 1}.")
-        return inside
-
-    def _step(self, key: Any) -> Any:
-        return types.SimpleNamespace(height=self._tree.height, key=key)
-
-    def _places(self, key: Any) -> jax.Array:
-        return jnp.array([*self._tree.locate(self._step(key)), -1])
-
-    def _records(self, key: Any) -> list[Record]:
-        self._in_range(key)
-        return _cells(rows(self._cells, self._places(key)))
-
-    def _write(self, key: Any, records: list[Record]) -> Aggregator:
-        places, history = self._places(key), len(self._saved_keys)
-        new = stack(records)
-        return dataclasses.replace(
-            self,
-            _cells=jax.tree.map(lambda x, y: x.at[places].set(y), self._cells, new),
-            _saved=jax.tree.map(lambda x, y: x.at[self._top].set(y[places]), self._saved, self._cells),
-            _saved_keys=self._saved_keys.at[self._top].set(jnp.asarray(key, jnp.int32)),
-            _top=(self._top + 1) % history,
-            _remembered=jnp.minimum(self._remembered + 1, history),
-            _valid=self._valid & self._in_range(key),
-        )
-
-    def _pop(self) -> Aggregator:
-        top = (self._top - 1) % len(self._saved_keys)
-        places = self._places(self._saved_keys[top])
-        cells = jax.tree.map(lambda x, y: x.at[places].set(y[top]), self._cells, self._saved)
-        return dataclasses.replace(self, _cells=cells, _top=top, _remembered=self._remembered - 1)
+        return is_in_range

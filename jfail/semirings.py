@@ -22,7 +22,7 @@ import numpy as np
 from jfail._base.axioms import check_axioms
 from jfail._base.errors import JfailError
 from jfail._base.logs import safe_log
-from jfail._base.values import Value, is_traced
+from jfail._base.values import Value, fold_rows, is_traced
 
 __all__ = [
     "Boolean",
@@ -294,8 +294,22 @@ def matrices(size: int, /) -> Semiring:
     return result
 
 
-def exact(values: Value) -> Value:
-    """Raises where an integer has overflowed and the result is at hand."""
+def sum_rows(semiring: Semiring, values: Value) -> Value:
+    """Takes the ⊕ over the first axis, as a shallow tree that keeps the rows' order."""
+    return fold_rows(semiring.sum, semiring.zero, values)
+
+
+def require_marginals(semiring: Semiring) -> None:
+    """Refuses a semiring in which the gradient of the pathsum gives no marginals."""
+    if semiring is not Real and not (semiring.to_log and isinstance(semiring.one, float) and semiring.one == 0):
+        raise JfailError(
+            f"Marginals need Log, Real, MaxPlus or Tropical weights, and these are {semiring}. "
+            "Convert them, or differentiate `pathsum` with jax.grad."
+        )
+
+
+def require_no_overflow(values: Value) -> Value:
+    """Returns the values, after checking that no integer among them has overflowed. A trace cannot check."""
     for leaf in jax.tree.leaves(values):
         if not is_traced(leaf) and leaf.dtype.kind == "i" and (np.asarray(leaf) == np.iinfo(leaf.dtype).min).any():
             wider = ", or enable jax_enable_x64" if leaf.dtype.itemsize < 8 else ""

@@ -9,7 +9,7 @@ import pytest
 from reference import ALGEBRAS, Spec, assert_close, deep_chain, random_spec, shoelaces
 
 import jfail
-from jfail.scheduling._schedules import PUSH
+from jfail.scheduling._schedules import StepKind
 from jfail.semirings import Log, Real
 
 VARIANTS = {
@@ -93,7 +93,7 @@ def test_rebuilt_aggregators_equal_enumeration(algebra, labels, split):
     arcs = [(q, int(x), 6, draw(rng)) for q, size in degrees.items() for x in rng.permutation(labels)[:size]]
     spec = Spec(arcs, [(q, q + 1, draw(rng)) for q in range(5)], {0: draw(rng)}, {6: draw(rng)}, ALGEBRAS[algebra], 7)
     schedule, weights = planned(spec, f"general-{split}")
-    assert PUSH in schedule._program.steps[:, 0]
+    assert StepKind.PUSH_DOWN in schedule._program.steps[:, 0]
     assert_close(jfail.backward_values(schedule, weights), np.array(spec.backward_values()))
     if algebra == "Log" and split == "dynamic":
         plain = planned(spec, "wavefront")

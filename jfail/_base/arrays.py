@@ -106,6 +106,11 @@ def chain_sums(parent: Ints, values: Ints) -> Ints:
     return total
 
 
+def bit_lengths(values: Ints) -> Ints:
+    """Does `int.bit_length` for each of some non-negative integers."""
+    return np.frexp(values)[1].astype(np.int32)
+
+
 def frozen(array: Ints) -> Ints:
     """The array, made read-only."""
     array.flags.writeable = False

@@ -5,14 +5,16 @@ Outside a trace they run in NumPy, because an eager JAX operation compiles anew 
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike, DTypeLike
 
 if TYPE_CHECKING:
     import chex
@@ -21,14 +23,30 @@ if TYPE_CHECKING:
 else:  # A command that scores a sentence is spared the import of chex, which takes a tenth as long as JAX's.
     Value = Any
 
+Array: TypeAlias = jax.Array | np.ndarray
+"""An array that the host built with NumPy, and that is a JAX array inside a transformation."""
 
-def flatten(values: Value) -> tuple[list[Any], Any]:
-    """The leaves, and the structure that puts them together again."""
-    return jax.tree.flatten(values)
+Index: TypeAlias = int | Array
+"""One integer, which may be traced."""
+
+_Tree = TypeVar("_Tree")
 
 
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf belongs to a JAX transformation."""
+@dataclasses.dataclass(frozen=True)
+class RowRange:
+    """Consecutive rows of an array, from a start that may be traced."""
+
+    start: Index
+    count: int
+
+
+def flatten(tree: object) -> tuple[list[jax.Array], Any]:
+    """Returns a pytree's leaves, and the structure whose `unflatten` puts them together again."""
+    return jax.tree.flatten(tree)
+
+
+def is_traced(*trees: object) -> bool:
+    """Says whether any leaf belongs to a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -37,23 +55,22 @@ def num_rows(values: Value) -> int:
 
 
 def rows(values: Value, index: Any) -> Value:
-    """`values[index]` on each leaf."""
+    """Takes `leaf[index]` of each leaf, for any index that NumPy takes."""
     convert = jnp.asarray if is_traced(values, index) else np.asarray
     return jax.tree.map(lambda leaf: convert(leaf)[index], values)
 
 
-def rows_or(values: Value, index: Any, element: Value) -> Value:
-    """`values[index]`, with `element` where the index is -1."""
+def rows_or(values: Value, index: Array, element: Value) -> Value:
+    """Takes the rows at `index`, and `element` where the index is -1."""
     if not num_rows(values):
         return filled(element, len(index), values)
     xp = jnp if is_traced(values, index) else np
-    return jax.tree.map(
-        lambda leaf, x: xp.where(
-            xp.expand_dims(index >= 0, tuple(range(1, leaf.ndim))), leaf, np.asarray(x, leaf.dtype)[None]
-        ),
-        rows(values, index),
-        element,
-    )
+
+    def choose(leaf: Array, default: ArrayLike) -> Array:
+        is_present = xp.expand_dims(index >= 0, tuple(range(1, leaf.ndim)))
+        return xp.where(is_present, leaf, np.asarray(default, leaf.dtype)[None])
+
+    return jax.tree.map(choose, rows(values, index), element)
 
 
 def concatenate(parts: Sequence[Value]) -> Value:
@@ -66,20 +83,35 @@ def stack(parts: Sequence[Value]) -> Value:
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *parts)
 
 
+def unstack(values: Value) -> list[Value]:
+    """Lists the rows."""
+    return [rows(values, index) for index in range(num_rows(values))]
+
+
 def filled(element: Value, count: int, like: Value) -> Value:
-    """`count` rows of one element, with the dtypes and trailing shapes of `like`."""
+    """Makes `count` rows of one element on the host, with the dtypes and trailing shapes of `like`."""
     return jax.tree.map(
         lambda x, leaf: np.broadcast_to(np.asarray(x, leaf.dtype), (count, *leaf.shape[1:])), element, like
     )
 
 
 def constant(element: Value, like: Value) -> Value:
-    """One element broadcast to the dtypes and shapes of `like`."""
+    """Broadcasts one element to the dtypes and shapes of `like`."""
     return jax.tree.map(lambda x, leaf: jnp.full_like(leaf, x), element, like)
 
 
+def zero_rows(count: int, like: Value) -> Value:
+    """Makes `count` rows of the number 0, with the dtypes and trailing shapes of `like`."""
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=(count, *leaf.shape[1:])), like)
+
+
+def cast_like(values: Value, like: Value) -> Value:
+    """Gives each leaf the dtype that it has in `like`."""
+    return jax.tree.map(lambda leaf, other: leaf.astype(other.dtype), values, like)
+
+
 def padded(values: Value, size: int, element: Value) -> Value:
-    """`values` followed by copies of `element`, to `size` rows."""
+    """Appends copies of `element` until there are `size` rows."""
     missing = size - num_rows(values)
     if not missing:
         return values
@@ -89,43 +121,47 @@ def padded(values: Value, size: int, element: Value) -> Value:
     return concatenate([values, filled(element, missing, values)])
 
 
-def select(flag: Any, yes: Value, no: Value) -> Value:
-    """`where` with a flag that covers the leading axes."""
+def select(flag: ArrayLike, yes: Value, no: Value) -> Value:
+    """Does `jnp.where` on each leaf, with a flag that covers the leading axes."""
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.expand_dims(flag, range(jnp.ndim(flag), jnp.ndim(a))), a, b), yes, no
     )
 
 
 def equal_rows(a: Value, b: Value) -> jax.Array:
-    """[rows] whether the two agree in every number."""
+    """Says for each row whether the two agree in every number."""
     same = jax.tree.map(lambda x, y: jnp.all(x == y, axis=range(1, x.ndim)), a, b)
     return functools.reduce(jnp.logical_and, jax.tree.leaves(same))
 
 
-def gather(values: Value, index: Any) -> Value:
-    """Rows at indices that the host has made sure are in range."""
-    index = index[..., None] if hasattr(index, "shape") else np.full(1, index, np.int32)
+def gather(values: Value, index: Index) -> Value:
+    """Takes the rows at `index`, which the host has made sure is in range. It traces ten times as fast as `rows`."""
+    starts = np.full(1, index, np.int32) if isinstance(index, int) else index[..., None]
 
-    def rows_of(leaf: Any) -> jax.Array:  # `leaf[index]` takes ten times as long to trace.
-        axes = lax.GatherDimensionNumbers(tuple(range(index.ndim - 1, index.ndim + leaf.ndim - 2)), (0,), (0,))
-        if not index.size:
-            return jnp.zeros_like(leaf, shape=(*index.shape[:-1], *leaf.shape[1:]))
-        return lax.gather(leaf, index, axes, (1, *leaf.shape[1:]), mode="promise_in_bounds")
+    def rows_of(leaf: jax.Array) -> jax.Array:
+        if not starts.size:
+            return jnp.zeros_like(leaf, shape=(*starts.shape[:-1], *leaf.shape[1:]))
+        row_axes = tuple(range(starts.ndim - 1, starts.ndim + leaf.ndim - 2))
+        axes = lax.GatherDimensionNumbers(row_axes, collapsed_slice_dims=(0,), start_index_map=(0,))
+        return lax.gather(leaf, starts, axes, (1, *leaf.shape[1:]), mode="promise_in_bounds")
 
     return jax.tree.map(rows_of, values)
 
 
-def read_row(values: Value, index: Any) -> Value:
+def read_row(values: Value, index: Index) -> Value:
+    """Takes one row, as a slice. An index out of range is clamped."""
     return jax.tree.map(
         lambda leaf: lax.dynamic_index_in_dim(leaf, index, keepdims=False, allow_negative_indices=False), values
     )
 
 
-def read_rows(values: Value, start: Any, count: int) -> Value:
+def read_rows(values: Value, start: Index, count: int) -> Value:
+    """Takes `count` consecutive rows. A start out of range is clamped."""
     return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, count, allow_negative_indices=False), values)
 
 
-def write_rows(values: Value, start: Any, new: Value) -> Value:
+def write_rows(values: Value, start: Index, new: Value) -> Value:
+    """Replaces consecutive rows. Inside a loop, XLA does this in place."""
     return jax.tree.map(
         lambda leaf, part: lax.dynamic_update_slice_in_dim(leaf, part, start, 0, allow_negative_indices=False),
         values,
@@ -142,10 +178,10 @@ def fold_rows(combine: Callable[[list[Value]], Value], identity: Value, values: 
     return rows(values, 0)
 
 
-def spoiled_unless(valid: Any, values: Value) -> Value:
-    """NaN, or the lowest integer, where `valid` is false: the mark of an error that a trace cannot raise."""
+def nan_unless(valid: ArrayLike, values: Value) -> Value:
+    """Puts NaN, or the lowest integer, where `valid` is false. That marks an error which a trace cannot raise."""
 
-    def mark(leaf: Any) -> Any:
+    def mark(leaf: jax.Array) -> ArrayLike:
         if jnp.issubdtype(leaf.dtype, jnp.integer):
             return jnp.iinfo(leaf.dtype).min
         return jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else False
@@ -153,33 +189,33 @@ def spoiled_unless(valid: Any, values: Value) -> Value:
     return select(valid, values, constant(jax.tree.map(mark, values), values))
 
 
-def poisoned_unless(valid: jax.Array, values: Value) -> Value:
-    """`spoiled_unless`. Multiplying floats, where selecting would not, makes the gradient NaN too."""
+def nan_with_gradient_unless(valid: jax.Array, values: Value) -> Value:
+    """Does `nan_unless` by multiplying, so that the gradient is NaN too."""
 
-    def spoil(x: jax.Array) -> jax.Array:
+    def mark(x: jax.Array) -> jax.Array:
         is_float = jnp.issubdtype(x.dtype, jnp.inexact)
-        return x * spoiled_unless(valid, jnp.ones_like(x)) if is_float else spoiled_unless(valid, x)
+        return x * nan_unless(valid, jnp.ones_like(x)) if is_float else nan_unless(valid, x)
 
-    return jax.tree.map(spoil, values)
+    return jax.tree.map(mark, values)
 
 
 def on_device(tree: Any) -> Any:
-    """Hands NumPy leaves over to JAX, as constants even inside a trace. JAX may share their memory."""
+    """Hands a pytree's NumPy leaves over to JAX, as constants even inside a trace. JAX may share their memory."""
     with jax.ensure_compile_time_eval():
         return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x, tree)
 
 
-def with_dtype(array: Any, dtype: Any) -> jax.Array:
-    """`jnp.asarray`, which outside `jit` would compile a program for each shape even if the dtype stays."""
+def with_dtype(array: np.typing.ArrayLike, dtype: DTypeLike) -> jax.Array:
+    """Does `jnp.asarray`, which outside `jit` would compile a program for each shape even if the dtype stays."""
     if not isinstance(array, jax.Array):
         return on_device(np.array(array, dtype))  # A copy, which the caller cannot change later.
     return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
 
 
-def varying_like(values: Any, reference: Any) -> Any:
-    """The same values, typed as varying over the devices of a `shard_map` wherever any leaf of `reference` does.
+def varying_like(values: _Tree, reference: object) -> _Tree:
+    """Types the values as varying over the devices of a `shard_map` wherever any leaf of `reference` does.
 
-    A loop's carry must have that type from the start.
+    A loop's carry must have that type from the start. The numbers do not change.
     """
     never = functools.reduce(jnp.logical_and, [jnp.zeros_like(x, bool, ()) for x in jax.tree.leaves(reference)])
     return jax.tree.map(lambda leaf: jnp.where(never, lax.stop_gradient(leaf), leaf), values)

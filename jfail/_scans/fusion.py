@@ -12,7 +12,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,8 @@ from jfail._base.values import flatten
 
 _ENABLED = (0, 10) <= jax.__version_info__[:2] <= (0, 12) and not os.environ.get("JFAIL_PLAIN_LOOPS")
 
-# LLVM vectorises no loop over fewer lanes than these, and unrolls none over more.
-_UNROLLED_LANES = range(16, 129)
+# LLVM vectorises no loop over a shorter row than these, and unrolls none over a longer one.
+_UNROLLED_ROWS = range(16, 129)
 _IDLE_ROUNDS = 7
 
 # The emitter of such kernels lacks scatters, sorts, dots and reductions, which a user's semiring may use.
@@ -36,9 +36,13 @@ _FUSABLE = frozenset(
 )
 
 
+_Carry = TypeVar("_Carry")
+_Result = TypeVar("_Result")
+
+
 @functools.cache
-def _marker() -> Callable[..., Any] | None:
-    """What gives a call its attributes, if this JAX has it and its partner."""
+def _set_xla_metadata() -> Callable[..., Any] | None:
+    """Imports the function that gives a call its attributes. Returns None if this JAX lacks it or `eval_jaxpr`."""
     try:
         from jax.core import eval_jaxpr  # noqa: F401
         from jax.experimental.xla_metadata import set_xla_metadata
@@ -48,46 +52,53 @@ def _marker() -> Callable[..., Any] | None:
 
 
 def can_fuse() -> bool:
-    """Whether this JAX is known to compile `as_one_kernel`."""
-    return _ENABLED and _marker() is not None
+    """Says whether this JAX is known to compile `as_one_kernel`."""
+    return _ENABLED and _set_xla_metadata() is not None
 
 
-def as_one_kernel(loop: Callable[[Any, jax.Array], Any], carry: Any, length: jax.Array) -> Any:
-    """`loop(carry, length)`, for a `length` that is never negative and that the result depends on."""
-    (traced, shapes), mark = jax.make_jaxpr(loop, return_shape=True)(carry, length), _marker()
-    assert mark
+def as_one_kernel(loop: Callable[[_Carry, jax.Array], _Result], carry: _Carry, length: jax.Array) -> _Result:
+    """Returns `loop(carry, length)`, compiled as one kernel if it has only operations that a kernel can hold.
 
-    def run(constants: list[Any], leaves: list[Any], length: jax.Array) -> list[Any]:
+    `length` must never be negative, and the result must depend on it.
+    """
+    set_xla_metadata = _set_xla_metadata()
+    assert set_xla_metadata
+    traced, result_shapes = jax.make_jaxpr(loop, return_shape=True)(carry, length)
+    carried, _ = flatten(carry)
+    _, result_structure = flatten(result_shapes)
+    if not set(_primitives(traced.jaxpr)) <= _FUSABLE or not all(x.size for x in (*traced.consts, *carried)):
+        return result_structure.unflatten(jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *carried, length))
+
+    def kernel(constants: list[jax.Array], carried: list[jax.Array], length: jax.Array) -> list[jax.Array]:
         # The emitter aborts the process on an operand that optimisation has left unread. So each one is read here, to
         # no effect, and the barrier below keeps constants from being substituted for them.
-        corners = [x[(0,) * x.ndim] != 0 for x in (*constants, *leaves)]
+        corners = [x[(0,) * x.ndim] != 0 for x in (*constants, *carried)]
         length = jnp.where(length < 0, sum(corner.astype(length.dtype) for corner in corners), length)
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves, length)
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, *carried, length)
 
-    leaves, structure = flatten(carry)[0], flatten(shapes)[1]
-    if not set(_primitives(traced.jaxpr)) <= _FUSABLE or not all(x.size for x in (*traced.consts, *leaves)):
-        return structure.unflatten(jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *leaves, length))
-    results = jax.jit(run)(*jax.lax.optimization_barrier((traced.consts, leaves, length)))
-    return structure.unflatten(mark(results, xla_cpu_small_call="true", inlineable="false"))
+    results = jax.jit(kernel)(*lax.optimization_barrier((traced.consts, carried, length)))
+    return result_structure.unflatten(set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"))
 
 
 def unfused(compute: Callable[[], jax.Array]) -> jax.Array:
     """Returns `compute()`, from a call that XLA does not inline, and so cannot fuse with what reads the result."""
-    mark = _marker()
-    assert mark
+    set_xla_metadata = _set_xla_metadata()
+    assert set_xla_metadata
     # XLA would spread a call with a single result over threads, which a kernel cannot do. So it has a second one.
-    return mark(jax.jit(lambda: (compute(), jnp.int32(0)))(), inlineable="false")[0]
+    result, _ = set_xla_metadata(jax.jit(lambda: (compute(), jnp.int32(0)))(), inlineable="false")
+    return result
 
 
 def vectorised(rows: jax.Array) -> jax.Array:
-    """Returns [rows, lanes] values unchanged, and has LLVM compute them with vector instructions inside a kernel.
+    """Returns [rows, batch] values unchanged, and has LLVM compute them with vector instructions inside a kernel.
 
-    LLVM unrolls a light loop over a few lanes before it tries to vectorise it, and the result stays scalar. So this
-    makes the loop look heavy, with a test that depends only on the lane and is never true. Once the loop is vectorised
-    the test is a constant, and costs nothing. It seems to depend on the values, or XLA would move it out of the loop.
+    LLVM unrolls a light loop over a short row before it tries to vectorise it, and the result stays scalar. So this
+    makes the loop look heavy, with a test that depends only on the column and is never true. Once the loop is
+    vectorised the test is a constant, and costs nothing. It must seem to depend on the values, or XLA would move it
+    out of the loop.
     """
     is_plain_float = rows.dtype in (jnp.float32, jnp.float64)
-    return _with_idle_test(rows) if is_plain_float and rows.ndim == 2 and rows.shape[1] in _UNROLLED_LANES else rows
+    return _with_idle_test(rows) if is_plain_float and rows.ndim == 2 and rows.shape[1] in _UNROLLED_ROWS else rows
 
 
 @jax.jit
@@ -96,13 +107,14 @@ def _with_idle_test(rows: jax.Array) -> jax.Array:
     bits = lax.bitcast_convert_type(rows.astype(jnp.float32), jnp.uint32)
     zero = lax.shift_right_logical(lax.shift_right_logical(bits, half), half)
     scrambled, past_the_end = lax.add(lax.broadcasted_iota(jnp.uint32, rows.shape, 1), zero), rows.shape[1]
-    for _ in range(_IDLE_ROUNDS):  # Each round is one-to-one, so no lane can meet the one past the end.
+    for _ in range(_IDLE_ROUNDS):  # Each round is one-to-one, so no column can meet the one past the end.
         scrambled = lax.bitwise_xor(lax.mul(scrambled, np.uint32(12345)), np.uint32(77))
         past_the_end = (past_the_end * 12345 % 2**32) ^ 77
     return lax.select(lax.eq(scrambled, np.uint32(past_the_end)), lax.full_like(rows, 0), rows)
 
 
 def _primitives(jaxpr: Any) -> Iterator[str]:
+    """Lists the operations of a jaxpr, and of those inside it."""
     for equation in jaxpr.eqns:
         yield equation.primitive.name
         for parameter in jax.tree.leaves(equation.params):

@@ -1,175 +1,221 @@
-"""A scan whose steps read a few rows of one large memory and overwrite a few others.
+"""Runs and differentiates a scan whose steps read a few rows of one large memory and overwrite a few others.
 
-Its derivatives are scans of the same kind. The primal one keeps a tape of the rows that it reads. The tangent one
-replays the steps on the tape. The transposed one runs backwards and swaps the roles: it reads and clears what was
-written, and adds to what was read. Each costs O(steps), however large the memory is.
+Its derivatives are scans of the same kind, so each costs O(steps) however large the memory is:
+
+- The scan for the values also emits every row that it reads. That stream is the *tape*.
+- The scan for the tangents reads the same rows of a memory of tangents, and differentiates each step at its tape.
+- Its transpose runs last to first and swaps the roles: it reads and clears what was written, and adds to what was read.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
-import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jfail._base.values import read_row, read_rows, varying_like, write_rows
-from jfail._scans.flat import apart, gains_by_flattening
-from jfail._scans.loop import Arrays, Loop, inexact, or_zeros, replaced
-from jfail._scans.targets import Target, scan_rounds, scan_steps
+from jfail._base.values import Array, RowRange, Value, cast_like, flatten, gather, rows, stack, zero_rows
+from jfail._scans.fusion import as_one_kernel
+from jfail._scans.loop import Inputs, Loop
+from jfail._scans.memory import Branch, Columns, Memory, Ranges, Read, Written
+from jfail._scans.repeat import STEPS_PER_CHECK, repeat
+from jfail._scans.tangents import Arrays, Tangents, all_tangents, float_tangents, floats, with_floats
+from jfail._scans.targets import Target
 
-Runs = Sequence[tuple[Any, int]]
-"""Runs of consecutive rows: (first row, static count)."""
+Scan: TypeAlias = Callable[[Sequence[Branch], Memory, jax.Array], Memory]
+"""`jfail.backward.scan_steps`."""
 
-Branch = Callable[[Any, Arrays, Arrays], tuple[Arrays, Arrays]]
-"""(a step's integers, what it read, its share of each stream) → (what to write, what to emit).
+Addresses: TypeAlias = Callable[[Columns], tuple[Any, Any]]
+"""Finds a step's operands and results: two pytrees, with a row's number or a `RowRange` at each leaf."""
 
-Reads and writes are listed run by run, and within a run leaf by leaf. A stream has the same number of rows for every
-step, and so does each emitted array.
-"""
+StepFunction: TypeAlias = Callable[[Any, Any], Any]
+"""(step, operands) → results, where those are the same pytrees with the values of the rows at their leaves."""
+
+
+def run_in_place(
+    scan: Scan, functions: Sequence[StepFunction], addresses: Addresses, steps: Array, length: Array, memory: Value
+) -> Value:
+    """Runs the first `length` steps on [rows] values, and returns those. A step's first column picks its function."""
+    arrays, structure = flatten(memory)
+    branches = [as_branch(function, addresses, structure) for function in functions]
+    in_place = InPlace(scan, branches, functools.partial(as_ranges, addresses), len(arrays))
+    return structure.unflatten(in_place(steps, length, arrays))
+
+
+def as_ranges(addresses: Addresses, step: Columns) -> Ranges:
+    """Lists a step's addresses as the `Memory` wants them."""
+    read, written = (
+        [where if isinstance(where, RowRange) else RowRange(where, 1) for where in jax.tree.leaves(tree)]
+        for tree in addresses(step)
+    )
+    return Ranges(read, written)
+
+
+def as_branch(function: StepFunction, addresses: Addresses, value_structure: Any) -> Branch:
+    """Turns a function of named semiring values into one of the flat lists that the `Memory` reads and writes."""
+    size = value_structure.num_leaves
+
+    def branch(step: Columns, read: Read) -> Written:
+        operands_at, results_at = addresses(step)  # Only their structure is used.
+        places, operand_structure = flatten(operands_at)
+        values = [value_structure.unflatten(read.rows[at : at + size]) for at in range(0, len(read.rows), size)]
+        operands = [x if isinstance(where, RowRange) else rows(x, 0) for where, x in zip(places, values)]
+
+        results = function(step, operand_structure.unflatten(operands))
+
+        places, result_structure = flatten(results_at)
+        results = result_structure.flatten_up_to(results)
+        written = [x if isinstance(where, RowRange) else stack([x]) for where, x in zip(places, results)]
+        return Written(jax.tree.leaves([cast_like(x, values[0]) for x in written]), emitted=[])
+
+    return branch
 
 
 @dataclasses.dataclass(frozen=True)
 class InPlace:
-    """What one step does. Memory is a list of arrays, its *leaves*, that are addressed alike.
+    """A scan over a `Memory`, as a `Loop` whose data are the memory's arrays and then the streams.
 
     Attributes:
-        addresses: a step's integers → (runs read, runs written). Written runs overlap only in rows never read.
-        branches: the step's first integer picks one; a larger one picks the last.
-        leaves: how many of the loop's data arrays are memory. The rest are streams.
-        linear: if the branches are linear, in the memory and how many of the first streams.
-        transposed: whether this runs backwards, clearing what it reads and adding where it writes.
-        taping: whether everything read is emitted too, after the rest.
+        scan: runs some steps.
+        branches: a step's first column picks one.
+        ranges: finds a step's rows.
+        num_arrays: how many arrays the memory has.
+        num_linear_streams: if the branches are linear in the memory, they are so in this many of the streams too.
+        transposed: see `Memory`.
     """
 
-    addresses: Callable[[Any], tuple[Runs, Runs]]
+    scan: Scan
     branches: Sequence[Branch]
-    leaves: int
-    linear: int | None = None
+    ranges: Callable[[Columns], Ranges]
+    num_arrays: int
+    num_linear_streams: int | None = None
     transposed: bool = False
-    taping: bool = False
 
-    def __call__(self, indices: Arrays, memory: Arrays, streams: Arrays = ()) -> list[jax.Array]:
-        """Runs the first `length` rows of `steps`, given as `indices`. Returns the memory, then what was emitted.
+    def __call__(self, steps: Array, length: Array, arrays: Arrays, streams: Arrays = ()) -> list[jax.Array]:
+        """Returns the arrays after the first `length` steps, and then the streams that those emitted."""
+        loop = Loop("in_place", self._run, self._outline, self._jvp, self._transpose)
+        return loop(Inputs(indices=[jnp.asarray(steps), jnp.asarray(length)], shared=[], data=[*arrays, *streams]))
 
-        The last row of `steps` must be padding that writes only to rows never read.
-        """
-        return Loop("in_place", self._run, self._jvp, self._transpose)(indices, [], [*memory, *streams])
+    def _start(self, inputs: Inputs[jax.Array]) -> Memory:
+        steps, length = inputs.indices
+        arrays = inputs.data[: self.num_arrays]
+        memory = Memory(
+            arrays=arrays,
+            emitted=[],
+            pending=Written([], []),
+            done=jnp.zeros((), jnp.int32),
+            steps=steps,
+            length=length,
+            streams=inputs.data[self.num_arrays :],
+            ranges=self.ranges,
+            shapes=tuple(array.shape for array in arrays),
+            transposed=self.transposed,
+        )
+        return memory.ready_for(self.branches[0])
 
-    def _run(self, indices: Arrays, _: Arrays, data: Arrays, target: Target) -> Arrays:
-        (steps, length), memory, streams = indices, data[: self.leaves], data[self.leaves :]
-        room, shapes = len(steps), [x.shape for x in memory]
-        flat = target.fused and gains_by_flattening(memory)
-        # The numbers of each leaf that stand for one row: see flat.py.
-        units = [math.prod(shape[1:]) if flat else 1 for shape in shapes]
-        memory = [x.ravel() for x in memory] if flat else memory
+    def _outline(self, inputs: Inputs[jax.Array]) -> Arrays:
+        memory = self._start(inputs)
+        return [*memory.arrays, *memory.emitted]
 
-        def position(done: Any) -> Any:
-            at = length - 1 - done if self.transposed else done
-            return jnp.where((done >= 0) & (done < length), at, room - 1)
+    def _run(self, inputs: Inputs[jax.Array], target: Target) -> Arrays:
+        memory = self._start(inputs).flattened() if target.fused else self._start(inputs)
+        branches = [memory.on_flat_rows(branch) for branch in self.branches]
+        if target.accelerator:  # It would wait for the host to choose a branch, so it computes them all.
+            branches = [functools.partial(_select_among, branches)]
 
-        def on_rows(branch: Branch, step: Any, read: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
-            if flat:
-                read = [x.reshape(-1, *shape[1:]) for x, shape in zip(read, itertools.cycle(shapes))]
-            written, emitted = branch(step, read, shares)
-            return written, [*emitted, *(read if self.taping else ())]
+        def run_chunk(chunk: jax.Array, memory: Memory) -> Memory:
+            counts = chunk * STEPS_PER_CHECK + jnp.arange(STEPS_PER_CHECK, dtype=jnp.int32)
+            return self.scan(branches, memory, gather(memory.steps, memory.row_of_step(counts)))
 
-        @jax.jit
-        def evaluate(done: Any, memory: Arrays) -> tuple[Arrays, Arrays]:
-            at, branches = position(done), [functools.partial(on_rows, branch) for branch in self.branches]
-            step = read_row(steps, at)
-            runs = self.addresses(step)[0]
-            read = [read_rows(x, start * unit, size * unit) for start, size in runs for x, unit in zip(memory, units)]
-            shares = [read_rows(x, at * (len(x) // room), len(x) // room) for x in streams]
-            if not target.accelerator:
-                return lax.switch(step[0], branches, step, read, shares)
-            kind, results = step[0].clip(0, len(branches) - 1), [branch(step, read, shares) for branch in branches]
-            return jax.tree.map(lambda *cases: lax.select_n(kind, *cases), *results)
+        def run(memory: Memory, length: jax.Array) -> tuple[Arrays, Arrays]:
+            # A scan's length is static, so it takes the steps in chunks. They include at least one step of padding,
+            # in which the last delayed write is made.
+            memory = repeat(length // STEPS_PER_CHECK + 1, run_chunk, memory)
+            return memory.arrays, memory.emitted
 
-        def commit(done: Any, memory: Arrays, written: Arrays) -> Arrays:
-            reads, writes = self.addresses(read_row(steps, position(done)))
-            memory = list(memory)
-            for leaf, unit in enumerate(units):
-                for start, size in reads if self.transposed else ():
-                    memory[leaf] = write_rows(memory[leaf], start * unit, jnp.zeros_like(memory[leaf][: size * unit]))
-                for (start, _), new in zip(writes, written[leaf :: self.leaves]):
-                    new = new + read_rows(memory[leaf], start * unit, len(new)) if self.transposed else new
-                    memory[leaf] = write_rows(memory[leaf], start * unit, new)
-            return memory
+        arrays, emitted = as_one_kernel(run, memory, memory.length) if target.fused else run(memory, memory.length)
+        return [*(x.reshape(shape) for x, shape in zip(arrays, memory.shapes)), *emitted]
 
-        # A step's results are written by the next one. Otherwise XLA may fuse a read into a later write, and would
-        # then copy the whole memory at every step to keep the old contents.
-        def step(done: Any, carry: Any) -> Any:
-            memory, emitted, (written, new) = carry
-            if flat:
-                runs = [x.ravel() for x in written]
-                memory = apart(lambda zero, x: commit(done - 1 + zero, x, runs), memory, jnp.minimum(done + 1, 1))
-            else:
-                memory = commit(done - 1, memory, written)
-            emitted = [write_rows(x, position(done - 1) * len(y), y) for x, y in zip(emitted, new)]
-            return memory, emitted, evaluate(done, memory)
+    def _jvp(self, inputs: Inputs[jax.Array], tangents: Inputs[jax.Array | None]) -> tuple[Arrays, Tangents]:
+        steps, length = inputs.indices
+        arrays, streams = inputs.data[: self.num_arrays], inputs.data[self.num_arrays :]
+        d_arrays = float_tangents(arrays, tangents.data[: self.num_arrays])
+        d_streams = float_tangents(streams, tangents.data[self.num_arrays :])
+        num_ranges = len(jax.eval_shape(lambda x: [where.start for where in self.ranges(list(x[0])).read], steps))
+        tape_size = num_ranges * self.num_arrays
 
-        pending = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, length, memory))
-        emitted = [jnp.zeros_like(x, shape=(room * len(x), *x.shape[1:])) for x in pending[1]]
-        carry = varying_like((memory, emitted, pending), memory)
-        if target.accelerator:  # Steps after the last one run the padding.
-            start = jnp.zeros_like(length), carry
-            carry = scan_rounds(lambda x: (x[0] + 1, step(*x)), start, lambda x: x[0] <= length, room)[1]
-        else:
-            carry = scan_steps(step, carry, length + 1, room, one_kernel=target.fused)
-        return [*(x.reshape(shape) for x, shape in zip(carry[0], shapes)), *carry[1]]
+        taping = [functools.partial(_with_tape, branch) for branch in self.branches]
+        outputs = dataclasses.replace(self, branches=taping, num_linear_streams=None)(steps, length, arrays, streams)
+        results, tape = outputs[:-tape_size], outputs[-tape_size:]
 
-    def _num_reads(self, steps: jax.Array) -> int:
-        return len(jax.eval_shape(lambda steps: self.addresses(steps[0])[0], steps)) * self.leaves
+        tangent_scan = dataclasses.replace(
+            self,
+            branches=[functools.partial(_tangent, branch, len(d_streams), tape_size) for branch in self.branches],
+            num_arrays=len(d_arrays),
+            num_linear_streams=len(d_streams),
+        )
+        return results, all_tangents(results, tangent_scan(steps, length, d_arrays, [*d_streams, *tape, *streams]))
 
-    def _jvp(self, indices: Arrays, _: Arrays, data: Arrays, __: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
-        count, reads, moving = self.leaves, self._num_reads(indices[0]), inexact(data)
-        moving_leaves = len(inexact(data[:count]))
-        moving_streams = len(moving) - moving_leaves
+    def _transpose(self, inputs: Inputs[jax.Array], cotangents: Arrays) -> Tangents:
+        assert self.num_linear_streams is not None
+        steps, length = inputs.indices
+        arrays, streams = inputs.data[: self.num_arrays], inputs.data[self.num_arrays :]
+        linear_streams, fixed_streams = streams[: self.num_linear_streams], streams[self.num_linear_streams :]
+        d_arrays, d_emitted = cotangents[: self.num_arrays], cotangents[self.num_arrays :]
+        rank = arrays[0].ndim
+        parts = [jax.ShapeDtypeStruct((len(x) // len(steps), *x.shape[1:]), x.dtype) for x in linear_streams]
 
-        def replay(branch: Branch, step: Any, d_read: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
-            primals = shares[moving_streams:]
-            places = inexact(primals)
+        def transposed(branch: Branch, step: Columns, read: Read) -> Written:
+            """Pulls the cotangents of what the step wrote back to what it read. It is linear, so any point will do."""
+            like = read.rows[: self.num_arrays]
+            later_batch = like[0].shape[1 : 1 + like[0].ndim - rank]  # From a `vmap` around this derivative.
+            point = Read(
+                rows=[zero_rows(where.count, x) for where in self.ranges(step).read for x in like],
+                streamed=[jnp.zeros_like(like[0], x.dtype, (x.shape[0], *later_batch, *x.shape[1:])) for x in parts],
+            )
+            d_parts, fixed = read.streamed[: len(d_emitted)], read.streamed[len(d_emitted) :]
+            _, pull_back = jax.vjp(lambda x: branch(step, Read(x.rows, [*x.streamed, *fixed])), point)
+            (d_read,) = pull_back(Written(list(read.rows), list(d_parts)))
+            return Written(d_read.rows, emitted=d_read.streamed)
 
-            def function(parts: Arrays) -> tuple[Arrays, Arrays]:
-                inputs = replaced(primals, places, parts)
-                written, emitted = branch(step, inputs[:reads], inputs[reads:])
-                emitted = [*emitted, *(inputs[:reads] if self.taping else ())]
-                return [written[i] for i in inexact(written)], [emitted[i] for i in inexact(emitted)]
+        def swapped_ranges(step: Columns) -> Ranges:
+            ranges = self.ranges(step)
+            return Ranges(read=ranges.written, written=ranges.read)
 
-            return jax.jvp(function, [[primals[i] for i in places]], [[*d_read, *shares[:moving_streams]]])[1]
+        cotangent_scan = dataclasses.replace(
+            self,
+            branches=[functools.partial(transposed, branch) for branch in self.branches],
+            ranges=swapped_ranges,
+            num_linear_streams=len(d_emitted),
+            transposed=not self.transposed,
+        )
+        return [*cotangent_scan(steps, length, d_arrays, [*d_emitted, *fixed_streams]), *[None] * len(fixed_streams)]
 
-        results = dataclasses.replace(self, taping=True, linear=None)(indices, data[:count], data[count:])
-        results, tape = results if self.taping else results[:-reads], results[-reads:]
-        branches = [functools.partial(replay, branch) for branch in self.branches]
-        tangent = InPlace(self.addresses, branches, moving_leaves, moving_streams, self.transposed)
-        d_data = or_zeros(tangents, data, moving)
-        changes = tangent(indices, d_data[:moving_leaves], [*d_data[moving_leaves:], *tape, *data[count:]])
-        return results, replaced([None] * len(results), inexact(results), changes)
 
-    def _transpose(self, indices: Arrays, _: Arrays, data: Arrays, cotangents: Arrays) -> Arrays:
-        assert self.linear is not None
-        count, room, rank = self.leaves, len(indices[0]), data[0].ndim
-        num_emitted, constants = len(cotangents) - count, data[count + self.linear :]
-        kinds = [(len(x) // room, x.shape[1:], x.dtype) for x in data[count : count + self.linear]]
+def _select_among(branches: Sequence[Branch], step: Columns, read: Read) -> Written:
+    """Does what `lax.switch` does, without a conditional."""
+    results = [branch(step, read) for branch in branches]
+    return jax.tree.map(lambda *cases: lax.select_n(step[0], *cases), *results)
 
-        def pull(branch: Branch, step: Any, d_written: Arrays, shares: Arrays) -> tuple[Arrays, Arrays]:
-            like = d_written[0]
-            added = like.shape[1 : 1 + like.ndim - rank]  # Lanes from a later vmap.
-            read = [
-                jnp.zeros_like(x, shape=(size, *x.shape[1:]))
-                for _, size in self.addresses(step)[0]
-                for x in d_written[:count]
-            ]
-            linear = [jnp.zeros_like(like, dtype, (size, *added, *tail)) for size, tail, dtype in kinds]
-            _, pullback = jax.vjp(lambda x, y: branch(step, x, [*y, *shares[num_emitted:]]), read, linear)
-            return pullback((list(d_written), list(shares[:num_emitted])))
 
-        branches = [functools.partial(pull, branch) for branch in self.branches]
-        transposed = InPlace(lambda step: self.addresses(step)[::-1], branches, count, num_emitted, not self.transposed)
-        return [*transposed(indices, cotangents[:count], [*cotangents[count:], *constants]), *[None] * len(constants)]
+def _with_tape(branch: Branch, step: Columns, read: Read) -> Written:
+    """Runs a branch, and also emits the rows that it read."""
+    written = branch(step, read)
+    return Written(written.rows, [*written.emitted, *read.rows])
+
+
+def _tangent(branch: Branch, num_linear_streams: int, tape_size: int, step: Columns, read: Read) -> Written:
+    """Differentiates a branch. The streams are the tangents of the branch's own, then the tape, and then its own."""
+    d_streamed, taped = read.streamed[:num_linear_streams], read.streamed[num_linear_streams:]
+    point = Read(rows=taped[:tape_size], streamed=taped[tape_size:])
+
+    def on_floats(x: Read) -> Written:
+        written = branch(step, Read(with_floats(point.rows, x.rows), with_floats(point.streamed, x.streamed)))
+        return Written(floats(written.rows), floats(written.emitted))
+
+    primal, tangent = Read(floats(point.rows), floats(point.streamed)), Read(list(read.rows), list(d_streamed))
+    return jax.jvp(on_floats, [primal], [tangent])[1]

@@ -1,9 +1,13 @@
 """The JAX primitive that wraps the `lax.scan` under every algorithm.
 
-Plain `grad` and `vmap` both do badly on a scan that gathers from a large carry. `grad` builds a cotangent as large as
-the carry at every step, which is quadratic. `vmap` puts the batch first, so that no gather reads whole cache lines. The
-primitive lets each loop state its own derivative, keeps the batch as *lanes*: axes right after the rows, and puts off
-the choice of steps until the platform is known.
+A primitive is an operation with its own rules for each transformation. JAX's own rules do badly on a scan that gathers
+from a large carry, so this one has three of its own:
+
+- `grad` would build a cotangent as large as the carry at every step, which is quadratic. Here each loop states its own
+  derivative.
+- `vmap` would put the batch axis first, so that a gather reads scattered numbers. Here it goes right after the rows, so
+  that a gather reads whole cache lines.
+- `jit` would trace one program for every platform. Here the loop is traced once the platform is known.
 """
 
 from __future__ import annotations
@@ -12,7 +16,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,149 +24,177 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jfail._scans.tangents import Arrays, Tangents
 from jfail._scans.targets import ACCELERATOR, PLAIN, Target, cpu_target
 
-Arrays = Sequence[Any]
+_T = TypeVar("_T")
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+
+class Inputs(NamedTuple, Generic[_T]):
+    """A loop's input arrays, or their tangents, grouped by what `vmap` does to them.
+
+    Attributes:
+        indices: integers that say what to do, such as a schedule. They never get batch axes.
+        shared: [rows, *batch, *value shape], where a batch axis has the size 1 if the batch shares the array.
+        data: [rows, *batch, *value shape], always with the full batch. So are a loop's results.
+    """
+
+    indices: Sequence[_T]
+    shared: Sequence[_T]
+    data: Sequence[_T]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Loop:
-    """A loop over a program's steps. Its operands are flat lists of arrays, in three groups.
-
-    `indices` are integers without lanes. `data`, and the results, have the shape [rows, *lanes, *value shape].
-    `shared` is like `data`, except that a lane axis may have size 1.
+    """A loop, with the rules that make it a primitive.
 
     Attributes:
         name: shown in jaxprs.
-        run: (indices, shared, data, target) → results.
-        jvp: (indices, shared, data, tangents of shared, tangents of data) → (results, their tangents).
-        transpose: (indices, shared, data, cotangents of results) → those of shared and data, where `run` is linear.
-        outline: (indices, shared, data) → arrays typed like the results, where tracing `run` for that would take long.
-        wide: whether `run` uses float64 even if the program around it does not allow that.
+        run: (inputs, target) → results.
+        outline: inputs → arrays typed like the results. It spares tracing `run` just to learn their types.
+        jvp: (inputs, their tangents) → (results, their tangents).
+        transpose: (inputs, cotangents of the results) → cotangents of `data`. Only a linear loop has one.
+        uses_float64: whether `run` uses float64 even if the program around it does not allow that.
     """
 
     name: str
-    run: Callable[[Arrays, Arrays, Arrays, Target], Arrays]
-    jvp: Callable[..., tuple[Arrays, Arrays]] | None = None
-    transpose: Callable[..., Arrays] | None = None
-    outline: Callable[[Arrays, Arrays, Arrays], Arrays] | None = None
-    wide: bool = False
+    run: Callable[[Inputs[jax.Array], Target], Arrays]
+    outline: Callable[[Inputs[jax.Array]], Arrays]
+    jvp: Callable[[Inputs[jax.Array], Inputs[jax.Array | None]], tuple[Arrays, Tangents]] | None = None
+    transpose: Callable[[Inputs[jax.Array], Arrays], Tangents] | None = None
+    uses_float64: bool = False
 
-    def __call__(self, indices: Arrays, shared: Arrays, data: Arrays) -> list[jax.Array]:
-        return _scan_p.bind(*indices, *shared, *data, loop=self, groups=(len(indices), len(shared)), stacked=0)
+    def __call__(self, inputs: Inputs[jax.Array]) -> list[jax.Array]:
+        call = _Call(self, len(inputs.indices), len(inputs.shared), program_axes=0)
+        return _loop_p.bind(*inputs.indices, *inputs.shared, *inputs.data, call=call)
 
     def __repr__(self) -> str:
         return self.name
 
 
-# The primitive's parameters are the loop, the sizes of its first two groups of operands, and how many leading axes of
-# every operand and result are `stacked`: run over different programs.
+class _Call(NamedTuple):
+    """The primitive's static parameter.
+
+    Attributes:
+        program_axes: how many `vmap`s have mapped over the indices too, as over a batch of different automata. Each
+            puts an axis in front of every input and result.
+    """
+
+    loop: Loop
+    num_indices: int
+    num_shared: int
+    program_axes: int
+
+    def grouped(self, flat: Sequence[_T]) -> Inputs[_T]:
+        first_data = self.num_indices + self.num_shared
+        return Inputs(
+            list(flat[: self.num_indices]), list(flat[self.num_indices : first_data]), list(flat[first_data:])
+        )
+
+    def for_each_program(self, rule: _Function) -> _Function:
+        for _ in range(self.program_axes):
+            rule = jax.vmap(rule)
+        return rule
 
 
-def _split(operands: Arrays, groups: tuple[int, int]) -> tuple[Arrays, Arrays, Arrays]:
-    first, second = groups[0], sum(groups)
-    return list(operands[:first]), list(operands[first:second]), list(operands[second:])
+def _run(*flat: jax.Array, call: _Call, target: Target) -> Arrays:
+    if not call.program_axes:
+        return call.loop.run(call.grouped(flat), target)
 
-
-def _over_stack(function: Callable[..., Any], stacked: int) -> Callable[..., Any]:
-    return functools.reduce(lambda inner, _: jax.vmap(inner), range(stacked), function)
-
-
-def _run(*operands: Any, loop: Loop, groups: tuple[int, int], stacked: int, target: Target = PLAIN) -> Arrays:
-    if not stacked:
-        return loop.run(*_split(operands, groups), target)
-
-    def one(operands: Arrays) -> Arrays:
-        return _run(*operands, loop=loop, groups=groups, stacked=stacked - 1, target=target)
+    def run_one_program(flat: Arrays) -> Arrays:
+        return _run(*flat, call=call._replace(program_axes=call.program_axes - 1), target=target)
 
     # On a CPU different programs have nothing in common to vectorise, and in turn each runs only its own steps.
-    return jax.vmap(one)(operands) if target.accelerator else lax.map(one, operands)
+    return jax.vmap(run_one_program)(flat) if target.accelerator else lax.map(run_one_program, flat)
 
 
-def _lower(choose: Callable[[Any], Target], context: Any, *operands: Any, **parameters: Any) -> Any:
-    run = functools.partial(_run, target=choose(context))
-    # Types are checked by now. Without a record of which devices they vary over, no carry has to match its step's.
-    plain = [jax.core.ShapedArray(x.shape, x.dtype, x.weak_type, sharding=x.sharding) for x in context.avals_in]
-    context = context.replace(avals_in=plain)
-    # A loop may hold float64 values while the program around it does not allow them.
-    wide = parameters["loop"].wide or any(x.dtype == jnp.float64 for x in context.avals_in)
-    with jax.enable_x64() if wide else contextlib.nullcontext():
-        return mlir.lower_fun(run, multiple_results=True)(context, *operands, **parameters)
-
-
-def _evaluate(*operands: Any, **parameters: Any) -> Arrays:
-    return _run(*map(jnp.asarray, operands), **parameters)
+def _evaluate(*flat: jax.Array, call: _Call) -> Arrays:
+    """The rule for a call outside `jit`."""
+    return _run(*map(jnp.asarray, flat), call=call, target=PLAIN)
 
 
 @functools.lru_cache(maxsize=256)
-def _shapes(*operands: Any, loop: Loop, groups: tuple[int, int], stacked: int) -> Arrays:
-    def outline(*operands: Any) -> Arrays:
-        if loop.outline and not stacked:
-            return loop.outline(*_split(operands, groups))
-        return _run(*operands, loop=loop, groups=groups, stacked=stacked)
-
-    return jax.make_jaxpr(outline)(*operands).out_avals
+def _result_types(*flat: jax.core.ShapedArray, call: _Call) -> Sequence[jax.core.AbstractValue]:
+    """The rule for tracing."""
+    return jax.make_jaxpr(call.for_each_program(call.loop.outline))(call.grouped(flat)).out_avals
 
 
-def _jvp(primals: Arrays, tangents: Arrays, *, loop: Loop, groups: tuple[int, int], stacked: int) -> tuple[Arrays, ...]:
-    assert loop.jvp
-    _, shared, data = _split(tangents, groups)
-    moving = [[None if isinstance(tangent, ad.Zero) else tangent for tangent in group] for group in (shared, data)]
-    results, derivatives = _over_stack(loop.jvp, stacked)(*_split(primals, groups), *moving)
-    zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
-    return results, [zero if derivative is None else derivative for zero, derivative in zip(zeros, derivatives)]
+def _lower(
+    target_of: Callable[[mlir.LoweringRuleContext], Target],
+    context: mlir.LoweringRuleContext,
+    *flat: mlir.ir.Value,
+    call: _Call,
+) -> Sequence[mlir.ir.Value]:
+    """The rule for compiling."""
+    run = functools.partial(_run, call=call, target=target_of(context))
+    # Types are checked by now. Without a record of which devices they vary over, no carry has to match its step's.
+    types = [
+        jax.core.ShapedArray(x.shape, x.dtype, x.weak_type, sharding=x.sharding)
+        for x in context.avals_in
+        if isinstance(x, jax.core.ShapedArray)
+    ]
+    uses_float64 = call.loop.uses_float64 or any(x.dtype == jnp.float64 for x in types)
+    with jax.enable_x64() if uses_float64 else contextlib.nullcontext():
+        return mlir.lower_fun(run, multiple_results=True)(context.replace(avals_in=types), *flat)
 
 
-def _transpose(cotangents: Arrays, *operands: Any, loop: Loop, groups: tuple[int, int], stacked: int) -> Arrays:
-    assert loop.transpose
-    known = [ad.zeros_like_aval(x.aval) if ad.is_undefined_primal(x) else x for x in operands]
-    seeds = [ad.instantiate_zeros(x) for x in cotangents]
-    results = _over_stack(loop.transpose, stacked)(*_split(known, groups), seeds)
-    return [y if ad.is_undefined_primal(x) else None for x, y in zip(operands, [None] * groups[0] + list(results))]
+def _jvp(
+    flat: Arrays, flat_tangents: Sequence[jax.Array | ad.Zero], *, call: _Call
+) -> tuple[Arrays, list[jax.Array | ad.Zero]]:
+    """The rule for forward mode. Reverse mode starts from it too."""
+    assert call.loop.jvp
+    tangents = call.grouped([None if isinstance(tangent, ad.Zero) else tangent for tangent in flat_tangents])
+    results, result_tangents = call.for_each_program(call.loop.jvp)(call.grouped(flat), tangents)
+    return results, [
+        ad.Zero(jax.typeof(result).to_tangent_aval()) if tangent is None else tangent
+        for result, tangent in zip(results, result_tangents)
+    ]
 
 
-def _batch(
-    _: Any, operands: Arrays, axes: Arrays, *, loop: Loop, groups: tuple[int, int], stacked: int
-) -> tuple[Arrays, Arrays]:
-    size = next((x.shape[axis] for x, axis in zip(operands, axes) if axis is not None), None)
+def _transpose(cotangents: Arrays, *flat: jax.Array | ad.UndefinedPrimal, call: _Call) -> Tangents:
+    """The rule that turns forward mode into reverse mode. The inputs that the loop is linear in are "undefined"."""
+    assert call.loop.transpose
+    inputs = call.grouped([ad.zeros_like_aval(x.aval) if isinstance(x, ad.UndefinedPrimal) else x for x in flat])
+    of_data = call.for_each_program(call.loop.transpose)(inputs, [ad.instantiate_zeros(x) for x in cotangents])
+    of_all = [*[None] * (call.num_indices + call.num_shared), *of_data]
+    return [cotangent if ad.is_undefined_primal(x) else None for x, cotangent in zip(flat, of_all)]
 
-    def moved(index: int, place: int, full: bool) -> jax.Array:
-        x, axis = operands[index], axes[index]
-        x = jnp.expand_dims(x, place) if axis is None else jnp.moveaxis(x, axis, place)
-        return jnp.broadcast_to(x, (*x.shape[:place], size, *x.shape[place + 1 :])) if full else x
 
-    place, count = None, len(operands)
-    if any(axis is not None for axis in axes[: groups[0]]):
-        place, stacked, operands = 0, stacked + 1, [moved(index, 0, True) for index in range(count)]
-    elif size is not None:
-        place = stacked + 1
-        operands = [*operands[: groups[0]], *(moved(i, place, i >= sum(groups)) for i in range(groups[0], count))]
-    results = _scan_p.bind(*operands, loop=loop, groups=groups, stacked=stacked)
+def _batch(_: object, flat: Arrays, flat_axes: Sequence[int | None], *, call: _Call) -> tuple[Arrays, list[int | None]]:
+    """The rule for `vmap`. An input that is not mapped has the axis None."""
+    size = next((x.shape[axis] for x, axis in zip(flat, flat_axes) if axis is not None), None)
+    inputs, axes = call.grouped(flat), call.grouped(flat_axes)
+
+    def with_axis_at(place: int, arrays: Arrays, axes: Sequence[int | None]) -> list[jax.Array]:
+        return [
+            jnp.expand_dims(x, place) if axis is None else jnp.moveaxis(x, axis, place) for x, axis in zip(arrays, axes)
+        ]
+
+    def with_full_axis_at(place: int, arrays: Arrays, axes: Sequence[int | None]) -> list[jax.Array]:
+        moved = with_axis_at(place, arrays, axes)
+        return [jnp.broadcast_to(x, (*x.shape[:place], size, *x.shape[place + 1 :])) for x in moved]
+
+    if size is None:
+        place = None
+    elif any(axis is not None for axis in axes.indices):
+        place = 0
+        flat = with_full_axis_at(place, flat, flat_axes)
+        call = call._replace(program_axes=call.program_axes + 1)
+    else:
+        place = call.program_axes + 1
+        shared = with_axis_at(place, inputs.shared, axes.shared)
+        flat = [*inputs.indices, *shared, *with_full_axis_at(place, inputs.data, axes.data)]
+    results = _loop_p.bind(*flat, call=call)
     return results, [place] * len(results)
 
 
-_scan_p = Primitive("jfail_scan")
-_scan_p.multiple_results = True
-_scan_p.def_impl(_evaluate)
-_scan_p.def_abstract_eval(_shapes)
-mlir.register_lowering(_scan_p, functools.partial(_lower, lambda _: ACCELERATOR))
-mlir.register_lowering(_scan_p, functools.partial(_lower, cpu_target), platform="cpu")
-ad.primitive_jvps[_scan_p] = _jvp
-ad.primitive_transposes[_scan_p] = _transpose
-batching.fancy_primitive_batchers[_scan_p] = _batch
-
-
-def inexact(arrays: Arrays) -> list[int]:
-    """The positions of the arrays that have derivatives."""
-    return [index for index, array in enumerate(arrays) if jnp.issubdtype(array.dtype, jnp.inexact)]
-
-
-def replaced(arrays: Arrays, positions: Sequence[int], new: Arrays) -> list[Any]:
-    """`arrays` with `new` ones at these positions."""
-    changes = dict(zip(positions, new))
-    return [changes.get(index, array) for index, array in enumerate(arrays)]
-
-
-def or_zeros(tangents: Arrays, primals: Arrays, positions: Sequence[int]) -> list[jax.Array]:
-    """The tangents at these positions, with zeros for those that are None."""
-    return [jnp.zeros_like(primals[index]) if tangents[index] is None else tangents[index] for index in positions]
+_loop_p = Primitive("jfail_scan")
+_loop_p.multiple_results = True
+_loop_p.def_impl(_evaluate)
+_loop_p.def_abstract_eval(_result_types)
+mlir.register_lowering(_loop_p, functools.partial(_lower, lambda _: ACCELERATOR))
+mlir.register_lowering(_loop_p, functools.partial(_lower, cpu_target), platform="cpu")
+ad.primitive_jvps[_loop_p] = _jvp
+ad.primitive_transposes[_loop_p] = _transpose
+batching.fancy_primitive_batchers[_loop_p] = _batch

@@ -30,7 +30,6 @@ from jfail._base.values import (
 )
 from jfail._built import Built
 from jfail.automaton import EPSILON, Automaton, require_automaton, starts_of, with_starts
-from jfail.backward import require_marginals
 from jfail.chain._cycles.closure import closure
 from jfail.chain._cycles.series import DIVERGES, UNFINISHED
 from jfail.chain._model import Model
@@ -39,7 +38,7 @@ from jfail.chain._scheduling import schedule_position
 from jfail.chain._search.beam import in_order, search
 from jfail.chain._search.best import best_labels
 from jfail.chain._sums import queries as sums
-from jfail.semirings import Counting, Log, MaxPlus, Semiring, exact
+from jfail.semirings import Counting, Log, MaxPlus, Semiring, require_marginals, require_no_overflow
 from jfail.weights import Weights, as_array, as_values, checked, log_weights
 
 
@@ -91,7 +90,7 @@ class Chain(Built):
         total, outcome = _closure(self._position, weights, np.int32(limit("rounds")))
         if not is_traced(outcome):
             _require_summed(int(outcome), weights.semiring)
-        return exact(total)
+        return require_no_overflow(total)
 
     def pathsum(self, weights: Weights, scores: Value, mask: Any = None) -> Value:
         """⊕ over the accepting paths that read every unmasked position, for each sequence of the batch.
@@ -102,7 +101,7 @@ class Chain(Built):
             mask: [*batch, length]; a position with 0 is skipped.
         """
         padding, arguments = self._padded(weights, scores, mask, is_skipped=getattr(weights, "semiring", None) is Log)
-        return exact(padding.removed_from_batch(_pathsum(*arguments)))
+        return require_no_overflow(padding.removed_from_batch(_pathsum(*arguments)))
 
     def marginals(self, weights: Weights, scores: Value, mask: Any = None) -> jax.Array:
         """[*batch, length, labels] each label's probability at each position; 0 if masked or there is no path.

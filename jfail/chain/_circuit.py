@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jfail._base.values import Value, concatenate, constant, gather, num_rows, rows, write_rows
 from jfail._scans.fusion import vectorised
-from jfail._scans.sweep import sweep
 from jfail._scans.targets import Target
+from jfail.backward import sweep
 from jfail.chain._position import Linear
 from jfail.semirings import Semiring
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jfail._base.logs import finite_peak
 from jfail._base.sharding import by_device
 from jfail._base.values import varying_like
-from jfail._scans.loop import Arrays
+from jfail._scans.tangents import Arrays
 from jfail._scans.targets import Target
 from jfail.chain._model import Batch, Model
 

@@ -11,7 +11,6 @@ backward pass, and memory that grows with the square root of the length.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -19,10 +18,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._base.values import gather, read_row, read_rows, write_rows
+from jfail._scans.repeat import only_if, repeat
 from jfail._scans.targets import Target
 from jfail.chain._arithmetic import Arithmetic, smaller
 from jfail.chain._model import Batch
-from jfail.chain._sub_batches import AnyGroup, only_if
+from jfail.chain._sub_batches import AnyGroup
 from jfail.chain._transitions import ByCircuit, ByTable, Transitions
 
 # How many numbers a tape may hold before it is cut into segments, and how many a segment then holds at least.
@@ -240,10 +240,3 @@ class Passes:
         start = Ends(backward, lax.full_like(backward.values[:1], 0), forward)
         ends, checkpoints = repeat(2 * last + 1, visit, (start, checkpoints))
         return ends._replace(backward=ends.backward._replace(values=checkpoints[0]))
-
-
-def repeat(count: jax.Array | int, step: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:
-    """Applies `step(index, carry)` so many times: in a `lax.scan` if that is known, and else in a `lax.while_loop`."""
-    if not isinstance(count, int):
-        return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), step, carry)
-    return lax.scan(lambda x, _: ((x[0] + 1, step(*x)), None), (jnp.int32(0), carry), length=count)[0][1]

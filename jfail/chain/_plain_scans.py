@@ -15,11 +15,10 @@ from jax import lax
 
 from jfail._base.logs import log_total, safe_log, subtract_peak
 from jfail._base.values import Value, gather, select
-from jfail.backward import sum_rows
 from jfail.chain._circuit import WeightedCircuit
 from jfail.chain._model import Model
 from jfail.chain._transitions import Transitions
-from jfail.semirings import Log, MaxPlus, Semiring
+from jfail.semirings import Log, MaxPlus, Semiring, sum_rows
 
 _Map = Callable[[Value], Value]
 

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jfail._base.pytrees import static
-from jfail.scheduling._schedules import Blocks
+from jfail._scans.blocks import Blocks
 from jfail.weights import Sizes
 
 
@@ -52,7 +52,7 @@ class Linear:
         return self.output_right.shape[1]
 
     def blocks(self, reads: Any) -> Blocks:
-        return Blocks(reads, np.int32(self.bounds[-1]), self.levels, self.bounds)
+        return Blocks(reads, np.array(self.bounds[-1], np.int32), self.levels, self.bounds)
 
 
 @jax.tree_util.register_dataclass

@@ -15,6 +15,7 @@ from jax import lax
 
 from jfail._base.values import gather, read_row, read_rows
 from jfail._scans.fusion import as_one_kernel
+from jfail._scans.repeat import only_if
 from jfail._scans.targets import Target
 from jfail.chain._transitions import Transitions
 
@@ -151,14 +152,6 @@ class Grouping:
             return lax.fori_loop(jnp.int32(0), count, step, start())
 
         return as_one_kernel(loop, None, jnp.int32(count)) if self.target.fused else loop(None, jnp.int32(count))
-
-
-def only_if(condition: jax.Array, step: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:
-    """Applies `step(0, carry)` if the condition holds, in a loop, which unlike a conditional works in place.
-
-    XLA would move out of the loop, and so always compute, whatever depends on neither that 0 nor the carry.
-    """
-    return lax.fori_loop((~condition).astype(jnp.int32), jnp.int32(1), step, carry)
 
 
 def _over_lanes(lanes: int, step: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:

@@ -30,8 +30,8 @@ from jfail.ctc._transcripts import Transcript
 from jfail.scorer._weighing import (
     ending_weights,
     has_one_start,
+    nan_with_gradient_unless,
     opening_weight,
-    poisoned_unless,
     require_one_start,
     sentence_weights,
 )
@@ -238,7 +238,7 @@ def _chain(dist: BackoffCTC, emissions: jax.Array, mask: jax.Array) -> Model:
     failures = gather(weights.failures, topology._failures) if tables.sizes.failures else weights.failures
     edges = jnp.concatenate([gather(weights.arcs, topology._arcs) + dist._token_bonus, failures])
     final = ending_weights(tables, weights, topology._states)
-    opening = poisoned_unless(has_one_start(tables, weights), opening_weight(tables, weights))
+    opening = nan_with_gradient_unless(has_one_start(tables, weights), opening_weight(tables, weights))
     initial = jnp.full_like(final, -jnp.inf).at[topology._start].set(opening)
     shared = [jnp.expand_dims(x, range(1, 1 + rank)) for x in varying_like((edges, initial, final), emissions)]
     scores = jnp.moveaxis(emissions, (rank, rank + 1), (0, 1))
@@ -300,7 +300,7 @@ def _log_prob(dist: BackoffCTC, labels: jax.Array, valid: jax.Array) -> jax.Arra
             rest == -jnp.inf, -jnp.inf, -at_least_zero((all_shares - shares).sum(axis=0) + all_rest - rest)
         )
 
-    return poisoned_unless(valid, _over_texts(one, labels, mask))
+    return nan_with_gradient_unless(valid, _over_texts(one, labels, mask))
 
 
 @jax.jit

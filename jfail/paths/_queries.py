@@ -15,10 +15,10 @@ from jfail._base.limits import MAX_INDEX
 from jfail._base.logs import entropy_of
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import Value, varying_like, write_rows
-from jfail._scans.machine import record_machine
-from jfail._scans.targets import scan_rounds
-from jfail.backward import prepared, program_pathsum, run_circuit
+from jfail._scans.repeat import repeat_while
+from jfail.backward import padded_weights, program_pathsum, run_circuit
 from jfail.paths._beam import choose, trace_back
+from jfail.paths._recording import record_circuit
 from jfail.scheduling._schedules import ONE, Circuit, Layout, Schedule, Traversal, schedule_program, subtracts
 from jfail.semirings import Log, MaxPlus
 from jfail.weights import Weights, log_weights
@@ -67,7 +67,7 @@ def _searchable(schedule: Schedule, weights: Weights) -> tuple[Circuit | Travers
     program = schedule_program(schedule)
     if subtracts(schedule):
         raise JfailError('A schedule that subtracts cannot follow single paths. Schedule with algorithm="auto".')
-    return program, prepared(schedule, weights)
+    return program, padded_weights(schedule, weights)
 
 
 @jax.jit
@@ -79,7 +79,7 @@ def _entropy(program: Circuit | Traversal, weights: Weights) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @auto_sharded()
 def _paths(program: Circuit | Traversal, weights: Weights, key: Any, count: int, longest: int) -> Path:
-    circuit = program if isinstance(program, Circuit) else record_machine(program)
+    circuit = program if isinstance(program, Circuit) else record_circuit(program)
     values = run_circuit(circuit, log_weights(weights, MaxPlus if key is None else Log))
     paths = follow(circuit, values, key, count, longest, to_factors=isinstance(program, Traversal))
     assert weights.semiring.from_log
@@ -136,14 +136,18 @@ def _walk(
         """Moves each walker on by one node, or to its next factor."""
         done, history, *rest = carry
         state = varying_like((own, jnp.full(count, ONE, jnp.int32), *rest), values)
-        state = scan_rounds(hop, state, lambda x: moving(x[1], x[2]).any(), MAX_INDEX) if to_factors else hop(state)
+        state = (
+            repeat_while(lambda x: moving(x[1], x[2]).any(), hop, state, at_most=MAX_INDEX)
+            if to_factors
+            else hop(state)
+        )
         return done + 1, write_rows(history, done, (state[0][None], state[1][None])), *state[2:]
 
     own, alive = jnp.arange(count, dtype=jnp.int32), jnp.arange(count) < (1 if key is None else count)
     blank = jnp.broadcast_to(own, (longest, count)), jnp.full((longest, count), ONE, jnp.int32)
     walkers = jnp.full(count, circuit.root, jnp.int32), jnp.where(alive, 0, -jnp.inf).astype(values.dtype)
     start = varying_like((jnp.int32(0), blank, *walkers, jnp.int32(0)), values)
-    _, history, ends, prefix, _ = scan_rounds(
-        step, start, lambda x: (x[0] < longest) & (x[2] >= first_node).any(), longest
+    _, history, ends, prefix, _ = repeat_while(
+        lambda x: (x[0] < longest) & (x[2] >= first_node).any(), step, start, at_most=longest
     )
     return trace_back(*history), ends, prefix

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jfail._base.arrays import Ints, frozen
 from jfail._base.errors import JfailError
-from jfail._base.values import is_traced, on_device, spoiled_unless
+from jfail._base.values import is_traced, nan_unless, on_device
 from jfail.automaton import ANY, Automaton, require_automaton, sizes_of, starts_of, with_starts
 from jfail.ngrams._old_scores import warn_of_old_scores
 from jfail.products._factors import MODEL, Factor, common_semiring, multiplied, require_same_starts, same_starts
@@ -58,7 +58,7 @@ class Intersection(Automaton):
         weights = multiplied(factors, *operands)
         for same in map(same_starts, operands, (origin.starts for origin in self._origins)):
             require_same_starts(same)
-            weights = weights.replace(initial=spoiled_unless(same, weights.initial)) if is_traced(same) else weights
+            weights = weights.replace(initial=nan_unless(same, weights.initial)) if is_traced(same) else weights
         return on_device(weights)
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jfail._base.errors import JfailError
 from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded
-from jfail._base.values import Value, gather, is_traced, spoiled_unless
+from jfail._base.values import Array, Value, gather, is_traced, nan_unless
 from jfail.automaton import Automaton, require_automaton, sizes_of
 from jfail.backward import run_circuit
 from jfail.ngrams._old_scores import warn_of_old_scores
@@ -20,7 +20,7 @@ from jfail.paths._queries import Path, follow, packed_left
 from jfail.products._batch import build_batch
 from jfail.products._factors import Factor, common_semiring, multiplied, require_same_starts, same_starts
 from jfail.scheduling._schedules import Circuit
-from jfail.semirings import MaxPlus, exact
+from jfail.semirings import MaxPlus, require_no_overflow
 from jfail.weights import FIELDS, Sizes, Weights, as_values, checked, fields, log_weights
 
 
@@ -46,7 +46,7 @@ class Products:
         """[len(lattices)] each lattice's total under the model. Gradients reach both sets of weights."""
         totals, same = _pathsum(self, *self._checked(model_weights, lattice_weights))
         require_same_starts(same)
-        return exact(totals)
+        return require_no_overflow(totals)
 
     def best_path(self, model_weights: Weights, lattice_weights: Weights | None = None) -> Path:
         """Each lattice's best path, along a leading axis. Its `arcs` and `start` are the lattice's own.
@@ -118,7 +118,7 @@ def _product_weights(products: Products, ours: Weights, theirs: Weights) -> tupl
 def _pathsum(products: Products, ours: Weights, theirs: Weights) -> tuple[Value, jax.Array]:
     (weights, same), circuit = _product_weights(products, ours, theirs), products._circuit
     totals = gather(run_circuit(circuit, weights), circuit.states)
-    return spoiled_unless(same, totals), same
+    return nan_unless(same, totals), same
 
 
 @jax.jit
@@ -127,7 +127,7 @@ def _best_path(products: Products, ours: Weights, theirs: Weights) -> tuple[Path
     (weights, same), circuit = _product_weights(products, ours, theirs), products._circuit
     values = run_circuit(circuit, log_weights(weights, MaxPlus))
 
-    def best(root: jax.Array) -> Path:
+    def best(root: Array) -> Path:
         return jax.tree.map(
             lambda x: x[0], follow(dataclasses.replace(circuit, root=root), values, None, 1, products._longest)
         )

@@ -100,7 +100,7 @@ def _schedules(
         counts = [circuit.operations for circuit in circuits]
         longest = max(int(circuit.level.max()) for circuit in circuits) + 1
     return [
-        Schedule(program, np.int32(count), algorithm, sizes_of(fsa), bucket(longest))
+        Schedule(program, np.array(count, np.int32), algorithm, sizes_of(fsa), bucket(longest))
         for fsa, program, count in zip(automata, programs, counts)
     ]
 

@@ -12,7 +12,7 @@ from jfail._base.errors import CycleError
 from jfail.automaton import Automaton, require_automaton
 from jfail.scheduling._circuits.wavefront import is_shallow
 from jfail.scheduling._general.order import greedy_order, is_compatible
-from jfail.scheduling._general.splitting import Trees
+from jfail.scheduling._general.splitting import AggregatorCosts
 from jfail.scheduling._trees import ArcGroups
 
 
@@ -71,7 +71,7 @@ def stats(fsa: Automaton) -> Stats:
         compatible = is_compatible(groups, greedy_order(groups))
     except CycleError:
         compatible = None
-    local, trees = _local_cost(groups), Trees.of(groups, "fenwick")
+    local, trees = _local_cost(groups), AggregatorCosts.of(groups, "fenwick")
     # Out of order, a state may cost a Visit of every fallback but the root; splitting caps that at two copies.
     visits = trees.visit if compatible else chain_sums(forest.fallback, trees.visit * (forest.depth > 0))
     general = np.where(forest.depth > 0, np.minimum(visits, 2 * trees.split), trees.split).sum()

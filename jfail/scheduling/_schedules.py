@@ -1,6 +1,6 @@
-"""What a schedule holds.
+"""What a schedule holds: a `Circuit` or a `Traversal`. Either is called its *program*.
 
-A program works on one buffer of semiring values. The buffer starts with the inputs:
+A program works on one array of semiring values, whose rows are called *slots*. The array starts with the inputs:
 
     ZERO  ONE  MINUS_ONE  (unused) | arcs | failures | initial | final | what the program computes ...
 """
@@ -8,23 +8,24 @@ A program works on one buffer of semiring values. The buffer starts with the inp
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from jfail._aggregators.interface import Summand
 from jfail._base.errors import JfailError
 from jfail._base.moved import renamed_fields
 from jfail._base.pytrees import static
+from jfail._base.values import Array
 from jfail.semirings import Semiring
 from jfail.weights import Sizes
 
+# The slots of the constants.
 ZERO, ONE, MINUS_ONE = 0, 1, 2
 NUM_CONSTANTS = 4
 
-# The kinds of a machine's steps, and of the paper's operations that they carry out.
-SUM, SET, UNDO, COPY, PEEK, PUT, PUSH, BUILD = range(8)
-VISIT, LEAVE, NEW, SPLIT = range(4)
+_Column = TypeVar("_Column", jax.Array, np.ndarray)
 
 
 class Layout(NamedTuple):
@@ -41,23 +42,14 @@ class Layout(NamedTuple):
         return cls(*(NUM_CONSTANTS + sum(sizes.lengths[:count]) for count in range(5)))
 
 
-class Blocks(NamedTuple):
-    """What a sweep runs: the fields of a `Circuit`, and, if they are static, the first block of each level."""
-
-    reads: Any
-    length: Any
-    levels: Any
-    bounds: tuple[int, ...] | None = None
-
-
 @renamed_fields(room="padded_sizes")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Circuit:
-    """Nodes in blocks. Each is the ⊕ of a few terms `left ⊗ right`, and reads only inputs and earlier blocks.
+    """An arithmetic circuit, in blocks of nodes. A node is the ⊕ of a few terms `left ⊗ right`, and has its own slot.
 
-    Every choice between paths lies in the right operands; a left one is a weight or a product of failure weights.
-    So following right operands from the root spells out one path.
+    A node reads only inputs and nodes of earlier blocks. Every choice between paths lies in the right operands; a left
+    one is a weight or a product of failure weights. So following right operands from the root spells out one path.
 
     Attributes:
         reads: [blocks, 2 × fan-in, width] slots: each node's left operands, then its right ones.
@@ -68,72 +60,118 @@ class Circuit:
         levels: [blocks] each block's depth. Blocks of one depth can run at once. None if no two can.
     """
 
-    reads: Any
-    length: Any
-    states: Any
-    root: Any
+    reads: Array
+    length: Array
+    states: Array
+    root: Array
     padded_sizes: Sizes = static()
-    levels: Any = None
-
-    @property
-    def blocks(self) -> Blocks:
-        return Blocks(self.reads, self.length, self.levels)
+    levels: Array | None = None
 
 
-class Step(NamedTuple):
-    """One step of a `Traversal`, or columns of them. A slot that a kind of step does not use is ZERO.
+class OperationKind:
+    """The operations of the general algorithm: the paper's Visit and Leave, and making or copying an aggregator."""
+
+    VISIT, LEAVE, NEW, SPLIT = range(4)
+
+
+class StepKind:
+    """The steps that those operations are cut into. Each has the function of the same name in `jfail.backward`."""
+
+    ADD_ARC, VISIT, LEAVE, COPY, READ_ONLY_VISIT, SET_LEAF, PUSH_DOWN, SUM_UP = range(8)
+
+
+class Step(NamedTuple, Generic[_Column]):
+    """One step of a `Traversal`, or columns of them. A slot that a step does not use is ZERO.
 
     Attributes:
-        kind: SUM adds `weight ⊗ target` to `out`. SET multiplies an aggregator by `multiplier`, sets its `key` to
-            `weight ⊗ target`, adds its value to `out` and keeps what it overwrote at `saved`. UNDO puts that back.
-            COPY moves `key` records from `saved` to `base`. PEEK changes no aggregator: it adds to `out` both
-            `weight ⊗ target` and `multiplier` ⊗ some of the sums beside the path to `key`.
-            The others copy a tree and rebuild it. PUSH copies the children of `depth` records, the first of which is
-            `key`, from the tree at `saved`, and applies what they are owed; at the top it copies the parent too, times
-            `multiplier`. PUT overwrites a leaf, `out`, with `weight ⊗ target`. BUILD sums those records' children
-            anew, and adds the first one's total to `out`.
-        base: the aggregator's first slot.
+        kind: a `StepKind`.
+        weight: the slot of an arc's weight.
+        target: the slot of the backward value of that arc's target.
+        multiplier: the slot of the failure weight that the step applies, or ONE.
+        out: the slot that the step adds its result to, which is usually a backward value.
+        aggregator: the first slot of the aggregator.
         height: the height of the aggregator's tree.
+        key: the key that is set, which stands for a label.
+        saved: the place on the undo stack where VISIT saves nodes and LEAVE finds them. ZERO if it is never left.
         depth: how many failure arcs lie between the visited state and its root.
-        since: the depth at which the key was last set, or 0. For PEEK, a bit for each level whose sum it takes.
+        last_set_at: the depth at which the key was last set, or 0.
     """
 
-    kind: Any
-    weight: Any
-    target: Any
-    multiplier: Any
-    out: Any
-    base: Any
-    height: Any
-    key: Any
-    saved: Any
-    depth: Any
-    since: Any
+    kind: _Column
+    weight: _Column
+    target: _Column
+    multiplier: _Column
+    out: _Column
+    aggregator: _Column
+    height: _Column
+    key: _Column
+    saved: _Column
+    depth: _Column
+    last_set_at: _Column
+
+    @property
+    def summand(self) -> Summand:
+        return Summand(self.key, self.height, self.depth, self.last_set_at)
+
+    # The rarer kinds of step keep their own numbers in columns that they have no other use for.
+
+    @property
+    def original(self) -> _Column:
+        """For COPY and PUSH_DOWN, the slot that stands to the copied aggregator as `aggregator` does to the copy."""
+        return self.saved
+
+    @property
+    def num_copied(self) -> _Column:
+        """For COPY, how many nodes it copies to the slots from `aggregator` on."""
+        return self.key
+
+    @property
+    def first_parent(self) -> _Column:
+        """For PUSH_DOWN and SUM_UP, the first of the nodes whose children it takes."""
+        return self.key
+
+    @property
+    def num_parents(self) -> _Column:
+        """For PUSH_DOWN and SUM_UP, how many such nodes there are."""
+        return self.depth
+
+    @property
+    def wanted_levels(self) -> _Column:
+        """For READ_ONLY_VISIT, a bit for each level of the tree whose sum it takes."""
+        return self.last_set_at
 
 
-@renamed_fields(room="padded_sizes")
+@renamed_fields(room="padded_sizes", sums="num_sums", records="num_nodes")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Traversal:
-    """The general algorithm's Visit and Leave operations, cut into steps that update memory in place.
+    """The general algorithm's Visit and Leave operations, cut into steps that update the slots in place.
 
-    Each final weight is turned into its state's backward value where it lies. After the inputs come `sums` slots
-    that start at zero, and then `records` blank aggregator records, the last of which are scratch.
+    The slot of each final weight ends up holding its state's backward value. After the inputs come the sums of
+    parallel arcs, and then the nodes of the aggregators and of their undo stacks.
 
     Attributes:
-        steps: [steps, fields of Step].
+        steps: [steps, fields of Step]. At least the last one is padding, which changes nothing.
         length: how many steps are not padding.
         trace: [operations, 3] each operation's kind, state and aggregator, for printing; -1 is padding.
+        padded_sizes: the padded sizes of the inputs.
+        aggregator: "fenwick", "subtraction" or "division".
+        height: that of the tallest tree in any aggregator.
+        num_sums: the number of slots for sums of parallel arcs.
+        num_nodes: the number of nodes. The first few stay empty, and the last few take the writes that are not wanted.
     """
 
-    steps: Any
-    length: Any
-    trace: Any
+    steps: Array
+    length: Array
+    trace: Array
     padded_sizes: Sizes = static()
     aggregator: str = static()
     height: int = static()
-    sums: int = static()
-    records: int = static()
+    num_sums: int = static()
+    num_nodes: int = static()
+
+
+Program = Circuit | Traversal
 
 
 @jax.tree_util.register_dataclass
@@ -147,14 +185,14 @@ class Schedule:
         algorithm: the algorithm that it holds, never "auto".
     """
 
-    _program: Circuit | Traversal
-    _operations: Any
+    _program: Program
+    _operations: Array
     algorithm: str = static()
     _sizes: Sizes = static()
     _longest_path: int = static()
 
     @property
-    def operations(self) -> Any:
+    def operations(self) -> int | np.ndarray:
         """The number of terms `left ⊗ right`; for `general`, of steps. An array for a batch."""
         return int(self._operations) if np.ndim(self._operations) == 0 else np.asarray(self._operations)
 
@@ -170,22 +208,22 @@ class Schedule:
             return repr(self)
         if isinstance(program, Circuit):
             return f"{self!r}\n{int(program.length):,} blocks of {program.reads.shape[-1]} nodes"
-        forms = {
-            VISIT: "Visit {0} on aggregator {1}",
-            LEAVE: "Leave {0} on aggregator {1}",
-            NEW: "New aggregator {1} for {0}",
-            SPLIT: "Copy into aggregator {1} for {0}",
+        wording = {
+            OperationKind.VISIT: "Visit {state} on aggregator {aggregator}",
+            OperationKind.LEAVE: "Leave {state} on aggregator {aggregator}",
+            OperationKind.NEW: "New aggregator {aggregator} for {state}",
+            OperationKind.SPLIT: "Copy into aggregator {aggregator} for {state}",
         }
         lines = [
-            forms[kind].format(state, slot) if slot >= 0 else f"Visit {state}"
-            for kind, state, slot in np.asarray(program.trace).tolist()
+            wording[kind].format(state=state, aggregator=aggregator) if aggregator >= 0 else f"Visit {state}"
+            for kind, state, aggregator in np.asarray(program.trace).tolist()
             if kind >= 0
         ]
         return "\n".join([repr(self), *lines])
 
 
-def schedule_program(schedule: Schedule) -> Circuit | Traversal:
-    """The program of a single schedule."""
+def schedule_program(schedule: Schedule) -> Program:
+    """Returns the program, after checking that `schedule` is one schedule and not a batch."""
     if not isinstance(schedule, Schedule):
         raise JfailError(
             f"`schedule` is of the type {type(schedule).__name__}. Pass the result of `jfail.schedule(fsa)`. A `Chain` "

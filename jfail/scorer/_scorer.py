@@ -24,7 +24,7 @@ from jfail.ngrams._words import SENTENCE_MARKS, Words
 from jfail.scorer._tables import Tables
 from jfail.scorer._walk import LACKING, step
 from jfail.scorer._weighing import next_weights, require_one_start, sentence_columns, sentence_weights
-from jfail.semirings import exact
+from jfail.semirings import require_no_overflow
 from jfail.weights import Weights, as_array, checked
 
 _SHORTEST = 8
@@ -97,7 +97,9 @@ class Scorer(Built):
 
     def next_scores(self, weights: Weights, states: Any) -> Value:
         """[*batch, len(model.symbols) + 1] the weight of each next word from [*batch] states, and last of the end."""
-        return exact(_next_scores(self._tables, checked(weights, self._tables.sizes), self._states(states)))
+        return require_no_overflow(
+            _next_scores(self._tables, checked(weights, self._tables.sizes), self._states(states))
+        )
 
     def advance(self, states: Any, ids: Any) -> jax.Array:
         """[*batch] the states after one more id each. Give padding for a sentence that has ended."""
@@ -109,7 +111,7 @@ class Scorer(Built):
     def _scores(self, compute: Callable[..., Value], weights: Weights, ids: Any) -> Value:
         weights = checked(weights, self._tables.sizes)
         require_one_start(self._tables, weights)
-        return exact(compute(self._tables, weights, self._ids(ids, 1)))
+        return require_no_overflow(compute(self._tables, weights, self._ids(ids, 1)))
 
     def _ids(self, ids: Any, least_rank: int) -> Any:
         ids, count = _integers(ids, "ids", least_rank), self._tables.num_labels

@@ -16,7 +16,8 @@ from jax import lax
 from jfail._base.limits import MAX_INDEX
 from jfail._base.values import gather, read_row, varying_like, write_rows
 from jfail._scans.fusion import as_one_kernel
-from jfail._scans.loop import Arrays, Loop
+from jfail._scans.loop import Inputs, Loop
+from jfail._scans.tangents import Arrays
 from jfail._scans.targets import Target, at_most
 from jfail.scorer._tables import SHALLOW, Tables, bucket_of
 
@@ -94,14 +95,14 @@ def step(tables: Tables, states: jax.Array, ids: jax.Array) -> tuple[jax.Array, 
 def walk(tables: Tables, states: jax.Array, ids: jax.Array) -> tuple[jax.Array, Steps]:
     """From [*lanes] states along [length, *lanes] ids: the states at the end, and the steps."""
     indices, structure = jax.tree.flatten(tables)
-    last, *steps = _loop(structure)(indices, [], [states[None], ids])
+    last, *steps = _loop(structure)(Inputs(indices, [], [states[None], ids]))
     return last[0], Steps(*steps)
 
 
 @functools.lru_cache(maxsize=64)
 def _loop(structure: Any) -> Loop:
-    def run(indices: Arrays, _: Arrays, data: Arrays, target: Target) -> Arrays:
-        tables, (states, ids) = structure.unflatten(indices), data
+    def run(inputs: Inputs[jax.Array], target: Target) -> Arrays:
+        tables, (states, ids) = structure.unflatten(inputs.indices), inputs.data
         start, lanes = varying_like(states[0], ids), states.size
         if not target.fused or not at_most(lanes, _ONE_KERNEL) or tables.deepest > SHALLOW or not ids.size:
             last, steps = lax.scan(functools.partial(step, tables), start, ids)
@@ -118,4 +119,4 @@ def _loop(structure: Any) -> Loop:
         last, steps = as_one_kernel(lambda x, n: lax.fori_loop(0, n, advance, x), carry, count)
         return [last[None], *steps]
 
-    return Loop("walk", run, outline=lambda _, __, data: varying_like([data[0], *[data[1]] * 3], data))
+    return Loop("walk", run, outline=lambda inputs: varying_like([inputs.data[0], *[inputs.data[1]] * 3], inputs.data))

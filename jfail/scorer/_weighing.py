@@ -12,7 +12,16 @@ import numpy as np
 from jax import lax
 
 from jfail._base.errors import JfailError
-from jfail._base.values import Value, constant, fold_rows, gather, is_traced, poisoned_unless, select, varying_like
+from jfail._base.values import (
+    Value,
+    constant,
+    fold_rows,
+    gather,
+    is_traced,
+    nan_with_gradient_unless,
+    select,
+    varying_like,
+)
 from jfail.automaton import nonzero_rows
 from jfail.scorer._tables import SHALLOW, Tables
 from jfail.scorer._walk import SPOILED, Steps, skips, step, walk
@@ -59,7 +68,7 @@ def step_weights(tables: Tables, weights: Weights, steps: Steps, ids: jax.Array)
         marked = times(taken, gather(weights.final, gather(tables.targets, steps.places)))
         final = select(steps.places == tables.nowhere, final, marked)
     result = select(skips(tables, steps.states, ids), _ones(weights, ids), select(ends, final, taken))
-    return poisoned_unless((steps.states != SPOILED) | (ids < 0), result)
+    return nan_with_gradient_unless((steps.states != SPOILED) | (ids < 0), result)
 
 
 def ending_weights(tables: Tables, weights: Weights, states: jax.Array) -> Value:
@@ -102,7 +111,7 @@ def sentence_columns(tables: Tables, weights: Weights, ids: jax.Array) -> tuple[
     ids = jnp.moveaxis(ids, -1, 0)
     ids = jnp.concatenate([ids, jnp.full_like(ids, tables.num_labels, shape=(1, *ids.shape[1:]))])
     scores = step_weights(tables, weights, walk(tables, jnp.full_like(ids[0], tables.start), ids)[1], ids)
-    opening = poisoned_unless(has_one_start(tables, weights), opening_weight(tables, weights))
+    opening = nan_with_gradient_unless(has_one_start(tables, weights), opening_weight(tables, weights))
     return jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape[1:]), opening, scores), scores
 
 
@@ -159,4 +168,4 @@ def next_weights(tables: Tables, weights: Weights, states: jax.Array) -> Value:
     else:
         for depth, width in enumerate(tables.widths):
             row = override(row, gather((sources, hops, paid), depth), width)[0] if width else row
-    return poisoned_unless(steps.states != SPOILED, row)
+    return nan_with_gradient_unless(steps.states != SPOILED, row)

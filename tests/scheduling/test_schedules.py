@@ -13,8 +13,8 @@ from reference import assert_close, deep_chain, random_spec, shoelaces, total_of
 import jfail
 from jfail import crf
 from jfail._scans import fusion
-from jfail.scheduling import _schedules as kinds
 from jfail.scheduling._general.splitting import static_split
+from jfail.scheduling._schedules import Step, StepKind
 from jfail.semirings import Real
 
 
@@ -74,9 +74,10 @@ def test_the_shoelaces_need_quadratic_visits_unless_they_are_split():
 def nodes_touched(fsa, **options):
     """A step of `general` may update a whole path of a tree, so this is the fair count to set beside memo's terms."""
     program = jfail.schedule(fsa, "general", **options)._program
-    step = kinds.Step(*np.asarray(program.steps)[: program.length].T)
-    by_kind = [step.key, 3 * step.depth, 1], [kinds.COPY], [kinds.PUSH, kinds.BUILD], [kinds.SUM, kinds.PUT]
-    return np.select([np.isin(step.kind, x) for x in by_kind[1:]], by_kind[0], step.height).sum()
+    step = Step(*np.asarray(program.steps)[: program.length].T)
+    rebuilding, single = [StepKind.PUSH_DOWN, StepKind.SUM_UP], [StepKind.ADD_ARC, StepKind.SET_LEAF]
+    cases = [step.kind == StepKind.COPY, np.isin(step.kind, rebuilding), np.isin(step.kind, single)]
+    return np.select(cases, [step.num_copied, 3 * step.num_parents, 1], step.height).sum()
 
 
 def dense_shoelaces(width, count=100):

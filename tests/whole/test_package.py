@@ -62,7 +62,7 @@ def test_imports_point_one_way():
     assert not upward
     forbidden = {
         "jfail._files.io": ("automaton", "ngrams"),
-        "jfail._scans": ("automaton", "backward"),
+        "jfail._scans": ("scheduling", "automaton", "backward", "fenwick"),
         "jfail.scheduling": ("_scans", "backward"),
     }
     for package, layers in forbidden.items():

@@ -13,145 +13,221 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike, DTypeLike
 
-from jfail._base.values import Value, constant, equal_rows, select, varying_like
+from jfail._base.values import Index, Value, constant, equal_rows, select, varying_like
+from jfail._scans.repeat import repeat
 from jfail.semirings import Log, Semiring
 
-# How a sum has ended, from best to worst.
+# The outcomes of a sum, from best to worst.
 SUMMED, UNFINISHED, DIVERGES, NOT_A_NUMBER = range(4)
 
-_ROUNDING = 8 * float(np.finfo(np.float64).eps)
-_FIRST_STAGE = 64  # Rounds.
 VAST = 1e9
 """Beyond this a logarithm has too few digits left to tell how it grows, even in float64."""
 
+_ROUNDING = 8 * float(np.finfo(np.float64).eps)
+_ROUNDS_BEFORE_FIRST_PROBE = 64
+
+_Step = Callable[[Value], Value]
+
+
+class Summed(NamedTuple):
+    """The result of a series, and its outcome."""
+
+    value: Value
+    outcome: jax.Array
+
 
 class Accuracy(NamedTuple):
-    """What may be left out of a sum, relatively; and how close to 1 a rate of growth is taken for 1."""
+    """How exact a sum must be.
+
+    Attributes:
+        tolerance: what may be left out, relatively.
+        margin: how close to 1 a rate of growth is taken for 1. Weights that should sum to 1 around a cycle miss it by
+            their rounding, and must not give a huge number.
+    """
 
     tolerance: float
     margin: float
 
     @classmethod
-    def of(cls, dtype: Any) -> Accuracy:
-        """Weights that should sum to 1 around a cycle miss it by their rounding, and must not give a huge number."""
+    def of(cls, dtype: DTypeLike) -> Accuracy:
         return cls(1e-10, 1e-12) if dtype == np.float64 else cls(1e-7, 1e-6)
 
 
-class _Series(NamedTuple):
-    """After some rounds. `mark` is the term of `since` rounds ago, and `recent` sums those after it."""
+def log_series(semiring: Semiring, accuracy: Accuracy, step: _Step, first: jax.Array, max_rounds: Index) -> Summed:
+    """Sums float64 logarithms in `Log` or `MaxPlus`.
 
-    rounds: Any
-    since: Any
+    States with `VAST` values could hide a cycle that diverges. But whether a sum converges does not depend on how large
+    its first term is. So if there are such states, the outcome comes from a second try, which starts with a one at each
+    state that the first has reached.
+    """
+
+    def run_once(carry: tuple[jax.Array, Summed]) -> tuple[jax.Array, Summed]:
+        tries, (total, _) = carry
+        seed = jnp.where(tries > 0, jnp.where(total > -jnp.inf, 0, total), first)
+        found, outcome = _probed_series(semiring, accuracy, step, seed, max_rounds)
+        return tries + 1, Summed(jnp.where(tries > 0, total, found), outcome)
+
+    def needs_a_try(carry: tuple[jax.Array, Summed]) -> jax.Array:
+        tries, (total, outcome) = carry
+        return (tries == 0) | ((tries == 1) & (outcome == SUMMED) & _is_any_vast(total))
+
+    start = varying_like((jnp.int32(0), Summed(first, jnp.int32(UNFINISHED))), first)
+    return lax.while_loop(needs_a_try, run_once, start)[1]
+
+
+class _Series(NamedTuple):
+    """A series of logarithms after some rounds.
+
+    Attributes:
+        rounds: k, the number of steps taken.
+        term: tₖ.
+        lag: m.
+        earlier_term: t₍ₖ₋ₘ₎, which tₖ is compared with.
+        recent: the sum of the m terms after that one.
+        total: the sum of all the terms so far.
+        rest: the estimate of what is missing from the total, as the log of a multiple of `recent`.
+        outcome: `UNFINISHED` until something is proved.
+    """
+
+    rounds: jax.Array
     term: jax.Array
-    mark: jax.Array
+    lag: jax.Array
+    earlier_term: jax.Array
     recent: jax.Array
     total: jax.Array
-    rest: Any  # The estimate of what is missing from the total, as the log of a multiple of `recent`.
-    outcome: Any
+    rest: jax.Array
+    outcome: jax.Array
 
     @classmethod
     def of(cls, first: jax.Array) -> _Series:
-        zero, rest = jnp.int32(0), jnp.full((), -jnp.inf, first.dtype)
-        return varying_like(
-            cls(zero, zero, first, first, constant(-jnp.inf, first), first, rest, zero + UNFINISHED), first
+        series = cls(
+            rounds=jnp.int32(0),
+            term=first,
+            lag=jnp.int32(0),
+            earlier_term=first,
+            recent=constant(-jnp.inf, first),
+            total=first,
+            rest=jnp.full((), -jnp.inf, first.dtype),
+            outcome=jnp.int32(UNFINISHED),
         )
+        return varying_like(series, first)
 
 
-def _advance(semiring: Semiring, accuracy: Accuracy, series: _Series, term: jax.Array) -> _Series:
-    """Adds a term, and judges the rest by the three facts above."""
-    # The mark moves ever more rarely, so that in the end it spans a period of any length.
-    moves = series.since > series.rounds // 4
-    rounds, since = series.rounds + 1, jnp.where(moves, 1, series.since + 1)
-    mark = jnp.where(moves, series.term, series.mark)
-    recent, total = jnp.where(moves, term, semiring.plus(series.recent, term)), semiring.plus(series.total, term)
+class _Stage(NamedTuple):
+    """The main series, its total one stage ago, and whether the next stage is a probe."""
 
-    # A logarithm as large as a ban's -1e30 has no digits left to grow by, and must not hold the others up.
-    alive = term > -jnp.inf
-    noise = jnp.where(alive, _ROUNDING * jnp.abs(term), 0) * (semiring is Log)
-    low = jnp.where(mark > -jnp.inf, term - mark + noise, jnp.inf).min()
-    high = jnp.where(alive, term - mark - noise, -jnp.inf).max()
-    low, high = (jnp.where(low > high, (low + high) / 2, x) for x in (low, high))
-
-    if semiring is Log:
-        share = jnp.where(alive, term - series.total - noise, -jnp.inf).max()
-        negligible, grows = share + jnp.log(rounds) <= np.log(accuracy.tolerance), low >= -accuracy.margin * since
-        grows &= ~(jnp.isfinite(mark) & (jnp.abs(mark) > VAST)).any()  # A probe judges the others without those.
-        least, most = 1 / jnp.expm1(-low), 1 / jnp.expm1(-high)
-        weight = jnp.exp(jnp.where(recent > -jnp.inf, recent - total - noise, -jnp.inf).max())
-        bounded = (high < -accuracy.margin * since) & (
-            weight * (most - least) <= accuracy.tolerance * (1 + weight * least)
-        )
-        rest = jnp.where(bounded & ~negligible, jnp.log((least + most) / 2), -jnp.inf)
-        summed = negligible | bounded
-    else:
-        summed, grows, rest = (term <= series.total).all(), low > 0, series.rest
-    verdicts = [~(total < jnp.inf).all(), summed, grows]
-    outcome = jnp.select(
-        verdicts, [jnp.where(jnp.isnan(total).any(), NOT_A_NUMBER, DIVERGES), SUMMED, DIVERGES], UNFINISHED
-    )
-    return _Series(rounds, since, term, mark, recent, total, rest, outcome.astype(jnp.int32))
+    main: _Series
+    earlier_total: jax.Array
+    is_probe: jax.Array
 
 
-def log_series(
-    semiring: Semiring, accuracy: Accuracy, step: Callable[[Any], Any], first: jax.Array, most: Any
-) -> tuple[jax.Array, jax.Array]:
-    """The sum of float64 logarithms in `Log` or `MaxPlus`, and its outcome, after at most `most` rounds.
+def _probed_series(semiring: Semiring, accuracy: Accuracy, step: _Step, first: jax.Array, max_rounds: Index) -> Summed:
+    """Sums a series in stages, each of which doubles the rounds.
 
-    Whether it converges does not depend on how large the first term is. So if some states have `VAST` values, which
-    could hide a cycle that diverges, it is tried again with one at each state that it has reached.
+    States that converge would hide others that diverge. So after each stage, a *probe* runs the states that are still
+    growing by themselves, only to see whether they diverge.
     """
 
-    def once(carry: tuple[Any, jax.Array, Any]) -> tuple[Any, jax.Array, Any]:
-        done, total, _ = carry
-        seed = jnp.where(done, jnp.where(total > -jnp.inf, 0, total), first)
-        found, outcome = _probed_series(semiring, accuracy, step, seed, most)
-        return done + 1, jnp.where(done, total, found), outcome
-
-    def wanted(carry: tuple[Any, jax.Array, Any]) -> jax.Array:
-        done, total, outcome = carry
-        return (done == 0) | ((done == 1) & (outcome == SUMMED) & (jnp.isfinite(total) & (jnp.abs(total) > VAST)).any())
-
-    return lax.while_loop(wanted, once, varying_like((jnp.int32(0), first, jnp.int32(UNFINISHED)), first))[1:]
-
-
-def _probed_series(
-    semiring: Semiring, accuracy: Accuracy, step: Callable[[Any], Any], first: jax.Array, most: Any
-) -> tuple[jax.Array, jax.Array]:
-    """States that converge would hide others that diverge.
-
-    So each time that the rounds have doubled, a *probe* tries the states that are still growing by themselves.
-    """
-
-    def stage(carry: tuple[_Series, jax.Array, Any]) -> tuple[_Series, jax.Array, Any]:
-        main, earlier, probing = carry
-        kept = ~probing | (main.total > earlier + (0.2 if semiring is Log else 0))
-        until = jnp.where(
-            probing, main.rounds // 2, main.rounds + jnp.minimum(most - main.rounds, main.rounds.clip(_FIRST_STAGE))
-        )
+    def run_stage(stage: _Stage) -> _Stage:
+        main, is_probe = stage.main, stage.is_probe
+        takes_part = ~is_probe | (main.total > stage.earlier_total + (0.2 if semiring is Log else 0))
+        more_rounds = jnp.minimum(max_rounds - main.rounds, main.rounds.clip(_ROUNDS_BEFORE_FIRST_PROBE))
+        last_round = jnp.where(is_probe, main.rounds // 2, main.rounds + more_rounds)
+        probe = _Series.of(jnp.where(takes_part, main.term, -jnp.inf))
         end = lax.while_loop(
-            lambda series: (series.outcome == UNFINISHED) & (series.rounds < until),
-            lambda series: _advance(semiring, accuracy, series, jnp.where(kept, step(series.term), -jnp.inf)),
-            select(probing, _Series.of(jnp.where(kept, main.term, -jnp.inf)), main),
+            lambda series: (series.outcome == UNFINISHED) & (series.rounds < last_round),
+            lambda series: _with_term(semiring, accuracy, series, jnp.where(takes_part, step(series.term), -jnp.inf)),
+            select(is_probe, probe, main),
         )
-        probed = main._replace(outcome=jnp.where(end.outcome == DIVERGES, end.outcome, main.outcome))
-        return select(probing, probed, end), main.total, ~probing
+        after_probe = main._replace(outcome=jnp.where(end.outcome == DIVERGES, end.outcome, main.outcome))
+        return _Stage(select(is_probe, after_probe, end), main.total, ~is_probe)
 
-    def unfinished(carry: tuple[_Series, jax.Array, Any]) -> jax.Array:
-        return (carry[0].outcome == UNFINISHED) & (carry[0].rounds < most)
+    def is_unfinished(stage: _Stage) -> jax.Array:
+        return (stage.main.outcome == UNFINISHED) & (stage.main.rounds < max_rounds)
 
-    series = lax.while_loop(unfinished, stage, (_Series.of(first), first, varying_like(jnp.bool_(False), first)))[0]
-    return semiring.plus(series.total, series.recent + series.rest), series.outcome
+    start = _Stage(_Series.of(first), first, varying_like(jnp.bool_(False), first))
+    series = lax.while_loop(is_unfinished, run_stage, start).main
+    return Summed(semiring.plus(series.total, series.recent + series.rest), series.outcome)
 
 
-def any_series(semiring: Semiring, step: Callable[[Any], Any], first: Value, most: Any) -> tuple[Value, jax.Array]:
-    """The sum in any semiring, and its outcome. It ends once k copies of the k-th term would change nothing.
+def _with_term(semiring: Semiring, accuracy: Accuracy, before: _Series, term: jax.Array) -> _Series:
+    """Adds a term, and judges the rest by the three facts above."""
+    # The earlier term is renewed ever more rarely, so that in the end the lag spans a period of any length.
+    renews = before.lag > before.rounds // 4
+    series = before._replace(
+        rounds=before.rounds + 1,
+        term=term,
+        lag=jnp.where(renews, 1, before.lag + 1),
+        earlier_term=jnp.where(renews, before.term, before.earlier_term),
+        recent=jnp.where(renews, term, semiring.plus(before.recent, term)),
+        total=semiring.plus(before.total, term),
+    )
+    if semiring is Log:
+        is_summed, grows, rest = _judge_sum(accuracy, series, before.total)
+    else:
+        least_growth, _ = _growth(series, noise=0)
+        is_summed, grows, rest = (term <= before.total).all(), least_growth > 0, series.rest
+    not_finite = jnp.where(jnp.isnan(series.total).any(), NOT_A_NUMBER, DIVERGES)
+    outcome = jnp.select(
+        [~(series.total < jnp.inf).all(), is_summed, grows], [not_finite, SUMMED, DIVERGES], UNFINISHED
+    )
+    return series._replace(rest=rest, outcome=outcome.astype(jnp.int32))
+
+
+def _growth(series: _Series, noise: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """Returns log a and log b of the second fact, where each state's growth is known only to within its `noise`."""
+    growth = series.term - series.earlier_term
+    least = jnp.where(series.earlier_term > -jnp.inf, growth + noise, jnp.inf).min()
+    most = jnp.where(series.term > -jnp.inf, growth - noise, -jnp.inf).max()
+    middle = (least + most) / 2
+    return jnp.where(least > most, middle, least), jnp.where(least > most, middle, most)
+
+
+def _judge_sum(accuracy: Accuracy, series: _Series, total_before: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Says in `Log` whether the series is summed and whether it diverges, and estimates its rest."""
+    # A logarithm as large as a ban's -1e30 has no digits left to grow by, and must not hold the others up.
+    is_nonzero = series.term > -jnp.inf
+    noise = jnp.where(is_nonzero, _ROUNDING * jnp.abs(series.term), 0)
+    least_growth, most_growth = _growth(series, noise)
+    no_growth = -accuracy.margin * series.lag
+
+    # The first fact.
+    share_of_term = jnp.where(is_nonzero, series.term - total_before - noise, -jnp.inf).max()
+    is_negligible = share_of_term + jnp.log(series.rounds) <= np.log(accuracy.tolerance)
+
+    # The second. The rest is between these two multiples of the recent terms.
+    least, most = 1 / jnp.expm1(-least_growth), 1 / jnp.expm1(-most_growth)
+    recent_share = jnp.exp(jnp.where(series.recent > -jnp.inf, series.recent - series.total - noise, -jnp.inf).max())
+    is_close = recent_share * (most - least) <= accuracy.tolerance * (1 + recent_share * least)
+    is_bounded = (most_growth < no_growth) & is_close
+    rest = jnp.where(is_bounded & ~is_negligible, jnp.log((least + most) / 2), -jnp.inf)
+
+    # The third. If some states are vast, a probe judges the others without them.
+    grows = (least_growth >= no_growth) & ~_is_any_vast(series.earlier_term)
+    return is_negligible | is_bounded, grows, rest
+
+
+def _is_any_vast(logs: jax.Array) -> jax.Array:
+    return (jnp.isfinite(logs) & (jnp.abs(logs) > VAST)).any()
+
+
+class _AnySeries(NamedTuple):
+    rounds: jax.Array
+    term: Value
+    total: Value
+    outcome: jax.Array
+
+
+def any_series(semiring: Semiring, step: _Step, first: Value, max_rounds: Index) -> Summed:
+    """Sums a series in any semiring. It ends once k copies of the k-th term would change nothing.
 
     That is the first fact above, with rounding for δ. It is exact where ⊕ is idempotent, or the values are integers.
     """
@@ -159,28 +235,30 @@ def any_series(semiring: Semiring, step: Callable[[Any], Any], first: Value, mos
     def absorbs(total: Value, term: Value) -> jax.Array:
         return equal_rows(semiring.plus(total, term), total).all()
 
-    def advance(carry: tuple[Any, Value, Value, Any]) -> tuple[Any, Value, Value, Any]:
-        rounds, term, total = carry[0] + 1, step(carry[1]), carry[2]
-        summed = absorbs(total, term)
+    def add_term(series: _AnySeries) -> _AnySeries:
+        rounds, term = series.rounds + 1, step(series.term)
+        is_summed = absorbs(series.total, term)
         if not semiring.idempotent:
-            doublings = jnp.where(summed, 32 - lax.clz(rounds), 0)
-            summed &= absorbs(total, lax.fori_loop(0, doublings, lambda _, x: semiring.plus(x, x), term))
-        total = semiring.plus(total, term)
-        verdicts = [_any_leaf(jnp.isnan, semiring, total), _any_leaf(_overflowed, semiring, total), summed]
-        return rounds, term, total, jnp.select(verdicts, [NOT_A_NUMBER, DIVERGES, SUMMED], UNFINISHED).astype(jnp.int32)
+            doublings = jnp.where(is_summed, 32 - lax.clz(rounds), 0)
+            is_summed &= absorbs(series.total, repeat(doublings, lambda _, x: semiring.plus(x, x), term))
+        total = semiring.plus(series.total, term)
+        verdicts = [_has_any(jnp.isnan, semiring, total), _has_any(_has_overflowed, semiring, total), is_summed]
+        outcome = jnp.select(verdicts, [NOT_A_NUMBER, DIVERGES, SUMMED], UNFINISHED)
+        return _AnySeries(rounds, term, total, outcome.astype(jnp.int32))
 
-    start = varying_like((jnp.int32(0), first, first, jnp.int32(UNFINISHED)), first)
-    return lax.while_loop(lambda carry: (carry[3] == UNFINISHED) & (carry[0] < most), advance, start)[2:]
+    start = varying_like(_AnySeries(jnp.int32(0), first, first, jnp.int32(UNFINISHED)), first)
+    end = lax.while_loop(lambda series: (series.outcome == UNFINISHED) & (series.rounds < max_rounds), add_term, start)
+    return Summed(end.total, end.outcome)
 
 
-def _overflowed(x: jax.Array) -> jax.Array:
+def _has_overflowed(x: jax.Array) -> jax.Array:
     return x == jnp.iinfo(x.dtype).min if jnp.issubdtype(x.dtype, jnp.signedinteger) else jnp.isinf(x)
 
 
-def _any_leaf(test: Callable[[Any], Any], semiring: Semiring, values: Value) -> jax.Array:
-    """Whether any number passes the test, besides those that the semiring's zero and one hold."""
+def _has_any(test: Callable[[jax.Array], jax.Array], semiring: Semiring, values: Value) -> jax.Array:
+    """Says whether any number passes the test, besides those that the semiring's zero and one hold."""
 
-    def passes(x: jax.Array, zero: Any, one: Any) -> jax.Array:
+    def passes(x: jax.Array, zero: ArrayLike, one: ArrayLike) -> jax.Array:
         return (test(x) & (x != jnp.full_like(x, zero)) & (x != jnp.full_like(x, one))).any()
 
     return functools.reduce(jnp.logical_or, jax.tree.leaves(jax.tree.map(passes, values, semiring.zero, semiring.one)))

@@ -1,30 +1,27 @@
-"""Solves x = seed ⊕ M ⊗ x, for M one position of a chain, and the linear systems that give its derivatives.
-
-Each function here is called through `in_float64`, as `function(kind, circuits, operands)`.
-"""
+"""Solves x = seed ⊕ M ⊗ x, where M is one position of a chain, as the series seed ⊕ M ⊗ seed ⊕ M ⊗ M ⊗ seed ⊕ ..."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jfail._base.logs import safe_log
-from jfail._base.values import Value, constant, flatten, select
-from jfail._scans.loop import inexact, replaced
+from jfail._base.values import Value, constant, select
+from jfail._scans.float64 import in_float64
 from jfail.chain._circuit import WeightedCircuit
-from jfail.chain._cycles.series import SUMMED, Accuracy, any_series, log_series
+from jfail.chain._cycles.series import SUMMED, Accuracy, Summed, any_series, log_series
 from jfail.chain._position import Linear
 from jfail.semirings import Log, MaxPlus, Real, Semiring
 
 # What each weight and each value pays in a search for the best path: more than rounding, and far less than a digit.
-_TOLL, _LEAST_TOLL = 2.0**-46, 1e-200
+_RELATIVE_PENALTY, _LEAST_PENALTY = 2.0**-46, 1e-200
 
 
-class Kind(NamedTuple):
+class Settings(NamedTuple):
     """What is static about a system. `transposed` asks for x = seed ⊕ x ⊗ M, in a commutative semiring."""
 
     semiring: Semiring
@@ -33,126 +30,98 @@ class Kind(NamedTuple):
 
 
 class Circuits(NamedTuple):
-    """M, and its transpose."""
+    """The circuits of M and of its transpose."""
 
     backward: Linear
     forward: Linear
 
 
-class Operands(NamedTuple):
-    """[edges] weights, the [continuations] seed, which continuations take part, and the most rounds to take."""
+class System(NamedTuple):
+    """The numbers of a system.
+
+    Attributes:
+        edges: [edges] the weights in M.
+        seed: [continuations] values.
+        takes_part: [continuations] flags. The others are held at zero.
+        max_rounds: the most terms to sum.
+    """
 
     edges: Value
     seed: Value
-    live: jax.Array
-    rounds: jax.Array
+    takes_part: jax.Array
+    max_rounds: jax.Array
+
+    def masked(self, semiring: Semiring, values: Value) -> Value:
+        """Sets the continuations that take no part to zero."""
+        return select(self.takes_part, values, constant(semiring.zero, values))
+
+    def linear_map(self, semiring: Semiring, circuit: Linear) -> Callable[[Value], Value]:
+        """Returns the function that applies this circuit to [continuations] values."""
+        weighted = WeightedCircuit(circuit, semiring, self.edges)
+        return lambda values: self.masked(semiring, weighted.results(weighted.run(values)))
 
 
-def masked(semiring: Semiring, live: jax.Array, values: Value) -> Value:
-    return select(live, values, constant(semiring.zero, values))
+def solve_in_float64(settings: Settings, circuits: Circuits, system: System) -> Summed:
+    """Does `solve` in float64, whatever the weights are. It has no derivative."""
+    return in_float64(solve, settings, circuits, system, like=Summed(system.seed, system.max_rounds))
 
 
-def linear_map(semiring: Semiring, circuit: Linear, edges: Value, live: jax.Array) -> Callable[[Value], Value]:
-    weighted = WeightedCircuit(circuit, semiring, edges)
-    return lambda values: masked(semiring, live, weighted.results(weighted.run(values)))
+def solve(settings: Settings, circuits: Circuits, system: System) -> Summed:
+    """Returns x, and how the series ended."""
+    semiring = settings.semiring
+    circuit = circuits.forward if settings.transposed else circuits.backward
+    seed = system.masked(semiring, system.seed)
 
+    def term_by_term() -> Summed:
+        return any_series(semiring, system.linear_map(semiring, circuit), seed, system.max_rounds)
 
-def solve(kind: Kind, circuits: Circuits, operands: Operands) -> tuple[Value, jax.Array]:
-    """x, and the outcome."""
-    semiring, (edges, seed, live, rounds) = kind.semiring, operands
-    seed = masked(semiring, live, seed)
+    def as_logarithms() -> Summed:
+        logs = system._replace(edges=safe_log(system.edges), seed=seed)
+        return solve_by_sign(settings, circuits, logs, log_units=jnp.zeros_like(seed))
 
-    def plainly() -> tuple[Value, jax.Array]:
-        return any_series(semiring, linear_map(semiring, circuits[kind.transposed], edges, live), seed, rounds)
-
-    if semiring is Real and not jnp.iscomplexobj(edges):
-        logs = Operands(safe_log(edges), seed, live, rounds)
-        return lax.cond((edges < 0).any(), plainly, lambda: _by_sign(kind, circuits, logs, jnp.zeros_like(seed)))
     if semiring is Log:
-        return log_series(Log, kind.accuracy, linear_map(Log, circuits[kind.transposed], edges, live), seed, rounds)
-    return plainly()
+        return log_series(Log, settings.accuracy, system.linear_map(Log, circuit), seed, system.max_rounds)
+    if semiring is Real and not jnp.iscomplexobj(system.edges):
+        return lax.cond((system.edges < 0).any(), term_by_term, as_logarithms)
+    return term_by_term()
 
 
-def solve_finely(kind: Kind, circuits: Circuits, operands: Operands) -> tuple[Any, jax.Array]:
-    """`solve` in `Log`, with x as the sum of two float32s. One would be too coarse a unit for its derivatives."""
-    solution, outcome = solve(kind, circuits, operands)
-    rounded = lax.reduce_precision(solution, exponent_bits=8, mantissa_bits=23)
-    return (rounded, jnp.where(jnp.isfinite(rounded), solution - rounded, 0)), outcome
+def solve_by_sign(settings: Settings, circuits: Circuits, system: System, log_units: jax.Array) -> Summed:
+    """Solves a system of log weights for a real seed: once for its positive part, and once for its negative part.
 
-
-def _by_sign(kind: Kind, circuits: Circuits, operands: Operands, scales: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`solve` for log weights and a real seed, which like the result is in units of exp(scales)."""
-
-    def one(sign: jax.Array) -> tuple[jax.Array, jax.Array]:
-        seed = safe_log(jnp.maximum(sign * operands.seed, 0)) + scales
-        logs, outcome = solve(kind._replace(semiring=Log), circuits, operands._replace(seed=seed))
-        return sign * jnp.exp(logs - scales), outcome
-
-    values, outcomes = lax.map(one, jnp.array([1, -1], scales.dtype))  # A seed of zeros takes one round.
-    return values.sum(axis=0), outcomes.max()
-
-
-def solve_tangent(kind: Kind, circuits: Circuits, arguments: tuple[Operands, Value]) -> list[jax.Array]:
-    """v = seed + J·v, for J the Jacobian of M ⊗ x ⊕ final at the solution, or its transpose. NaN if that fails.
-
-    The seed and the result are lists of the leaves that have derivatives. The arguments end with x, what
-    `solve_finely` has added to it or None, and the final weights.
+    The seed and the result are in units of exp(log_units).
     """
-    semiring, (operands, (solution, residue, final)) = kind.semiring, arguments
-    if semiring is Real:
-        tangent, outcome = solve(kind, circuits, operands._replace(seed=operands.seed[0]))
-    elif semiring is Log:  # J is M, with each state's value in units of its own exp(x).
-        live, solution = solution != -jnp.inf, solution if residue is None else solution + residue
-        scales = jnp.where(live, -solution if kind.transposed else solution, 0)
-        tangent, outcome = _by_sign(kind, circuits, operands._replace(seed=operands.seed[0], live=live), scales)
-    else:
-        (leaves, structure), step = flatten(solution), linear_map(semiring, circuits.backward, *operands[:3:2])
-        moving = inexact(leaves)
 
-        def update(parts: list[jax.Array]) -> list[jax.Array]:
-            result = jax.tree.leaves(semiring.plus(final, step(structure.unflatten(replaced(leaves, moving, parts)))))
-            return [result[index] for index in moving]
+    def solve_part(sign: jax.Array) -> Summed:
+        seed = safe_log(jnp.maximum(sign * system.seed, 0)) + log_units
+        logs, outcome = solve(settings._replace(semiring=Log), circuits, system._replace(seed=seed))
+        return Summed(sign * jnp.exp(logs - log_units), outcome)
 
-        parts = [leaves[index] for index in moving]
-        if kind.transposed:
-            pullback = jax.vjp(update, parts)[1]
-            tangent, outcome = any_series(
-                _vectors(len(parts)), lambda x: pullback(x)[0], operands.seed, operands.rounds
-            )
-        else:
-            tangent, outcome = any_series(
-                _vectors(len(parts)), jax.linearize(update, parts)[1], operands.seed, operands.rounds
-            )
-    return [jnp.where(outcome == SUMMED, x, jnp.nan) for x in jax.tree.leaves(tangent)]
+    parts, outcomes = lax.map(solve_part, jnp.array([1, -1], log_units.dtype))  # A seed of zeros takes one round.
+    return Summed(parts.sum(axis=0), outcomes.max())
 
 
-def _vectors(count: int) -> Semiring:
-    """Lists of real arrays, as far as adding them goes."""
-    return Semiring(
-        "vectors", zero=[0.0] * count, one=[1.0] * count, plus=lambda *x: [*map(jnp.add, *x)], times=Real.times
-    )
+def best_path_counts(settings: Settings, circuits: Circuits, arguments: tuple[System, jax.Array]) -> Summed:
+    """Counts how often the best path uses each edge, final weight and initial weight, from a system and the last.
 
-
-def best_counts(kind: Kind, circuits: Circuits, arguments: tuple[Operands, jax.Array]) -> tuple[Any, jax.Array]:
-    """How often the best path uses each edge, final weight and initial weight; and the outcome. In `MaxPlus`.
-
-    A toll makes every cycle of weight 0 a loss, so that neither a tie nor rounding can send the path round it for ever.
+    A tiny penalty makes every cycle of weight 0 a loss, so that neither a tie nor rounding can keep the path in it.
     """
-    (edges, final, live, rounds), initial = arguments
-    final = masked(MaxPlus, live, final)
+    system, initial = arguments
+    final = system.masked(MaxPlus, system.seed)
 
-    def tolled(x: jax.Array) -> jax.Array:
-        return x + lax.stop_gradient(jnp.where(jnp.isfinite(x), -_TOLL * jnp.abs(x) - _LEAST_TOLL, 0))
+    def penalised(x: jax.Array) -> jax.Array:
+        return x + lax.stop_gradient(jnp.where(jnp.isfinite(x), -_RELATIVE_PENALTY * jnp.abs(x) - _LEAST_PENALTY, 0))
 
-    def step(edges: jax.Array, values: jax.Array) -> jax.Array:
-        return linear_map(MaxPlus, circuits.backward, tolled(edges), live)(tolled(values))
+    def apply_m(edges: jax.Array, values: jax.Array) -> jax.Array:
+        return system._replace(edges=penalised(edges)).linear_map(MaxPlus, circuits.backward)(penalised(values))
 
-    values, outcome = log_series(MaxPlus, kind.accuracy, lambda x: step(edges, x), final, rounds)
-    starts = initial + values
-    start = ((jnp.arange(len(starts)) == starts.argmax()) & (starts > -jnp.inf) & (outcome == SUMMED)).astype(
-        final.dtype
-    )
+    best, outcome = log_series(MaxPlus, settings.accuracy, lambda x: apply_m(system.edges, x), final, system.max_rounds)
+    totals = initial + best
+    is_start = (jnp.arange(len(totals)) == totals.argmax()) & (totals > -jnp.inf) & (outcome == SUMMED)
+    starts = is_start.astype(final.dtype)
+
     # The derivative of a maximum picks its winner, so each round moves one step along the path.
-    pullback = jax.vjp(lambda x, edges, final: MaxPlus.plus(final, step(edges, x)), values, edges, final)[1]
-    visits, followed = any_series(Real, lambda x: pullback(x)[0], start, len(starts) + 1)
-    return (*pullback(visits)[1:], start), jnp.where(outcome == SUMMED, followed, outcome)
+    _, pull_back = jax.vjp(lambda x, edges, final: MaxPlus.plus(final, apply_m(edges, x)), best, system.edges, final)
+    visits, followed = any_series(Real, lambda x: pull_back(x)[0], starts, len(starts) + 1)
+    _, edge_counts, final_counts = pull_back(visits)
+    return Summed((edge_counts, final_counts, starts), jnp.where(outcome == SUMMED, followed, outcome))

@@ -14,13 +14,15 @@ from jax.tree_util import PyTreeDef
 
 from jfail._base.values import read_row, varying_like, write_rows
 from jfail._scans.fusion import as_one_kernel
-from jfail._scans.loop import Arrays, Loop
+from jfail._scans.loop import Inputs, Loop
+from jfail._scans.repeat import repeat
+from jfail._scans.tangents import Arrays
 from jfail._scans.targets import Target
 from jfail.chain._arithmetic import Logarithms
 from jfail.chain._circuit import with_constants
 from jfail.chain._model import Batch, Model, with_continuations
 from jfail.chain._operands import as_operands, on_batch
-from jfail.chain._passes import Backward, Passes, repeat
+from jfail.chain._passes import Backward, Passes
 from jfail.chain._position import Position
 from jfail.chain._search.walkers import Place, Walkers, first_walkers, read_position
 from jfail.chain._sub_batches import AnyGroup, Grouping
@@ -32,15 +34,17 @@ def best_labels(position: Position, model: Model) -> jax.Array:
     """[*lanes, length] labels; -1 under the mask, and throughout where there is no path or a weight is NaN."""
     model = with_continuations(position, MaxPlus, lax.stop_gradient(model))
     indices, structure = jax.tree.flatten(position)
-    return _loop(structure)(indices, *as_operands(model))[0][0]
+    return _loop(structure)(Inputs(indices, *as_operands(model)))[0][0]
 
 
 @functools.lru_cache(maxsize=256)
 def _loop(structure: PyTreeDef) -> Loop:
-    def run(indices: Arrays, shared: Arrays, data: Arrays, target: Target) -> Arrays:
+    def run(inputs: Inputs[jax.Array], target: Target) -> Arrays:
+        indices, shared, data = inputs
         return on_batch(_of_batch, structure.unflatten(indices), shared, data, target)
 
-    def outline(_: Arrays, shared: Arrays, data: Arrays) -> Arrays:
+    def outline(inputs: Inputs[jax.Array]) -> Arrays:
+        _, shared, data = inputs
         return [varying_like(data[-1].astype(jnp.int32), (shared, data))]
 
     return Loop("best_labels", run, outline=outline)

@@ -15,7 +15,8 @@ from jax.tree_util import PyTreeDef
 
 from jfail._base.logs import entropy_of, log_total, subtract_peak
 from jfail._base.values import Value, varying_like
-from jfail._scans.loop import Arrays, Loop, or_zeros
+from jfail._scans.loop import Inputs, Loop
+from jfail._scans.tangents import Arrays, float_tangents
 from jfail._scans.targets import Target
 from jfail.chain import _plain_scans as scans
 from jfail.chain._model import Batch, Model, with_continuations
@@ -53,7 +54,7 @@ def _sums(position: Position, model: Model, wanted: Wanted) -> tuple[jax.Array, 
     """The offsets, and the fields of `Sums` that are wanted, as [*lanes, ...]."""
     transitions, model = _prepared(position, model)
     (indices, structure), (shared, data) = jax.tree.flatten(transitions), as_operands(model)
-    return Batch(*shared, *data).offsets[0], [x[0] for x in _loop(structure, wanted)(indices, shared, data)]
+    return Batch(*shared, *data).offsets[0], [x[0] for x in _loop(structure, wanted)(Inputs(indices, shared, data))]
 
 
 def log_partition(position: Position, model: Model) -> LogPartition:
@@ -99,35 +100,40 @@ def _loop(structure: PyTreeDef, wanted: Wanted) -> Loop:
     So `vmap` only adds sequences to the batch. It would otherwise run every attempt for every one of them.
     """
 
-    def run(indices: Arrays, shared: Arrays, data: Arrays, target: Target) -> Arrays:
+    def run(inputs: Inputs[jax.Array], target: Target) -> Arrays:
+        indices, shared, data = inputs
         compute = functools.partial(checked_sums, wanted=wanted)
         return on_batch(compute, structure.unflatten(indices), shared, data, target)
 
-    def outline(indices: Arrays, shared: Arrays, data: Arrays) -> Arrays:
+    def outline(inputs: Inputs[jax.Array]) -> Arrays:
+        indices, shared, data = inputs
         batch, like = Batch(*shared, *data), varying_like(data[0], (shared, data))
         shapes = shapes_of_sums(structure.unflatten(indices), batch, wanted)
         return [jnp.zeros_like(like, shape=(*batch.mask.shape[:-1], *shape)) for shape in shapes if shape is not None]
 
-    def first_order(indices: Arrays, shared: Arrays, data: Arrays, d_shared: Arrays, d_data: Arrays) -> Value:
+    def first_order(inputs: Inputs[jax.Array], tangents: Inputs[jax.Array | None]) -> Value:
         """The change in log Z is the sum of each weight's change times its marginal."""
+        (indices, _, data), (_, d_shared, d_data) = inputs, tangents
         mask, (d_weights, d_initial, d_final, d_scores, *_) = data[-1], (*d_shared, *d_data)
         if d_weights is not None:
             d_weights = _by_use(structure.unflatten(indices), d_weights)
         d_scores = None if d_scores is None else jnp.where(mask[..., None], d_scores, 0)
         changes = d_weights, d_initial, d_final, d_scores
-        shares, rest, *slopes = _loop(structure, Wanted(*(x is not None for x in changes)))(indices, shared, data)
+        shares, rest, *slopes = _loop(structure, Wanted(*(x is not None for x in changes)))(inputs)
         terms = [_dot(x, y, mask.ndim - 1)[..., None] for x, y in zip(slopes, (x for x in changes if x is not None))]
         return [shares, rest], [None, functools.reduce(jnp.add, terms) if terms else None]
 
-    def higher_order(indices: Arrays, shared: Arrays, data: Arrays, d_shared: Arrays, d_data: Arrays) -> Value:
+    def higher_order(inputs: Inputs[jax.Array], tangents: Inputs[jax.Array | None]) -> Value:
+        (indices, shared, data), (_, d_shared, d_data) = inputs, tangents
+
         def differentiable(shared: Arrays, scores: jax.Array) -> Arrays:
             compute = functools.partial(_differentiable_sums, wanted=wanted)
             return on_batch(compute, structure.unflatten(indices), shared, [scores, *data[1:]])
 
-        changes = or_zeros(d_shared, shared, range(len(shared))), *or_zeros(d_data, data, [0])
+        changes = float_tangents(shared, d_shared), float_tangents(data, d_data)[0]
         return jax.jvp(differentiable, (shared, data[0]), changes)
 
-    return Loop("chain", run, higher_order if any(wanted) else first_order, outline=outline)
+    return Loop("chain", run, outline, jvp=higher_order if any(wanted) else first_order)
 
 
 def _dot(slopes: jax.Array, changes: jax.Array, lanes: int) -> jax.Array:

@@ -134,4 +134,4 @@ def pack_circuit(circuit: Leveled, sizes: Sizes, room: Sizes, nodes: int, width:
     reads, outputs = circuit.pack(np.concatenate(inputs), layout.end, nodes // width, width)
     states = np.pad(outputs[:-1], (0, num_outputs + 1 - len(outputs)))
     depths = np.pad(np.repeat(arange(len(counts)), counts), (0, len(reads) - counts.sum()))
-    return Circuit(reads, np.int32(counts.sum()), states, outputs[-1], room, depths)
+    return Circuit(reads, np.array(counts.sum(), np.int32), states, outputs[-1], room, depths)

@@ -1,1 +1,9 @@
-"""The paper's general algorithm, whose program updates aggregators in place."""
+"""The host's part of the paper's general algorithm (§6): it turns an automaton's topology into a `Traversal`.
+
+order.py        a compatible order of the states, and the Visit and Leave operations that it leads to
+splitting.py    where to copy an aggregator instead of updating it in place
+memory.py       where each aggregator and its undo stack lie
+plan.py         puts those three together
+steps.py        cuts the operations into the steps of the scan
+addresses.py    the slots that a step reads and writes
+"""

@@ -1,7 +1,7 @@
 """Where to copy an aggregator instead of updating it in place (paper, §6.3 and appendix E).
 
-Costs count the records of a tree that are touched. Visiting a state in place costs `visit[q]` now and as much again to
-leave it. Splitting there costs `split[q]` once, after which the state is never visited again.
+Costs count the nodes that are touched. Visiting a state in place costs `visit[q]` now and as much again to leave it.
+Splitting there costs `split[q]` once, after which the state is never visited again.
 """
 
 from __future__ import annotations
@@ -11,63 +11,65 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Flags, Ints
-from jfail.fenwick import LOWEST
+from jfail._aggregators.interface import LEAST_HEIGHT
+from jfail._base.arrays import Flags, Ints, bit_lengths
 from jfail.scheduling._trees import ArcGroups
 
 
-def bit_lengths(values: Ints) -> Ints:
-    return np.frexp(values)[1].astype(np.int32)
-
-
-class Trees(NamedTuple):
-    """For each state, the aggregator of its failure tree, and what a Visit of it costs. All is 0 outside any tree.
+class AggregatorCosts(NamedTuple):
+    """For each state, the size of its failure tree's aggregator and the cost of a Visit. All is 0 outside any tree.
 
     Attributes:
-        height: of the aggregator's tree.
-        size: its records.
-        updates: the keys that a Visit sets.
+        height: that of the aggregator's tree.
+        num_nodes: the size of the aggregator.
+        num_updates: how many keys a Visit sets.
         visit: the cost of setting them one by one.
-        split: that of a Visit to an aggregator of its own: a copy, or for a root a new one.
-        rebuilt: whether that Visit only overwrites leaves and then rebuilds the tree, in O(size) as the paper does.
-            Otherwise it has so few keys, or the tree is so low, that setting them costs no more.
+        split: the cost of a Visit to an aggregator of its own: a copy, or for a root a new one.
+        rebuilds: whether that Visit only overwrites leaves and then rebuilds the tree, in linear time as the paper
+            does. Otherwise it has so few keys, or the tree is so low, that setting them costs no more.
     """
 
     height: Ints
-    size: Ints
-    updates: Ints
+    num_nodes: Ints
+    num_updates: Ints
     visit: Ints
     split: Ints
-    rebuilt: Flags
+    rebuilds: Flags
 
     @classmethod
-    def of(cls, groups: ArcGroups, aggregator: str) -> Trees:
-        forest, labels = groups.forest, np.diff(groups.state_bounds)
-        root, count = forest.root, groups.fsa.num_states
-        in_tree = np.bincount(root, minlength=count) > 1
-        # A state without labels still has to apply its failure weight, and does so by setting a spare key to zero.
-        keys = groups.tree_keys[1] + (np.bincount(root[labels == 0], minlength=count) > 0)
+    def of(cls, groups: ArcGroups, aggregator: str) -> AggregatorCosts:
+        forest, num_states = groups.forest, groups.fsa.num_states
+        root, num_labels = forest.root, np.diff(groups.state_bounds)
+
+        # First by the root of the tree. A state without labels applies its failure weight by setting a spare key.
+        needs_spare_key = np.bincount(root[num_labels == 0], minlength=num_states) > 0
+        num_keys = groups.tree_keys[1] + needs_spare_key
         if aggregator == "fenwick":
-            height = bit_lengths(keys - 1).clip(1)
-            records = (1 << height) - 1
+            height = bit_lengths(num_keys - 1).clip(1)
+            num_nodes = (1 << height) - 1
         else:
-            deepest = np.zeros(count, np.int32)
+            deepest = np.zeros(num_states, np.int32)
             np.maximum.at(deepest, root, forest.depth)
             height = bit_lengths(deepest)
-            records = (2 << height) + keys
-        height, size, updates = (
-            x.astype(np.int64) * in_tree[root] for x in (height[root], records[root], labels.clip(1))
-        )
-        visit = updates * {"fenwick": height, "subtraction": 2 + height, "division": 2}[aggregator]
-        # A pass over the tree touches each inner record twice, as a child and as a parent.
-        one_pass = size + size // 2
-        rebuilding = np.where(forest.depth > 0, one_pass, size) + updates + one_pass
-        rebuilt = (rebuilding < size + visit) & (height > LOWEST) & (aggregator == "fenwick")
-        return cls(height, size, updates, visit, np.where(rebuilt, rebuilding, size + visit), rebuilt)
+            num_nodes = (2 << height) + num_keys
+
+        # Now by state.
+        is_in_tree = (np.bincount(root, minlength=num_states) > 1)[root]
+        height = height[root].astype(np.int64) * is_in_tree
+        num_nodes = num_nodes[root].astype(np.int64) * is_in_tree
+        num_updates = num_labels.clip(1).astype(np.int64) * is_in_tree
+        nodes_per_update = {"fenwick": height, "subtraction": 2 + height, "division": np.full_like(height, 2)}
+        visit = num_updates * nodes_per_update[aggregator]
+
+        key_by_key = num_nodes + visit
+        one_pass = num_nodes + num_nodes // 2  # It touches each inner node twice: as a child, and as a parent.
+        rebuilding = np.where(forest.depth > 0, one_pass, num_nodes) + num_updates + one_pass
+        rebuilds = (rebuilding < key_by_key) & (height > LEAST_HEIGHT) & (aggregator == "fenwick")
+        return cls(height, num_nodes, num_updates, visit, np.where(rebuilds, rebuilding, key_by_key), rebuilds)
 
 
 def dynamic_rule(visit: Ints, split: Ints) -> Callable[[int], bool]:
-    """Splits when one more Visit would bring what is spent on a state above the cost of splitting there.
+    """Makes the rule that splits when one more Visit would bring what is spent on a state above the cost of a split.
 
     So no state costs more than twice what it would if every state were split, which is the memoization algorithm.
     """
@@ -81,30 +83,36 @@ def dynamic_rule(visit: Ints, split: Ints) -> Callable[[int], bool]:
 
 
 def static_split(fallback: Ints, depth: Ints, visit: Ints, split: Ints) -> Flags:
-    """The set of splits that minimises the cost of the worst order, by dynamic programming.
+    """Finds the set of splits that minimises the cost of the worst order, by dynamic programming.
 
-    In the worst order each state that is not split costs a Visit and a Leave of itself and of every fallback down to,
-    but not including, the nearest split state or root. `best[q][d]` is the least cost of q and its ancestors if that
-    nearest one is d + 1 failure arcs below q. Far enough below, q is always split, so the table stops there.
+    In the worst order, each state that is not split costs a Visit and a Leave of itself and of every fallback on the
+    way to the nearest split state or root. A state's *table* holds at d the least cost of it and of all the states that
+    fall back through it, if that nearest one is d + 1 failure arcs away. Far enough away the state is always split, so
+    the table stops there, and its last entry holds for all later ones.
     """
-    fallbacks, costs, prices = fallback.tolist(), (2 * visit).tolist(), split.tolist()
-    above: dict[int, Ints] = {}  # For each state, the sum of its failure parents' tables.
-    reach = [0] * len(fallbacks)  # A state is split if the nearest split is further below than this.
+    fallbacks, in_place_costs, split_costs = fallback.tolist(), (2 * visit).tolist(), split.tolist()
+    no_table = np.zeros(1, np.int64)
+    parents_tables: dict[int, Ints] = {}  # For each state, the sum of its failure parents' tables.
+    reach = [0] * len(fallbacks)  # A state is split if the nearest split is further away than this.
     deepest_first = np.argsort(-depth, kind="stable").tolist()
     for state in deepest_first:
         if fallbacks[state] < 0:
             break
-        path, lower = [costs[state]], fallbacks[state]
-        while fallbacks[lower] >= 0 and path[-1] <= prices[state]:
-            path.append(path[-1] + costs[lower])
-            lower = fallbacks[lower]
-        parents = above.pop(state, np.zeros(1, np.int64))
-        kept, cut = np.array(path) + _extended(parents, len(path) + 1)[1 : len(path) + 1], prices[state] + parents[0]
-        reach[state] = int(np.count_nonzero(kept <= cut))
-        best, siblings = np.minimum(kept, cut), above.get(fallbacks[state], np.zeros(1, np.int64))
-        size = max(len(best), len(siblings))
-        above[fallbacks[state]] = _extended(best, size) + _extended(siblings, size)
-    distance = [0] * len(fallbacks)
+        own_costs, further = [in_place_costs[state]], fallbacks[state]
+        while fallbacks[further] >= 0 and own_costs[-1] <= split_costs[state]:
+            own_costs.append(own_costs[-1] + in_place_costs[further])
+            further = fallbacks[further]
+
+        of_parents = parents_tables.pop(state, no_table)
+        if_in_place = np.array(own_costs) + _extended(of_parents, len(own_costs) + 1)[1 : len(own_costs) + 1]
+        if_split = split_costs[state] + of_parents[0]
+        reach[state] = int(np.count_nonzero(if_in_place <= if_split))
+
+        table, of_siblings = np.minimum(if_in_place, if_split), parents_tables.get(fallbacks[state], no_table)
+        size = max(len(table), len(of_siblings))
+        parents_tables[fallbacks[state]] = _extended(table, size) + _extended(of_siblings, size)
+
+    distance = [0] * len(fallbacks)  # To the nearest split state or root.
     for state in reversed(deepest_first):
         if fallbacks[state] >= 0 and distance[fallbacks[state]] < reach[state]:
             distance[state] = distance[fallbacks[state]] + 1

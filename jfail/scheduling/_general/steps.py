@@ -1,241 +1,235 @@
-"""The general algorithm (paper, §6): cuts Visit and Leave operations into the steps of a machine."""
+"""Cuts the general algorithm's operations into the steps of the scan, for all operations of a kind at once."""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Flags, Ints, offsets, ranges, sort_order, where
+from jfail._aggregators.interface import LEAST_HEIGHT, AggregatorKind
+from jfail._aggregators.rebuild import PassDown
+from jfail._aggregators.ring import SubtractionAggregator
+from jfail._base.arrays import Flags, Ints, bit_lengths, offsets, ranges, where
 from jfail._base.errors import LimitError
-from jfail._base.limits import MAX_INDEX, check_limit
-from jfail.automaton import EPSILON, sizes_of
-from jfail.fenwick import LOWEST, Design, FenwickTree, SubtractionTree
+from jfail._base.limits import MAX_INDEX
+from jfail.automaton import sizes_of
+from jfail.fenwick import FenwickTree
 from jfail.scheduling._circuits.packing import bucket, padded_sizes_for
-from jfail.scheduling._general.memory import allocate
-from jfail.scheduling._general.order import Operations, greedy_order, operations
-from jfail.scheduling._general.splitting import Trees, bit_lengths, dynamic_rule, static_split
-from jfail.scheduling._schedules import (
-    BUILD,
-    COPY,
-    LEAVE,
-    NEW,
-    ONE,
-    PEEK,
-    PUSH,
-    PUT,
-    SET,
-    SPLIT,
-    SUM,
-    UNDO,
-    VISIT,
-    ZERO,
-    Layout,
-    Step,
-    Traversal,
-)
+from jfail.scheduling._general.plan import Plan
+from jfail.scheduling._general.splitting import AggregatorCosts
+from jfail.scheduling._schedules import ONE, ZERO, Layout, OperationKind, Step, StepKind, Traversal
 from jfail.scheduling._trees import ArcGroups
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
-    """One automaton's operations, with the memory of each aggregator in records.
+def build_traversals(batch: Sequence[ArcGroups], aggregator_name: str, split: str) -> list[Traversal]:
+    """Makes a traversal for each automaton, all of one shape.
 
-    Attributes:
-        peeks: the states that only read their aggregator. Nothing falls back to them, so they have nothing to undo.
-        rebuilt: the Visits that rebuild their aggregator, and the copies made for them.
-        counts: for each operation, its steps, without those of `adds`.
-        adds: the arcs that are summed before a state's first Visit, ordered by state.
-        base: for each aggregator, its first record.
-        saved: for each operation, the record where it keeps or finds what it overwrote; -1 if it is never undone.
+    There are O(|E| + Σ_q |Σ(q)| × the Visits of q) steps, and each costs O(log |Σ|) with a Fenwick tree.
     """
+    costs = [AggregatorCosts.of(groups, aggregator_name) for groups in batch]
+    tallest = max(int(each.height.max(initial=0)) for each in costs)
+    height = max(LEAST_HEIGHT, tallest + tallest % 2)  # Rounded up, so that fewer shapes occur.
+    # The aggregator that divides runs the steps of the one that subtracts.
+    aggregator = FenwickTree(height) if aggregator_name == "fenwick" else SubtractionAggregator(height)
+    plans = [Plan.of(groups, each, aggregator, split) for groups, each in zip(batch, costs)]
 
-    groups: ArcGroups
-    trees: Trees
-    operations: Operations
-    peeks: Flags
-    rebuilt: Flags
-    counts: Ints
-    adds: Ints
-    base: Ints
-    saved: Ints
-    records: int
+    longest = max(max(plan.length, len(plan.operations.kind)) for plan in plans)
+    padded_sizes, num_steps = padded_sizes_for([sizes_of(groups.fsa) for groups in batch], longest + 1)
+    least = min(padded_sizes.states, 2048)  # Again so that fewer shapes occur.
+    num_sums = bucket(max(least, *(int(plan.has_sum_slot.sum()) for plan in plans)))
+    num_nodes = bucket(max(least, *(plan.placement.num_nodes + aggregator.nodes_per_update for plan in plans)))
 
-    @classmethod
-    def of(cls, groups: ArcGroups, trees: Trees, design: Design, split: str) -> Plan:
-        size, fsa, forest = trees.size, groups.fsa, groups.forest
-        if split == "dynamic":
-            splits = dynamic_rule(trees.visit, trees.split)
-        else:
-            costs = trees.visit, trees.split
-            chosen = static_split(forest.fallback, forest.depth, *costs) if split == "static" else size < 0
-            splits = chosen.tolist().__getitem__
-        peeks = (size > 0) & (np.bincount(fsa.fallbacks, minlength=len(size)) == 0) & isinstance(design, FenwickTree)
-        writes = (~peeks).tolist()
-        ops = operations(groups, greedy_order(groups), lambda state: writes[state] and splits(state))
-        counts = np.where(ops.kind >= NEW, -(-size[ops.state] // design.chunk), trees.updates[ops.state])
-        rebuilt = trees.rebuilt[ops.state] & ((ops.kind == SPLIT) | (np.roll(ops.kind, 1) >= NEW))
-        if rebuilt.any():
-            sweeps = _sweep(design)[2][trees.height[ops.state[rebuilt]]]
-            counts[rebuilt] = sweeps + counts[rebuilt] * (ops.kind[rebuilt] == VISIT)
-        counts[(ops.kind == LEAVE) & peeks[ops.state]] = 0
-        check_limit("schedule", int(counts.sum()) + fsa.num_arcs, "The schedule needs {} operations")
-
-        parallel = np.zeros(fsa.num_arcs, bool)
-        parallel[groups.arcs] = np.repeat(groups.sizes > 1, groups.sizes)
-        adds = where(parallel | (fsa.labels == EPSILON) | (size[fsa.sources] == 0))
-        base, saved, records = allocate(ops, counts * design.span, size, first=design.chunk)
-        adds = adds[sort_order(fsa.sources[adds])]
-        return cls(groups, trees, ops, peeks, rebuilt, counts, adds, base, saved, records)
-
-    @property
-    def length(self) -> int:
-        return int(self.counts.sum()) + len(self.adds)
-
-    @property
-    def summed(self) -> Flags:
-        """The groups of several arcs in a failure tree. Their sums are kept, so that a second Visit is no dearer."""
-        return (self.groups.sizes > 1) & (self.trees.size[self.groups.state] > 0)
-
-    @property
-    def first_visits(self) -> Ints:
-        """For each state, the operation that gives it its backward value."""
-        visits, first = where(self.operations.kind == VISIT)[::-1], np.zeros(self.groups.fsa.num_states, np.int32)
-        first[self.operations.state[visits]] = visits
-        return first
-
-    def steps(self, room: int, layout: Layout, first_record: int, design: Design) -> Ints:
-        """[room, fields of Step]."""
-        groups, fsa, ops = self.groups, self.groups.fsa, self.operations
-        table = np.zeros((room, len(Step._fields)), np.int32)
-        step = Step(*table.T)
-        first_visit, num_adds = self.first_visits, np.zeros(len(ops.kind), np.int32)
-        num_adds[first_visit] = np.bincount(fsa.sources[self.adds], minlength=fsa.num_states)
-        starts = offsets(num_adds + self.counts)[:-1]
-
-        sums = layout.end + offsets(self.summed)[:-1]
-        out = layout.final + fsa.sources
-        owner, arcs = groups.members(where(self.summed))
-        out[arcs] = sums[self.summed][owner]
-        at = ranges(starts[first_visit], num_adds[first_visit])[1]
-        step.kind[at], step.out[at] = SUM, out[self.adds]
-        step.weight[at], step.target[at] = layout.arcs + self.adds, layout.final + fsa.targets[self.adds]
-
-        def slot(record: Ints) -> Ints:
-            return first_record + record * design.width
-
-        op, at, index = self._spread(where((ops.kind >= NEW) & ~self.rebuilt), starts, self.counts)
-        source = np.where(ops.kind[op] == SPLIT, self.base[ops.other[op]] + index * design.chunk, 0)
-        step.kind[at], step.saved[at] = COPY, slot(source)
-        step.base[at] = slot(self.base[ops.aggregator[op]] + index * design.chunk)
-        step.key[at] = np.minimum(design.chunk, self.trees.size[ops.state[op]] - index * design.chunk)
-
-        updates = np.where(self.rebuilt, self.trees.updates[ops.state] * (ops.kind == VISIT), self.counts)
-        op, at, index = self._spread(where(ops.kind < NEW), starts + num_adds, updates)
-        state, undoing, last = ops.state[op], ops.kind[op] == LEAVE, self.counts[op] - 1
-        index = np.where(undoing, last - index, index)
-        # The spare key acts as one more group, of no arcs.
-        group = np.where(np.diff(groups.state_bounds)[state] > 0, groups.state_bounds[state] + index, -1)
-        keys, num_keys = groups.tree_keys
-        arc, depth = groups.arcs[groups.bounds[:-1]], groups.forest.depth
-        step.kind[at], step.base[at] = np.where(undoing, UNDO, SET), slot(self.base[ops.aggregator[op]])
-        step.key[at] = np.where(group >= 0, np.append(keys, 0)[group], num_keys[groups.forest.root[state]])
-        step.height[at], step.depth[at] = self.trees.height[state], depth[state]
-        step.since[at] = np.append(np.where(groups.overridden >= 0, depth[groups.state[groups.overridden]], 0), 0)[
-            group
-        ]
-        step.saved[at] = np.where(self.saved[op] >= 0, slot(self.saved[op] + index * design.span), ZERO)
-        step.weight[at] = np.append(np.where(self.summed, ONE, layout.arcs + arc), ZERO)[group]
-        step.target[at] = np.append(np.where(self.summed, sums, layout.final + fsa.targets[arc]), ZERO)[group]
-        step.multiplier[at] = np.where(
-            (index == 0) & (depth[state] > 0), layout.failures + groups.forest.arc[state], ONE
-        )
-        step.out[at] = np.where((index == last) & (first_visit[state] == op), layout.final + state, ZERO)
-
-        puts = at[self.rebuilt[op]]
-        leaves = (1 << step.height[puts]) + step.key[puts]
-        step.kind[puts], step.out[puts] = PUT, step.base[puts] + (leaves // 2 - 1) * design.width + leaves % 2 * 2 + 1
-        if self.rebuilt.any():
-            self._sweep_steps(step, starts + num_adds + updates, self.counts - updates, layout, slot(self.base), design)
-
-        at, state, index, last = (x[self.peeks[state]] for x in (at, state, index, last))
-        step.kind[at], step.out[at] = PEEK, layout.final + state
-        step.multiplier[at] = layout.failures + groups.forest.arc[state]
-        step.since[at] = _levels_to_sum(step.key[at], index == 0, index == last, self.trees.height[state])
-        return table
-
-    def _sweep_steps(self, step: Step, starts: Ints, counts: Ints, layout: Layout, bases: Ints, design: Design) -> None:
-        """A rebuilt copy's steps down its tree, and a rebuilding Visit's steps up it."""
-        ops, (parents, sizes, _) = self.operations, _sweep(design)
-        op, at, index = self._spread(where(self.rebuilt), starts, counts)
-        state, down = ops.state[op], ops.kind[op] == SPLIT
-        index = np.where(down, index, counts[op] - 1 - index)
-        step.kind[at], step.key[at], step.depth[at] = np.where(down, PUSH, BUILD), parents[index], sizes[index]
-        step.base[at], step.saved[at] = bases[ops.aggregator[op]], np.where(down, bases[ops.other[op]], ZERO)
-        step.multiplier[at] = np.where(down & (index == 0), layout.failures + self.groups.forest.arc[state], ONE)
-        step.out[at] = np.where(~down & (index == 0) & (self.first_visits[state] == op), layout.final + state, ZERO)
-
-    @staticmethod
-    def _spread(chosen: Ints, starts: Ints, counts: Ints) -> tuple[Ints, Ints, Ints]:
-        """For each step of the chosen operations: its operation, its row, and its place within the operation."""
-        owner, at = ranges(starts[chosen], counts[chosen])
-        return chosen[owner], at, at - starts[chosen][owner]
-
-    def trace(self, room: int) -> Ints:
-        """[room, 3] operations for printing, with aggregators numbered by the memory that they use."""
-        ops, table = self.operations, np.full((room, 3), -1, np.int32)
-        names = np.append(np.unique(self.base, return_inverse=True)[1], -1)
-        table[: len(ops.kind)] = np.stack([ops.kind, ops.state, names[ops.aggregator]], axis=1)
-        return table
-
-
-def _sweep(design: Design) -> tuple[Ints, Ints, Ints]:
-    """A pass down a Fenwick tree: each step's first parent and number of them, and for each height how many steps."""
-    assert isinstance(design, FenwickTree)
-    widths = 1 << np.arange(design.height - 1)
-    counts = -(-widths // design.families)
-    level, index = ranges(np.zeros_like(counts), counts)
-    first = index * design.families
-    return widths[level] - 1 + first, np.minimum(design.families, widths[level] - first), np.append(0, offsets(counts))
-
-
-def _levels_to_sum(keys: Ints, first: Flags, last: Flags, height: Ints) -> Ints:
-    """For each state's ascending keys, bits that pick from beside their paths each largest subtree with none of them.
-
-    A key takes those on its left up to where its path parts from the previous key's, and likewise on its right.
-    """
-    left, right = (
-        (1 << np.where(end, height, bit_lengths(keys ^ np.roll(keys, shift)) - 1)) - 1
-        for end, shift in ((first, 1), (last, -1))
-    )
-    return (keys & left) | (~keys & right)
-
-
-def build_traversals(batch: Sequence[ArcGroups], aggregator: str, split: str) -> list[Traversal]:
-    """Programs of one shape. O(|E| + Σ_q |Σ(q)| × the Visits of q) steps, each O(log |Σ|) with a Fenwick tree."""
-    trees = [Trees.of(groups, aggregator) for groups in batch]
-    tallest = max(int(each.height.max(initial=0)) for each in trees)
-    height = max(LOWEST, tallest + tallest % 2)  # Rounded up, so that fewer shapes occur.
-    design: Design = FenwickTree(height) if aggregator == "fenwick" else SubtractionTree(height)
-    plans = [Plan.of(groups, each, design, split) for groups, each in zip(batch, trees)]
-    work = max(max(plan.length, len(plan.operations.kind)) for plan in plans) + 1
-    room, steps = padded_sizes_for([sizes_of(groups.fsa) for groups in batch], work)
-    layout = Layout.of(room)
-    sums = bucket(max(min(room.states, 2048), *(int(plan.summed.sum()) for plan in plans)))
-    records = bucket(max(min(room.states, 2048), *(plan.records + design.span for plan in plans)))
-    if max(layout.end + sums + records * design.width, steps * (4 + 5 * height)) > MAX_INDEX:
+    layout = Layout.of(padded_sizes)
+    num_slots = layout.end + num_sums + num_nodes * aggregator.node_width
+    num_recorded_slots = num_steps * (4 + 5 * height)  # If a path is followed: see `paths/_recording.py`.
+    if max(num_slots, num_recorded_slots) > MAX_INDEX:
         raise LimitError('The schedule needs more memory than 32-bit indices reach. Use algorithm="wavefront".')
     return [
         Traversal(
-            plan.steps(steps, layout, layout.end + sums, design),
-            np.int32(plan.length),
-            plan.trace(steps),
-            room,
-            aggregator,
-            height,
-            sums,
-            records,
+            steps=_StepWriter(plan, aggregator, layout, num_sums, num_steps).write_all(),
+            length=np.array(plan.length, np.int32),
+            trace=plan.trace(num_steps),
+            padded_sizes=padded_sizes,
+            aggregator=aggregator_name,
+            height=height,
+            num_sums=num_sums,
+            num_nodes=num_nodes,
         )
         for plan in plans
     ]
+
+
+class _Steps(NamedTuple):
+    """Some steps, as columns: each one's operation, its row in the table, and its place within the operation."""
+
+    operation: Ints
+    row: Ints
+    place: Ints
+
+    @classmethod
+    def of(cls, chosen: Flags, first_rows: Ints, counts: Ints) -> _Steps:
+        """Lists `counts` steps from `first_rows` on, for each chosen operation. All three are [operations]."""
+        operations = where(chosen)
+        owner, row = ranges(first_rows[operations], counts[operations])
+        return cls(operations[owner], row, row - first_rows[operations][owner])
+
+    def only(self, chosen: Flags) -> _Steps:
+        return _Steps(self.operation[chosen], self.row[chosen], self.place[chosen])
+
+
+class _StepWriter:
+    """Fills in one plan's table of steps. Whatever it does not set stays 0, which is the slot ZERO.
+
+    An operation's rows hold, in order: the arcs that it adds up, its updates of single keys, and its copying or
+    rebuilding.
+    """
+
+    def __init__(self, plan: Plan, aggregator: AggregatorKind, layout: Layout, num_sums: int, num_rows: int) -> None:
+        self.plan, self.aggregator, self.layout = plan, aggregator, layout
+        self.groups, self.fsa, self.operations = plan.groups, plan.groups.fsa, plan.operations
+        self.table = np.zeros((num_rows, len(Step._fields)), np.int32)
+        self.columns = Step(*self.table.T)
+        self.first_node_slot = layout.end + num_sums
+        self.sum_slots = layout.end + offsets(plan.has_sum_slot)[:-1]  # [groups]
+        self.first_visits = plan.first_visits
+
+        # These are all [operations].
+        self.num_adds = np.zeros(len(self.operations.kind), np.int32)
+        self.num_adds[self.first_visits] = np.bincount(self.fsa.sources[plan.added_arcs], minlength=self.fsa.num_states)
+        num_updates = np.where(plan.is_rebuild, plan.costs.num_updates[self.operations.state], plan.num_steps)
+        self.num_updates = np.where(self.operations.makes_aggregator, 0, num_updates)
+        self.first_rows = offsets(self.num_adds + plan.num_steps)[:-1]
+
+    def write_all(self) -> Ints:
+        """Returns the [steps, fields of Step] table."""
+        self._write_added_arcs()
+        self._write_copies()
+        updates = _Steps.of(~self.operations.makes_aggregator, self.first_rows + self.num_adds, self.num_updates)
+        self._write_updates(updates)
+        # Two kinds of Visit take their operands as any other does, and then differ.
+        self._make_read_only(updates.only(self.plan.is_read_only[self.operations.state[updates.operation]]))
+        if self.plan.is_rebuild.any():
+            self._make_leaf_writes(updates.only(self.plan.is_rebuild[updates.operation]))
+            self._write_rebuilding_passes()
+        return self.table
+
+    def _write_added_arcs(self) -> None:
+        fsa, layout, step, arcs = self.fsa, self.layout, self.columns, self.plan.added_arcs
+        added_to = layout.final + fsa.sources
+        summed_groups = where(self.plan.has_sum_slot)
+        owner, parallel_arcs = self.groups.members(summed_groups)
+        added_to[parallel_arcs] = self.sum_slots[summed_groups][owner]
+
+        _, row = ranges(self.first_rows[self.first_visits], self.num_adds[self.first_visits])
+        step.kind[row] = StepKind.ADD_ARC
+        step.weight[row] = layout.arcs + arcs
+        step.target[row] = layout.final + fsa.targets[arcs]
+        step.out[row] = added_to[arcs]
+
+    def _write_copies(self) -> None:
+        plan, operations, step, per_step = self.plan, self.operations, self.columns, self.aggregator.nodes_per_copy
+        operation, row, index = _Steps.of(
+            operations.makes_aggregator & ~plan.is_rebuild, self.first_rows, plan.num_steps
+        )
+        first_node, num_done = plan.placement.first_node, index * per_step
+        is_split = operations.kind[operation] == OperationKind.SPLIT
+
+        step.kind[row] = StepKind.COPY
+        step.aggregator[row] = self._slot(first_node[operations.aggregator[operation]] + num_done)
+        # A new aggregator is copied from the empty nodes at the start.
+        step.original[row] = self._slot(np.where(is_split, first_node[operations.other[operation]] + num_done, 0))
+        step.num_copied[row] = np.minimum(per_step, plan.costs.num_nodes[operations.state[operation]] - num_done)
+
+    def _write_updates(self, updates: _Steps) -> None:
+        """Writes a step for each label of a Visit. A Leave has the same steps in reverse."""
+        plan, groups, layout, step = self.plan, self.groups, self.layout, self.columns
+        operation, row, index = updates
+        state, depth = self.operations.state[operation], groups.forest.depth
+        is_leave = self.operations.kind[operation] == OperationKind.LEAVE
+        last_index = plan.num_steps[operation] - 1
+        index = np.where(is_leave, last_index - index, index)
+
+        # A state without labels has the group -1. It sets a spare key to zero, in order to apply its failure weight.
+        group = np.where(np.diff(groups.state_bounds)[state] > 0, groups.state_bounds[state] + index, -1)
+
+        def of_group(column: Ints, if_none: int) -> Ints:
+            return np.append(column, if_none)[group]
+
+        keys, num_keys = groups.tree_keys
+        first_arc = groups.arcs[groups.bounds[:-1]]
+        overridden_depth = np.where(groups.overridden >= 0, depth[groups.state[groups.overridden]], 0)
+        stack_node = plan.placement.stack_node[operation]
+
+        step.kind[row] = np.where(is_leave, StepKind.LEAVE, StepKind.VISIT)
+        step.aggregator[row] = self._slot(plan.placement.first_node[self.operations.aggregator[operation]])
+        step.height[row] = plan.costs.height[state]
+        step.key[row] = np.where(group >= 0, of_group(keys, 0), num_keys[groups.forest.root[state]])
+        step.depth[row] = depth[state]
+        step.last_set_at[row] = of_group(overridden_depth, 0)
+        step.weight[row] = of_group(np.where(plan.has_sum_slot, ONE, layout.arcs + first_arc), ZERO)
+        targets = np.where(plan.has_sum_slot, self.sum_slots, layout.final + self.fsa.targets[first_arc])
+        step.target[row] = of_group(targets, ZERO)
+        step.multiplier[row] = np.where((index == 0) & (depth[state] > 0), self._failure_slot(state), ONE)
+        step.out[row] = np.where(index == last_index, self._result_slot(operation), ZERO)
+        saved = self._slot(stack_node + index * self.aggregator.nodes_per_update)
+        step.saved[row] = np.where(stack_node >= 0, saved, ZERO)
+
+    def _make_read_only(self, updates: _Steps) -> None:
+        step, (operation, row, index) = self.columns, updates
+        state = self.operations.state[operation]
+        is_first, is_last = index == 0, index == self.plan.num_steps[operation] - 1
+        step.kind[row] = StepKind.READ_ONLY_VISIT
+        step.multiplier[row] = self._failure_slot(state)
+        step.out[row] = self.layout.final + state
+        step.wanted_levels[row] = _wanted_levels(step.key[row], is_first, is_last, step.height[row])
+
+    def _make_leaf_writes(self, updates: _Steps) -> None:
+        step, row = self.columns, updates.row
+        parent, side = np.divmod((1 << step.height[row]) + step.key[row], 2)
+        step.kind[row] = StepKind.SET_LEAF
+        step.out[row] = step.aggregator[row] + (parent - 1) * self.aggregator.node_width + 2 * side + 1
+
+    def _write_rebuilding_passes(self) -> None:
+        """Writes the pass down the tree for each copy that is rebuilt, and the pass up for its Visit."""
+        plan, operations, step = self.plan, self.operations, self.columns
+        counts = plan.num_steps - self.num_updates
+        operation, row, index = _Steps.of(plan.is_rebuild, self.first_rows + self.num_adds + self.num_updates, counts)
+        goes_down = operations.kind[operation] == OperationKind.SPLIT
+        index = np.where(goes_down, index, counts[operation] - 1 - index)
+        is_root = index == 0
+        one_pass, first_slots = PassDown.of(self.aggregator.nodes_per_update), self._slot(plan.placement.first_node)
+
+        step.kind[row] = np.where(goes_down, StepKind.PUSH_DOWN, StepKind.SUM_UP)
+        step.aggregator[row] = first_slots[operations.aggregator[operation]]
+        step.original[row] = np.where(goes_down, first_slots[operations.other[operation]], ZERO)
+        step.first_parent[row] = one_pass.first_parent[index]
+        step.num_parents[row] = one_pass.num_parents[index]
+        step.multiplier[row] = np.where(goes_down & is_root, self._failure_slot(operations.state[operation]), ONE)
+        step.out[row] = np.where(~goes_down & is_root, self._result_slot(operation), ZERO)
+
+    def _slot(self, node: Ints) -> Ints:
+        return self.first_node_slot + node * self.aggregator.node_width
+
+    def _failure_slot(self, state: Ints) -> Ints:
+        return self.layout.failures + self.groups.forest.arc[state]
+
+    def _result_slot(self, operation: Ints) -> Ints:
+        """Finds the state's backward value if the operation is its first Visit, and otherwise gives ZERO."""
+        state = self.operations.state[operation]
+        return np.where(self.first_visits[state] == operation, self.layout.final + state, ZERO)
+
+
+def _wanted_levels(keys: Ints, is_first: Flags, is_last: Flags, height: Ints) -> Ints:
+    """Chooses the subtrees that the steps of a read-only Visit sum: the largest that hold none of the state's keys.
+
+    Each state's keys come in ascending order. A key takes the subtrees on the left of its path, up to where that parts
+    from the path of the previous key, and likewise on the right. Returns a bit for each level that it takes.
+    """
+
+    def levels_below_fork(neighbours: Ints, has_none: Flags) -> Ints:
+        return (1 << np.where(has_none, height, bit_lengths(keys ^ neighbours) - 1)) - 1
+
+    on_left = keys & levels_below_fork(np.roll(keys, 1), is_first)
+    on_right = ~keys & levels_below_fork(np.roll(keys, -1), is_last)
+    return on_left | on_right
