@@ -21,11 +21,11 @@ from benchmarks.measure import agree, count_row, medians, row
 from jfail import crf
 from jfail._scans import fusion, levels, loop, memory, sweep_derivatives
 from jfail.chain import _arithmetic as arithmetic
-from jfail.chain import _circuit as linear
-from jfail.chain import _scheduling as position
-from jfail.chain import _sub_batches as groups
+from jfail.chain import _circuit as circuit
+from jfail.chain import _scheduling as scheduling
+from jfail.chain import _sub_batches as sub_batches
 from jfail.chain import _transitions as transitions
-from jfail.chain._sums import queries as sums
+from jfail.chain._sums import partition
 
 Workload = tuple[Any, ...]
 """A function, and then its arguments."""
@@ -50,9 +50,9 @@ def _gradient(contexts: crf.Contexts, size: int = 32, length: int = 25, tokens: 
     return function, weights, emissions[:size], mask
 
 
-def _pathsum(fsa: jfail.Automaton, algorithm: str, function: Any = jfail.pathsum, lanes: int = 0) -> Workload:
-    weights = jax.tree.map(lambda x: jnp.stack([x] * lanes), fsa.weights) if lanes else fsa.weights
-    return jax.vmap(function, (None, 0)) if lanes else function, jfail.schedule(fsa, algorithm), weights
+def _pathsum(fsa: jfail.Automaton, algorithm: str, function: Any = jfail.pathsum, batch: int = 0) -> Workload:
+    weights = jax.tree.map(lambda x: jnp.stack([x] * batch), fsa.weights) if batch else fsa.weights
+    return jax.vmap(function, (None, 0)) if batch else function, jfail.schedule(fsa, algorithm), weights
 
 
 @contextlib.contextmanager
@@ -67,11 +67,11 @@ def _scan_prices(czech: crf.Contexts) -> None:
     long, wide = growth_rows.long(10**5), growth_rows.wide(2 * 10**5)
     off, gradient = mock.patch.object, jax.grad(jfail.pathsum, 1)
     _price("one kernel: Czech", off(fusion, "_ENABLED", False), lambda: _gradient(czech))
-    _price("vectorised lanes: Czech", off(fusion, "_UNROLLED_ROWS", ()), lambda: _gradient(czech))
+    _price("vectorised rows: Czech", off(fusion, "_UNROLLED_ROWS", ()), lambda: _gradient(czech))
     _price(
-        "flat memory: general, 32 lanes",
+        "flat memory: general, a batch of 32",
         off(memory.Memory, "flattened", lambda self: self),
-        lambda: _pathsum(wide, "general", lanes=32),
+        lambda: _pathsum(wide, "general", batch=32),
     )
     _price(
         "adding row by row: a gradient",
@@ -87,28 +87,32 @@ def _scan_prices(czech: crf.Contexts) -> None:
 
 def _chain_prices(czech: crf.Contexts) -> None:
     off, full, lengths = mock.patch.object, crf.Contexts.full, np.arange(32) % 2 * 54 + 10
-    _price("tables: 200 tags", off(position, "_table", lambda *_: None), lambda: _gradient(full(200)))
-    _price("small tables in a kernel: 17 tags", off(groups, "_SMALL_TABLE", 0), lambda: _gradient(full(17)))
+    _price("tables: 200 tags", off(scheduling, "_table", lambda *_: None), lambda: _gradient(full(200)))
+    _price("small tables in a kernel: 17 tags", off(sub_batches, "_SMALL_TABLE", 0), lambda: _gradient(full(17)))
     _price("matrix products: 200 tags", off(transitions, "ByMatrix", transitions.ByTable), lambda: _gradient(full(200)))
     _price(
         "  their counts in parts: 25 tokens of 256",
-        off(transitions, "_POSITIONS_A_PRODUCT", 1 << 20),
+        off(transitions, "_POSITIONS_PER_PRODUCT", 1 << 20),
         lambda: _gradient(full(200), length=256, tokens=[25] * 32),
     )
-    _price("one lane: two Czech sentences", off(groups, "_LEAST_GROUP", 0), lambda: _gradient(czech, size=2))
+    _price(
+        "one sequence at a time: two Czech sentences",
+        off(sub_batches, "_FEWEST_TOGETHER", 0),
+        lambda: _gradient(czech, size=2),
+    )
     _price(
         "sorting by length: Czech, 10 or 64 tokens",
-        off(groups.jnp, "argsort", lambda keys: jnp.arange(len(keys))),
+        off(sub_batches.jnp, "argsort", lambda keys: jnp.arange(len(keys))),
         lambda: _gradient(czech, length=64, tokens=lengths),
     )
-    _price("weights laid out in order: Czech", off(linear, "_are_shared", lambda *_: False), lambda: _gradient(czech))
+    _price("weights laid out in order: Czech", off(circuit, "_are_shared", lambda *_: False), lambda: _gradient(czech))
     _price(
         "values computed once: Czech", off(arithmetic, "unfused", lambda compute: compute()), lambda: _gradient(czech)
     )
-    _price("four rows a step of a fold: 17 tags", off(arithmetic, "_ROWS_A_STEP", 1), lambda: _gradient(full(17)))
+    _price("four rows a step of a fold: 17 tags", off(arithmetic, "_ROWS_PER_STEP", 1), lambda: _gradient(full(17)))
     _price(
         "counts summed by a product: 200 tags",
-        off(sums, "_dot", lambda slopes, changes, lanes: (slopes * changes).sum(axis=range(lanes, slopes.ndim))),
+        off(partition, "_dot", lambda counts, changes, rank: (counts * changes).sum(axis=range(rank, counts.ndim))),
         lambda: _gradient(full(200)),
     )
     weights, emissions = draw(czech)
@@ -121,7 +125,7 @@ def _chain_prices(czech: crf.Contexts) -> None:
     row("a sum checked without the forward pass: Czech", *times, faster=1.25)
     dist = crf.VariableOrderCRF(czech, *_gradient(czech, length=64, tokens=lengths)[1:])
     times = medians(*(functools.partial(jax.jit(f), dist) for f in (type(dist).argmax, lambda x: x.top_k(1))), rounds=2)
-    row("argmax in groups, vs top_k(1): 10 or 64 tokens", *times, faster=1.25)
+    row("argmax in sub-batches, vs top_k(1): 10 or 64 tokens", *times, faster=1.25)
 
 
 def prices(data: Path) -> None:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
 from jfail._base.errors import JfailError
 from jfail.automaton import Automaton
 
 
 class Built:
-    """Its fields are private, so a call of the class itself with an automaton is pointed to the right one."""
+    """Refuses a call of the class itself with an automaton, and names the method that builds one."""
 
     _builder = "from_automaton"
 
-    def __new__(cls, *fields: Any, **named: Any) -> Self:
+    def __new__(cls, *fields: object, **named: object) -> Self:
         if any(isinstance(field, Automaton) for field in (*fields, *named.values())):
             raise JfailError(f"A {cls.__name__} is not built directly. Use `{cls.__name__}.{cls._builder}(...)`.")
         return super().__new__(cls)

@@ -12,7 +12,7 @@ from jfail.scheduling._trees import ArcGroups
 
 
 def expand(fsa: Automaton) -> Automaton:
-    """The automaton without failure arcs that gives every string the same weight. It may be cyclic.
+    """Returns the automaton without failure arcs that gives every string the same weight. It may be cyclic.
 
     The original arcs come first, in their order, and then the inherited ones. The weights may be traced. Time and
     memory are O(|Ē|); `jfail.stats` gives that size beforehand.
@@ -22,22 +22,24 @@ def expand(fsa: Automaton) -> Automaton:
     """
     groups, weights = ArcGroups.of(require_automaton(fsa)), fsa.weights
     pairs = inherited_arcs(groups)
-    # Each round of copies takes the weights of the round before through one more failure arc.
-    distance = chain_sums(pairs.below, pairs.below >= 0)
-    order, bounds = sort_order(distance), offsets(np.bincount(distance, minlength=1))
-    place = np.empty(len(order), np.int32)
-    place[order] = np.arange(len(order)) - bounds[distance[order]]
-    place[distance == 0] = pairs.origin[distance == 0]
-    parts = [weights.arcs]
+    # The pairs are taken in rounds, by how many failure arcs they have passed. Each round multiplies the weights of the
+    # round before by one more failure weight. Round 0 is the original arcs.
+    round_of = chain_sums(pairs.at_fallback, pairs.at_fallback >= 0)
+    order, bounds = sort_order(round_of), offsets(np.bincount(round_of, minlength=1))
+    place_in_round = np.empty(len(order), np.int32)
+    place_in_round[order] = np.arange(len(order)) - bounds[round_of[order]]
+    place_in_round[round_of == 0] = pairs.origin[round_of == 0]
+    weights_by_round = [weights.arcs]
     for chosen in np.split(order, bounds[1:-1])[1:]:
-        backoff = rows(weights.failures, groups.forest.arc[pairs.state[chosen]])
-        parts.append(fsa.semiring.times(backoff, rows(parts[-1], place[pairs.below[chosen]])))
+        failure_weights = rows(weights.failures, groups.forest.arc[pairs.state[chosen]])
+        at_fallback = rows(weights_by_round[-1], place_in_round[pairs.at_fallback[chosen]])
+        weights_by_round.append(fsa.semiring.times(failure_weights, at_fallback))
     copies = order[bounds[1] :]
     expanded = Automaton.from_arrays(
         np.append(fsa.sources, pairs.state[copies]),
         np.append(fsa.labels, fsa.labels[pairs.origin[copies]]),
         np.append(fsa.targets, fsa.targets[pairs.origin[copies]]),
-        concatenate(parts),
+        concatenate(weights_by_round),
         initial=weights.initial,
         final=weights.final,
         semiring=fsa.semiring,
@@ -47,7 +49,7 @@ def expand(fsa: Automaton) -> Automaton:
 
 
 def without_epsilons(fsa: Automaton) -> Automaton:
-    """The same paths and weights, with a new label for epsilon, so that any cycle reads something.
+    """Gives epsilon a label of its own, so that any cycle reads something. The paths and weights stay the same.
 
     Each state that falls back gets an arc of weight zero on it, since an epsilon is not inherited.
     """

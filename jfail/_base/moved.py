@@ -45,7 +45,7 @@ _EARLIER_MODULES = {
     "tagger._features": ["_tagging.features"],
     "tagger._tagged_files": ["_formats.tagged"],
 }
-_RENAMED_CLASSES = {"Groups": "ArcGroups", "Machine": "Traversal"}
+_RENAMED_CLASSES = {"Groups": "ArcGroups", "Linear": "LinearCircuit", "Machine": "Traversal"}
 
 _MOVED = {f"jfail.{old}": f"jfail.{new}" for new, earlier in _EARLIER_MODULES.items() for old in earlier}
 _EMPTIED_PACKAGES = {old.rsplit(".", up)[0] for old in _MOVED for up in (1, 2)} - {"jfail", "jfail.scheduling"}

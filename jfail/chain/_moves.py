@@ -12,44 +12,55 @@ from jfail.scheduling._trees import ArcGroups
 
 
 def list_moves(groups: ArcGroups, continuations: Ints, arc_edges: Ints, failure_edges: Ints | None) -> Moves:
-    """For an automaton with no cycle of epsilons, given each arc's edge and that of each state's failure arc."""
+    """Lists the moves of an automaton with no cycle of epsilons. The other arguments are fields of `Moves`."""
     fsa, forest = groups.fsa, groups.forest
+    first_of_group = groups.arcs[groups.bounds[:-1]]
     is_first = np.zeros(fsa.num_arcs, bool)
-    is_first[groups.arcs[groups.bounds[:-1]]] = True
-    one_root = np.count_nonzero(forest.fallback < 0) == 1
-    firsts = _listed(groups, where(is_first), least_depth=int(one_root))
-    first_of, root_row = np.full(fsa.num_arcs, -1, np.int32), np.full(len(fsa.symbols), -1, np.int32)
-    first_of[firsts.arcs[:-1]] = arange(len(groups))
-    first_of[groups.arcs] = np.repeat(first_of[groups.arcs[groups.bounds[:-1]]], groups.sizes)
-    if one_root:
-        own = where(is_first & (forest.depth[fsa.sources] == 0))
-        root_row[fsa.labels[own]] = first_of[own]
+    is_first[first_of_group] = True
+    has_one_root = np.count_nonzero(forest.fallback < 0) == 1
+    first_arcs = _arc_list(groups, where(is_first), least_depth=1 if has_one_root else 0)
+
+    first_of = np.full(fsa.num_arcs, -1, np.int32)
+    first_of[first_arcs.arcs[:-1]] = arange(len(groups))
+    first_of[groups.arcs] = np.repeat(first_of[first_of_group], groups.sizes)
+
+    root_row = np.full(len(fsa.symbols), -1, np.int32)
+    if has_one_root:
+        root_arcs = where(is_first & (forest.depth[fsa.sources] == 0))
+        root_row[fsa.labels[root_arcs]] = first_of[root_arcs]
+
     epsilons = where(fsa.labels == EPSILON)
-    runs = levels(graph_from_edges(fsa.sources[epsilons], fsa.targets[epsilons], fsa.num_states))
-    assert runs is not None
+    epsilons_in_a_row = levels(graph_from_edges(fsa.sources[epsilons], fsa.targets[epsilons], fsa.num_states))
+    assert epsilons_in_a_row is not None
     return Moves(
-        firsts,
-        root_row,
-        _listed(groups, where(~is_first), least_depth=0),
-        first_of,
-        fsa.labels,
-        arc_edges,
-        continuations,
-        forest.depth[fsa.sources],
-        forest.depth,
-        np.where(forest.fallback < 0, arange(fsa.num_states), forest.fallback),
-        failure_edges,
-        int(forest.depth.max()),
-        int(runs.max()),
+        first_arcs=first_arcs,
+        root_row=root_row,
+        other_arcs=_arc_list(groups, where(~is_first), least_depth=0),
+        first_of=first_of,
+        labels=fsa.labels,
+        edges=arc_edges,
+        continuations=continuations,
+        arc_depths=forest.depth[fsa.sources],
+        depths=forest.depth,
+        fallbacks=np.where(forest.fallback < 0, arange(fsa.num_states), forest.fallback),
+        failure_edges=failure_edges,
+        deepest=int(forest.depth.max()),
+        most_epsilons=int(epsilons_in_a_row.max()),
     )
 
 
-def _listed(groups: ArcGroups, arcs: Ints, least_depth: int) -> ArcList:
-    sources, depth, count = groups.fsa.sources[arcs], groups.forest.depth, groups.fsa.num_states
-    counts, by_depth = np.bincount(sources, minlength=count).astype(np.int32), sort_order(depth)
-    starts, widths = np.empty(count, np.int32), np.zeros(int(depth.max()) + 1, np.int32)
+def _arc_list(groups: ArcGroups, arcs: Ints, least_depth: int) -> ArcList:
+    """Lists these arcs. Those whose source has less than `least_depth` get no places."""
+    sources, depth, num_states = groups.fsa.sources[arcs], groups.forest.depth, groups.fsa.num_states
+    counts = np.bincount(sources, minlength=num_states).astype(np.int32)
+    by_depth = sort_order(depth)
+    starts = np.empty(num_states, np.int32)
     starts[by_depth] = offsets(counts[by_depth])[:-1]
-    np.maximum.at(widths, depth, counts)
-    widths[:least_depth] = 0
-    ordered = arcs[sort_order(pair_keys(depth[sources], sources, count))]
-    return ArcList(np.append(ordered, np.int32(0)), starts, counts, *ranges(np.zeros_like(widths), widths))
+
+    places_per_depth = np.zeros(int(depth.max()) + 1, np.int32)
+    np.maximum.at(places_per_depth, depth, counts)
+    places_per_depth[:least_depth] = 0
+    place_depths, place_ranks = ranges(np.zeros_like(places_per_depth), places_per_depth)
+
+    ordered = arcs[sort_order(pair_keys(depth[sources], sources, num_states))]
+    return ArcList(np.append(ordered, np.int32(0)), starts, counts, place_depths, place_ranks)

@@ -1,47 +1,48 @@
 """What one position of a chain holds.
 
 A *continuation* is a label together with a state that it leads to. A chain keeps one backward value for each: that of
-its state. A position multiplies these by their labels' scores, and maps them linearly to the values before it.
+its state. So one position multiplies each value by its label's score, and then applies a linear map that is the same
+whatever the scores are. In an n-gram model each state is reached by one label, and continuations are just states.
 
-Its weights are called *edges*: the arcs', then the failure arcs', leaving out those that are always one. An index into
-them may also be their count, for zero, or one more, for one.
+The *edges* are the arcs and then the failure arcs, leaving out those whose weight is always one. A position takes their
+weights as one array. The index just past the edges stands for zero, and the next for one.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import jax
-import numpy as np
 
+from jfail._base.moved import renamed_fields
 from jfail._base.pytrees import static
-from jfail._scans.blocks import Blocks
+from jfail._base.values import Array
 from jfail.weights import Sizes
 
 
+@renamed_fields(bounds="level_bounds")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Linear:
+class LinearCircuit:
     """A circuit without padding, whose left operands are all edges. So it is linear in its inputs.
 
     Attributes:
         left: [blocks, fan-in, width] edges.
         right: [blocks, fan-in, width] slots of a buffer that holds the inputs and then the nodes.
         levels: [blocks] each block's depth.
-        output_left: [fan-in, outputs] the results' terms, likewise. No node reads a result, so none needs a slot.
-        output_right: [fan-in, outputs].
+        output_left: [fan-in, outputs] the edges in the results' terms. No node reads a result, so none has a slot.
+        output_right: [fan-in, outputs] the slots in those terms.
         num_inputs: how many slots come before the nodes.
-        bounds: where the blocks of each depth start, and where the last ones end.
+        level_bounds: where the blocks of each depth start, and where the last ones end.
     """
 
-    left: Any
-    right: Any
-    levels: Any
-    output_left: Any
-    output_right: Any
+    left: Array
+    right: Array
+    levels: Array
+    output_left: Array
+    output_right: Array
     num_inputs: int = static()
-    bounds: tuple[int, ...] = static()
+    level_bounds: tuple[int, ...] = static()
 
     @property
     def num_slots(self) -> int:
@@ -51,93 +52,98 @@ class Linear:
     def num_outputs(self) -> int:
         return self.output_right.shape[1]
 
-    def blocks(self, reads: Any) -> Blocks:
-        return Blocks(reads, np.array(self.bounds[-1], np.int32), self.levels, self.bounds)
 
-
+@renamed_fields(arc_masses="arc_forward_slots", inner_masses="inner_forward_slots", inner_values="inner_backward_slots")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Transpose:
-    """A position's circuit reversed: from the mass at each continuation before it to that at each one after it.
+    """A position's circuit reversed: it maps the forward values before the position to those after it.
 
-    An edge's expected use is the mass that reaches it, times its weight, times the value that it multiplies. For a
-    labelled arc that value is a continuation. A failure arc or an epsilon multiplies nodes: these are its *inner* uses.
+    A *use* of an edge is a place where its weight multiplies a backward value. The probability of a use is the forward
+    value that reaches it × the weight × that backward value. A labelled arc has one use, on its continuation. A failure
+    arc or an epsilon multiplies nodes of the circuit, and has an *inner* use for each.
 
     Attributes:
         circuit: the reversed circuit.
-        arc_masses: [arcs with edges] its slot for the mass that reaches each; for an epsilon, one that holds zero.
-        arc_continuations: likewise, as in `Moves`.
-        inner_edges: [uses].
-        inner_masses: [uses] slots of the reversed circuit.
-        inner_values: [uses] slots of the position's own.
+        arc_forward_slots: [arcs with edges] its slot for the forward value that reaches each; zero for an epsilon.
+        arc_continuations: [arcs with edges] the continuation that each multiplies.
+        inner_edges: [inner uses] the edge of each.
+        inner_forward_slots: [inner uses] the slots of their forward values, in the reversed circuit.
+        inner_backward_slots: [inner uses] the slots of their backward values, in the position's own.
         scalable: [edges] those that may all be divided by one number, as every way through the circuit takes just one.
         all_scalable: whether no other edge is used.
     """
 
-    circuit: Linear
-    arc_masses: Any
-    arc_continuations: Any
-    inner_edges: Any
-    inner_masses: Any
-    inner_values: Any
-    scalable: Any
+    circuit: LinearCircuit
+    arc_forward_slots: Array
+    arc_continuations: Array
+    inner_edges: Array
+    inner_forward_slots: Array
+    inner_backward_slots: Array
+    scalable: Array
     all_scalable: bool = static()
 
 
+@renamed_fields(depths="place_depths", offsets="place_ranks")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class ArcList:
     """Arcs ordered by the failure depth of their source, so that of two on one label the later overrides.
 
+    To look at all the arcs that a state has or inherits, a scan uses a row of fixed size. Each *place* in that row
+    stands for "the n-th arc of the fallback at depth d", which a given state may or may not have.
+
     Attributes:
         arcs: the list, and then any arc as padding.
         starts: [states] where each state's arcs start in it.
         counts: [states] how many there are.
-        depths: [places] with `offsets`, names every arc that a state may have or inherit: its source's depth,
-        offsets: [places] and its rank among that source's.
+        place_depths: [places] d.
+        place_ranks: [places] n.
     """
 
-    arcs: Any
-    starts: Any
-    counts: Any
-    depths: Any
-    offsets: Any
+    arcs: Array
+    starts: Array
+    counts: Array
+    place_depths: Array
+    place_ranks: Array
 
 
+@renamed_fields(firsts="first_arcs", extras="other_arcs", failures="failure_edges", epsilon_run="most_epsilons")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Moves:
     """The arcs that can be taken from each state, for following paths.
 
     Attributes:
-        firsts: each state's first arc on each label.
-        root_row: [labels] those of the only root, which then has no places, as indices into `firsts.arcs`; or -1.
-        extras: the other arcs on those labels, and the epsilons.
-        first_of: [arcs] the index in `firsts.arcs` of each arc's source and label.
+        first_arcs: each state's first arc on each label.
+        root_row: [labels] if there is only one root, its first arcs, as indices into `first_arcs.arcs`; else -1. Every
+            state inherits these, so they need no places.
+        other_arcs: the further arcs on those labels, and the epsilons.
+        first_of: [arcs] the index in `first_arcs.arcs` of the first arc with the same source and label.
         labels: [arcs].
         edges: [arcs].
-        continuations: [arcs] each one's own; for an epsilon, the one that stands for its target.
+        continuations: [arcs] each one's own; for an epsilon, the one that stands in for its target.
         arc_depths: [arcs] the failure depth of the source.
-        depths: [states].
+        depths: [states] the failure depth.
         fallbacks: [states] a root's is itself.
-        failures: [states] the edge of each failure arc, and one at a root; None if all are one.
+        failure_edges: [states] the edge of each failure arc, and one at a root; None if all are one.
         deepest: the greatest failure depth.
-        epsilon_run: the most epsilons in a row.
+        most_epsilons: the most epsilons in a row.
     """
 
-    firsts: ArcList
-    root_row: Any
-    extras: ArcList
-    first_of: Any
-    labels: Any
-    edges: Any
-    continuations: Any
-    arc_depths: Any
-    depths: Any
-    fallbacks: Any
-    failures: Any
+    first_arcs: ArcList
+    root_row: Array
+    other_arcs: ArcList
+    first_of: Array
+    labels: Array
+    edges: Array
+    continuations: Array
+    arc_depths: Array
+    depths: Array
+    fallbacks: Array
+    failure_edges: Array | None
     deepest: int = static()
-    epsilon_run: int = static()
+    most_epsilons: int = static()
 
 
 @jax.tree_util.register_dataclass
@@ -146,23 +152,25 @@ class Position:
     """One position of a chain.
 
     Attributes:
-        labels: [continuations]. A state that no label leads to has a continuation all the same, which nothing reads.
-        targets: [continuations].
-        stand_ins: [states] one continuation of each.
+        labels: [continuations] the label of each. A state that no label leads to has one too, which nothing reads.
+        targets: [continuations] the state of each.
+        stand_ins: [states] one continuation of each, which stands in for the state where no label has led to it.
         circuit: its inputs are the scored continuations and then, if there are epsilons, each state's final weight.
-        transpose: None if the table always serves.
-        table: [factors, continuations, continuations] the edges whose product leads from one to the next; or None.
+        transpose: for the forward pass. None if the table always serves.
+        table: [factors, continuations, continuations] the edges whose product leads from one to the next, or None.
         moves: for path queries.
         sizes: the automaton's.
-        num_edges: how many weights the position takes.
+        num_labels: how many scores the position takes.
+        num_edges: how many weights it takes.
+        has_epsilons: whether any arc reads no label.
     """
 
-    labels: Any
-    targets: Any
-    stand_ins: Any
-    circuit: Linear
+    labels: Array
+    targets: Array
+    stand_ins: Array
+    circuit: LinearCircuit
     transpose: Transpose | None
-    table: Any
+    table: Array | None
     moves: Moves
     sizes: Sizes = static()
     num_labels: int = static()
@@ -170,6 +178,6 @@ class Position:
     has_epsilons: bool = static()
 
     @property
-    def numbers_a_token(self) -> int:
+    def numbers_per_token(self) -> int:
         """About how many numbers a query holds for each position of each sequence."""
         return max(len(self.labels), self.num_labels)

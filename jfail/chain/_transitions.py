@@ -1,54 +1,49 @@
 """One position as a linear map, in either direction: by its circuits, or by a table where that is dense.
 
-A weight's expected count is summed over its *uses*. A table's entry has one. So has a labelled arc; a failure arc or an
-epsilon has one for each node that it multiplies.
+A weight's expected count is the summed probability of its uses (see `Transpose`). A table's entry has one use.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jfail._base.pytrees import static
-from jfail._base.values import gather, read_rows, write_rows
-from jfail.chain._arithmetic import Arithmetic, Probabilities
+from jfail._base.values import Array, Index, gather, read_rows, write_rows, zero_rows
+from jfail._scans.repeat import repeat
+from jfail.chain._arithmetic import Arithmetic, Normaliser, Probabilities
 from jfail.chain._circuit import WeightedCircuit, with_constants
-from jfail.chain._position import Linear, Position, Transpose
+from jfail.chain._position import LinearCircuit, Position, Transpose
 from jfail.semirings import Log
 
-_POSITIONS_A_PRODUCT = 32
+_POSITIONS_PER_PRODUCT = 32
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Transitions:
-    """The parts of a `Position` that sums run on. With no circuit, the weights are the entries of a table.
+    """The parts of a `Position` that sums run on. With no circuit, the weights are the entries of a table."""
 
-    Attributes:
-        labels: [continuations].
-        circuit: the position's.
-        transpose: the position's.
-        num_labels: how many scores a position has.
-    """
-
-    labels: jax.Array
-    circuit: Linear | None
+    labels: Array
+    circuit: LinearCircuit | None
     transpose: Transpose | None
     num_labels: int = static()
 
     @classmethod
     def of(cls, position: Position, edges: jax.Array) -> tuple[Transitions, jax.Array]:
-        """Takes the table if there is one, with its weights from [length or 1, edges, *lanes or 1s] log weights."""
-        if position.table is None:
+        """Takes the table if there is one. Also returns the weights for it, from those of a `Model` in `Log`."""
+        table = position.table
+        if table is None:
             return cls.by_circuit(position), edges
 
         def entries(edges: jax.Array) -> jax.Array:
             weights = with_constants(Log, edges)
-            return functools.reduce(jnp.add, [gather(weights, factor.ravel()) for factor in position.table])
+            return functools.reduce(jnp.add, [gather(weights, factor.ravel()) for factor in table])
 
         return cls(position.labels, None, None, position.num_labels), jax.vmap(entries)(edges)
 
@@ -57,168 +52,183 @@ class Transitions:
         return cls(position.labels, position.circuit, position.transpose, position.num_labels)
 
     @property
+    def is_table(self) -> bool:
+        return self.circuit is None
+
+    @property
     def num_uses(self) -> int:
         if self.transpose is None:
             return len(self.labels) ** 2
-        return len(self.transpose.arc_masses) + len(self.transpose.inner_edges)
+        return len(self.transpose.arc_forward_slots) + len(self.transpose.inner_edges)
 
-    @property
-    def num_saved(self) -> int:
-        """How many values the counts need from each position of the backward pass."""
-        return len(self.labels) + (len(self.transpose.inner_values) if self.transpose else 0)
+    def num_saved(self, *, for_counts: bool) -> int:
+        """Counts the values that the forward pass needs from each position of the backward pass."""
+        return len(self.labels) + (len(self.transpose.inner_edges) if self.transpose and for_counts else 0)
 
     def by_use(self, weights: jax.Array, axis: int) -> jax.Array:
         """Repeats each weight along `axis` for each of its uses."""
         if self.transpose is None or not len(self.transpose.inner_edges):
             return lax.slice_in_dim(weights, 0, self.num_uses, axis=axis)
-        arcs = lax.slice_in_dim(weights, 0, len(self.transpose.arc_masses), axis=axis)
-        return jnp.concatenate([arcs, jnp.take(weights, self.transpose.inner_edges, axis, mode="clip")], axis)
+        of_arcs = lax.slice_in_dim(weights, 0, len(self.transpose.arc_forward_slots), axis=axis)
+        return jnp.concatenate([of_arcs, jnp.take(weights, self.transpose.inner_edges, axis, mode="clip")], axis)
 
-    def weighted(self, arithmetic: Arithmetic, weights: jax.Array) -> ByCircuit | ByTable:
-        """The map with these [weights, lanes or 1] log weights."""
-        weights = arithmetic.stored(arithmetic.from_log(weights))
-        if self.circuit:
+    def weighted(self, arithmetic: Arithmetic, log_weights: jax.Array) -> LinearMap:
+        """Makes the map for a sub-batch, from its [weights, size or 1] log weights."""
+        weights = arithmetic.in_vectors(arithmetic.from_log(log_weights))
+        if not self.is_table:
             return ByCircuit(self, arithmetic, weights)
         is_matrix = isinstance(arithmetic, Probabilities) and weights.shape[1] == 1 and not arithmetic.target.fused
         return (ByMatrix if is_matrix else ByTable)(self, arithmetic, weights)
 
 
 class ByCircuit:
-    """A weighted position, on [continuations, lanes] values. `ByTable` has the same methods.
+    """A weighted position, on [continuations, size] values. `ByTable` has the same methods.
 
     A step in either direction takes a buffer to work in, and returns it filled.
     """
 
     def __init__(self, transitions: Transitions, arithmetic: Arithmetic, edges: jax.Array) -> None:
         assert transitions.circuit
-        self._transitions, self._arithmetic, self._edges = transitions, arithmetic, edges
+        self._transitions = transitions
+        self._arithmetic = arithmetic
+        self._edges = edges
         self._backward = WeightedCircuit(transitions.circuit, arithmetic.semiring, edges, arithmetic.target)
 
-    def prepare_forward(self) -> ByCircuit:
-        """Lays out what only the forward pass needs."""
+    def backward_buffer(self, like: jax.Array) -> jax.Array:
+        return self._backward.new_buffer(like)
+
+    def backward(self, scored: jax.Array, buffer: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Maps the backward values after the position, times their scores, to those before it."""
+        buffer = self._backward.fill(buffer, scored)
+        return self._backward.outputs(buffer), buffer
+
+    def saved(self, backward_buffer: jax.Array, num_saved: int) -> jax.Array:
+        """Picks what the forward pass needs: the scored values, and for the counts those of the inner uses too."""
+        transpose = self._transitions.transpose
+        slots = jnp.arange(len(self._transitions.labels), dtype=jnp.int32)
+        if transpose and num_saved > len(slots):
+            slots = jnp.concatenate([slots, transpose.inner_backward_slots])
+        return self._backward.read(backward_buffer, slots)
+
+    def prepare_forward(self) -> None:
+        """Lays out what the methods below need. A backward pass alone is spared that."""
         transpose, arithmetic = self._transitions.transpose, self._arithmetic
         assert transpose
         self._forward = WeightedCircuit(transpose.circuit, arithmetic.semiring, self._edges, arithmetic.target)
         self._use_weights = self._transitions.by_use(self._edges, 0)
-        self._use_masses, self._use_values = transpose.arc_masses, transpose.arc_continuations
-        if inner := len(transpose.inner_edges):
-            saved_nodes = len(self._transitions.labels) + jnp.arange(inner, dtype=jnp.int32)
-            self._use_masses = jnp.concatenate([self._use_masses, transpose.inner_masses])
-            self._use_values = jnp.concatenate([self._use_values, saved_nodes])
-        return self
-
-    def backward_buffer(self, like: jax.Array) -> jax.Array:
-        return self._backward.blank(like)
+        self._use_forward_slots, self._use_saved_rows = transpose.arc_forward_slots, transpose.arc_continuations
+        if num_inner := len(transpose.inner_edges):
+            inner_rows = len(self._transitions.labels) + jnp.arange(num_inner, dtype=jnp.int32)
+            self._use_forward_slots = jnp.concatenate([self._use_forward_slots, transpose.inner_forward_slots])
+            self._use_saved_rows = jnp.concatenate([self._use_saved_rows, inner_rows])
 
     def forward_buffer(self, like: jax.Array) -> jax.Array:
-        return self._forward.blank(like)
+        return self._forward.new_buffer(like)
 
-    def backward(self, scored: jax.Array, buffer: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Maps the values after the position, times their scores, to the values before it."""
-        buffer = self._backward.run(scored, buffer)
-        return self._backward.results(buffer), buffer
+    def forward(self, before: jax.Array, buffer: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Maps the forward values before the position to those after it, which still lack their scores."""
+        buffer = self._forward.fill(buffer, before)
+        return self._arithmetic.computed_once(lambda: self._forward.outputs(buffer)), buffer
 
-    def forward(self, masses: jax.Array, buffer: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Maps the forward values before the position to those after it, but for the scores."""
-        buffer = self._forward.run(masses, buffer)
-        return self._arithmetic.once(lambda: self._forward.results(buffer)), buffer
+    def start_counts(self, like: jax.Array, most_positions: int) -> jax.Array:
+        """Makes the accumulator for `add_counts`."""
+        return zero_rows(self._transitions.num_uses, like)
 
-    def saved(self, buffer: jax.Array, count: int) -> jax.Array:
-        """The first `count` of the values that the forward pass may need: the scored ones, and then some nodes."""
-        transpose, slots = self._transitions.transpose, jnp.arange(len(self._transitions.labels), dtype=jnp.int32)
-        if transpose and count > len(slots):
-            slots = jnp.concatenate([slots, transpose.inner_values])
-        return self._backward.read(buffer, slots)
-
-    def no_counts(self, like: jax.Array, positions: int) -> jax.Array:
-        """Starts the counts of at most so many positions."""
-        return lax.full_like(like, 0, shape=(self._transitions.num_uses, like.shape[1]))
-
-    def count(
-        self, counts: jax.Array, step: jax.Array, buffer: jax.Array, saved: jax.Array, drift: jax.Array | None
+    def add_counts(
+        self, counts: jax.Array, index: Index, forward_buffer: jax.Array, saved: jax.Array, normalise: Normaliser
     ) -> jax.Array:
-        """Adds each use's probability: the forward value that reaches it × its weight × the value after it."""
+        """Adds each use's probability at the `index`-th position: forward value × weight × backward value."""
         arithmetic, times = self._arithmetic, self._arithmetic.semiring.times
-        reaching, following = self._forward.read(buffer, self._use_masses), gather(saved, self._use_values)
-        through = times(times(reaching, self._use_weights), following)
-        through = through if drift is None else arithmetic.divide(through, drift)
-        return arithmetic.stored(counts + arithmetic.to_probability(through))
+        forward_values = self._forward.read(forward_buffer, self._use_forward_slots)
+        probabilities = normalise(times(times(forward_values, self._use_weights), gather(saved, self._use_saved_rows)))
+        return arithmetic.in_vectors(counts + arithmetic.to_probability(probabilities))
 
-    def total_counts(self, counts: jax.Array, positions: jax.Array | int) -> jax.Array:
-        """[lanes, uses], once so many positions have been counted."""
+    def finish_counts(self, counts: jax.Array, num_positions: Index) -> jax.Array:
+        """Turns the accumulator into [size, uses] expected counts."""
         return counts.T
 
 
 class ByTable:
-    """A position with [continuations², lanes or 1] weights. Its buffer only holds on to a step's input."""
+    """A position with [continuations², size or 1] weights. Its buffer is just the input of the last step."""
 
     def __init__(self, transitions: Transitions, arithmetic: Arithmetic, entries: jax.Array) -> None:
-        size = len(transitions.labels)
-        self._arithmetic, self._table = arithmetic, entries.reshape(size, size, entries.shape[1])
+        num_rows = len(transitions.labels)
+        self._arithmetic = arithmetic
+        self._table = entries.reshape(num_rows, num_rows, entries.shape[1])  # [before, after, size or 1]
         self._transposed = self._table.swapaxes(0, 1)
-
-    def prepare_forward(self) -> ByTable:
-        return self
 
     def backward_buffer(self, like: jax.Array) -> jax.Array:
         return like
 
-    forward_buffer = backward_buffer
-
     def backward(self, scored: jax.Array, buffer: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self._product(scored, 1), scored
+        return self._product(scored, table_axis=1), scored
 
-    def forward(self, masses: jax.Array, buffer: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self._product(masses, 0), masses
+    def saved(self, backward_buffer: jax.Array, num_saved: int) -> jax.Array:
+        return backward_buffer
 
-    def _product(self, values: jax.Array, axis: int) -> jax.Array:
-        terms = self._arithmetic.semiring.times(self._transposed if axis else self._table, values[:, None])
-        return self._arithmetic.total(lax.collapse(terms, 1, 3)).reshape(values.shape)
+    def prepare_forward(self) -> None:
+        """Has nothing to lay out."""
 
-    def saved(self, buffer: jax.Array, count: int) -> jax.Array:
-        return buffer
+    def forward_buffer(self, like: jax.Array) -> jax.Array:
+        return like
 
-    def no_counts(self, like: jax.Array, positions: int) -> jax.Array:
+    def forward(self, before: jax.Array, buffer: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self._product(before, table_axis=0), before
+
+    def start_counts(self, like: jax.Array, most_positions: int) -> jax.Array:
         return lax.full_like(like, 0, shape=(len(like), *like.shape))
 
-    def count(
-        self, counts: jax.Array, step: jax.Array, buffer: jax.Array, saved: jax.Array, drift: jax.Array | None
+    def add_counts(
+        self, counts: jax.Array, index: Index, forward_buffer: jax.Array, saved: jax.Array, normalise: Normaliser
     ) -> jax.Array:
-        arithmetic, times = self._arithmetic, self._arithmetic.semiring.times
-        saved = saved if drift is None else arithmetic.divide(saved, drift)
-        return counts + arithmetic.to_probability(times(times(buffer[:, None], self._table), saved[None]))
+        times = self._arithmetic.semiring.times
+        probabilities = times(times(forward_buffer[:, None], self._table), normalise(saved)[None])
+        return counts + self._arithmetic.to_probability(probabilities)
 
-    def total_counts(self, counts: jax.Array, positions: jax.Array | int) -> jax.Array:
+    def finish_counts(self, counts: jax.Array, num_positions: Index) -> jax.Array:
         return lax.collapse(counts, 0, 2).T
+
+    def _product(self, values: jax.Array, table_axis: int) -> jax.Array:
+        """Multiplies the values along this axis of the table, and sums over it."""
+        terms = self._arithmetic.semiring.times(self._transposed if table_axis else self._table, values[:, None])
+        return self._arithmetic.sum(lax.collapse(terms, 1, 3)).reshape(values.shape)
 
 
 class ByMatrix(ByTable):
-    """A table of probabilities that the lanes share, so that steps and counts are matrix products."""
+    """A table of probabilities that the sub-batch shares, so that steps and counts are matrix products.
 
-    def _product(self, values: jax.Array, axis: int) -> jax.Array:
-        return jnp.tensordot(self._table[:, :, 0], values, (axis, 0), precision="highest")
+    The counts are the table × a sum of outer products, one for each position. Their factors are only collected, and are
+    multiplied in the end.
+    """
 
-    def no_counts(self, like: jax.Array, positions: int) -> jax.Array:
-        """[positions, 2, continuations, lanes]: room to keep both factors of each position's outer product."""
-        if isinstance(positions, int) and positions > _POSITIONS_A_PRODUCT:
-            positions += -positions % _POSITIONS_A_PRODUCT
-        return lax.full_like(like, 0, shape=(positions, 2, *like.shape))
+    def _product(self, values: jax.Array, table_axis: int) -> jax.Array:
+        return jnp.tensordot(self._table[:, :, 0], values, (table_axis, 0), precision="highest")
 
-    def count(
-        self, counts: jax.Array, step: jax.Array, buffer: jax.Array, saved: jax.Array, drift: jax.Array | None
+    def start_counts(self, like: jax.Array, most_positions: int) -> jax.Array:
+        if isinstance(most_positions, int) and most_positions > _POSITIONS_PER_PRODUCT:
+            most_positions += -most_positions % _POSITIONS_PER_PRODUCT
+        return lax.full_like(like, 0, shape=(most_positions, 2, *like.shape))
+
+    def add_counts(
+        self, counts: jax.Array, index: Index, forward_buffer: jax.Array, saved: jax.Array, normalise: Normaliser
     ) -> jax.Array:
-        return write_rows(counts, step, jnp.stack([buffer, saved])[None])
+        return write_rows(counts, index, jnp.stack([forward_buffer, saved])[None])
 
-    def total_counts(self, counts: jax.Array, positions: jax.Array | int) -> jax.Array:
+    def finish_counts(self, counts: jax.Array, num_positions: Index) -> jax.Array:
         def outer_products(factors: jax.Array) -> jax.Array:
-            return jnp.einsum("tql,tcl->lqc", factors[:, 0], factors[:, 1], precision="highest")
+            return jnp.einsum("tbs,tas->sba", factors[:, 0], factors[:, 1], precision="highest")
 
-        def add_part(part: jax.Array, sums: jax.Array) -> jax.Array:
-            return sums + outer_products(read_rows(counts, part * _POSITIONS_A_PRODUCT, _POSITIONS_A_PRODUCT))
+        def add_part(earlier_parts: jax.Array, sums: jax.Array) -> jax.Array:
+            start = (earlier_parts + 1) * _POSITIONS_PER_PRODUCT
+            return sums + outer_products(read_rows(counts, start, _POSITIONS_PER_PRODUCT))
 
-        if isinstance(positions, jax.Array) and isinstance(len(counts), int) and len(counts) > _POSITIONS_A_PRODUCT:
-            parts = -(-positions // _POSITIONS_A_PRODUCT)  # Those after the last position hold only zeros.
-            sums = lax.fori_loop(1, parts, add_part, outer_products(counts[:_POSITIONS_A_PRODUCT]))
+        is_long = isinstance(len(counts), int) and len(counts) > _POSITIONS_PER_PRODUCT
+        if isinstance(num_positions, jax.Array) and is_long:  # In parts, to skip the zeros after the last position.
+            more_parts = (num_positions - 1) // _POSITIONS_PER_PRODUCT
+            sums = repeat(more_parts, add_part, outer_products(counts[:_POSITIONS_PER_PRODUCT]))
         else:
             sums = outer_products(counts)
         return lax.collapse(sums * self._table[None, :, :, 0], 1, 3)
+
+
+LinearMap: TypeAlias = ByCircuit | ByTable

@@ -104,4 +104,4 @@ class Tables:
 
     @functools.cached_property
     def position(self) -> Position:
-        return schedule_position(self.automaton, weighted=(self.automaton.num_arcs, 0))
+        return schedule_position(self.automaton, num_weighted=(self.automaton.num_arcs, 0))

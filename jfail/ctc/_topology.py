@@ -83,7 +83,7 @@ class Topology(Built):
             failures[sort_order(number[model.failure_sources[failures]])],
         )
         fsa, behind = _with_rule(model, number, arcs, columns, failures, len(tokens), blank)
-        position = schedule_position(fsa, weighted=(len(arcs), len(failures)), blank=blank)
+        position = schedule_position(fsa, num_weighted=(len(arcs), len(failures)), blank=blank)
         start = int(number[tables.opened])
         return on_device(cls(position, tables, ids, arcs, failures, kept[behind], start, has_model, blank))
 

@@ -13,7 +13,7 @@ from jax import lax
 
 from jfail._base.arrays import arange, where
 from jfail._base.limits import check_limit
-from jfail._base.logs import log_total, subtract_peak
+from jfail._base.logs import log_sum_exp, subtract_max
 from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import constant, gather, on_device, rows_or, select
@@ -170,8 +170,8 @@ def _normalised(backoff: Backoff, weights: Weights) -> Weights:
 
     orders = jnp.arange(1, backoff._deepest + 1)
     fit, failures = lax.scan(one_order, fitted(constant(-jnp.inf, listed)), orders)[0]
-    initial = subtract_peak(weights.initial)[0]
-    start = log_total(initial)
+    initial = subtract_max(weights.initial)[0]
+    start = log_sum_exp(initial)
     result = Weights(
         weights.arcs.at[backoff._arcs].set(fit[: len(backoff._arcs)]),
         failures[failing],

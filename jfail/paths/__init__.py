@@ -1,5 +1,13 @@
-"""Single paths of an acyclic automaton: the best, the k best and random ones, found by following backward values."""
+"""Single paths of an acyclic automaton: the best, the k best and random ones, found by following backward values.
 
-from jfail.paths._queries import Path, best_path, entropy, sample, top_k
+_queries.py      the public functions
+_follow.py       reads paths off a circuit
+_recording.py    turns the general algorithm's run into a circuit to read them off
+_beam.py         one step of a beam, which chains use too
+_prefixes.py     the best distinct strings
+"""
+
+from jfail.paths._follow import Path
+from jfail.paths._queries import best_path, entropy, sample, top_k
 
 __all__ = ["Path", "best_path", "entropy", "sample", "top_k"]

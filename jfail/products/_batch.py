@@ -16,8 +16,9 @@ from jfail.automaton import EPSILON, Automaton, sizes_of, starts_of
 from jfail.products._factors import LATTICE, Factor
 from jfail.products._matching import ModelIndex
 from jfail.products._topology import Product
-from jfail.scheduling._api import schedule_totals
-from jfail.scheduling._circuits.packing import bucket, pack_circuit
+from jfail.scheduling._api import circuit_of_totals
+from jfail.scheduling._buckets import bucket
+from jfail.scheduling._circuits.packing import pack_circuit
 from jfail.scheduling._schedules import Circuit
 from jfail.weights import FIELDS, Sizes, Weights, fields
 
@@ -95,7 +96,7 @@ def build_batch(lattices: Sequence[Automaton], model: Automaton, unknown: Any) -
         _NO_WEIGHTS,
     )
     try:
-        circuit = schedule_totals(fsa, product.starts, owner[states[product.starts]], len(lattices))
+        circuit = circuit_of_totals(fsa, product.starts, owner[states[product.starts]], len(lattices))
     except CycleError as error:
         state = states[error._states[0]]
         place = f" in lattice {owner[state]} of the batch," * (len(lattices) > 1)
@@ -104,7 +105,7 @@ def build_batch(lattices: Sequence[Automaton], model: Automaton, unknown: Any) -
             "Give acyclic lattices, and a model with no cycle of epsilons."
         ) from None
 
-    size = _size_class(max(fsa.num_arcs, 2 * fsa.num_states, circuit.blocks(_WIDTH) * _WIDTH))
+    size = _size_class(max(fsa.num_arcs, 2 * fsa.num_states, circuit.num_blocks(_WIDTH) * _WIDTH))
     room = Sizes(size, size // 2, size // 2)
     longest_row = max(int(x.max()) for x in counts.values())
     row = max(size >> (len(lattices) - 1).bit_length(), 1)

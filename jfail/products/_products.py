@@ -16,7 +16,8 @@ from jfail._base.values import Array, Value, gather, is_traced, nan_unless
 from jfail.automaton import Automaton, require_automaton, sizes_of
 from jfail.backward import run_circuit
 from jfail.ngrams._old_scores import warn_of_old_scores
-from jfail.paths._queries import Path, follow, packed_left
+from jfail.paths._beam import packed_left
+from jfail.paths._follow import Path, follow
 from jfail.products._batch import build_batch
 from jfail.products._factors import Factor, common_semiring, multiplied, require_same_starts, same_starts
 from jfail.scheduling._schedules import Circuit
@@ -138,7 +139,8 @@ def _best_path(products: Products, ours: Weights, theirs: Weights) -> tuple[Path
         taken = jnp.where(index >= 0, gather(factor.indices, index.clip(0)), -1)
         return jnp.where(taken >= 0, taken % row, -1)
 
-    arcs = packed_left(own(products._factors[0], paths.arcs))[:, :row]  # The model's epsilons leave gaps.
+    arcs = own(products._factors[0], paths.arcs)
+    arcs = packed_left(arcs >= 0, arcs)[:, :row]  # The model's epsilons leave gaps.
     assert weights.semiring.from_log
     weight = weights.semiring.from_log(jnp.where(same, paths.weight, jnp.nan))
     return Path(arcs, weight, own(products._factors[3], paths.start)), same

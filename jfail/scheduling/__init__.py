@@ -1,7 +1,13 @@
 """Plans the backward algorithm on the host, in NumPy: from an automaton's topology to the schedule that a scan runs.
 
-`_api` is the way in, and `_schedules` says what comes out. `_general/` is the paper's general algorithm, and
-`_circuits/` has the others.
+_api.py          `schedule`, `batch` and `pad`
+_schedules.py    what a schedule holds
+_trees.py        the failure trees, and the arcs grouped by state and label
+_general/        the paper's general algorithm
+_circuits/       the other algorithms, each of which writes down a circuit
+_costs.py        `stats`, and the cost model that chooses an algorithm
+_levels.py       depths and cycles of a graph
+_buckets.py      the few padded sizes that schedules come in
 """
 
 from jfail.scheduling._api import batch, pad, schedule

@@ -17,7 +17,7 @@ import numpy as np
 from jfail._base.arrays import Floats, Ints, ranges, where
 from jfail._base.errors import JfailError, warn
 from jfail._base.workers import Workers
-from jfail.chain._sub_batches import LANES
+from jfail.chain._sub_batches import SUB_BATCH_SIZE
 from jfail.crf import Contexts, VariableOrderCRF
 from jfail.tagger._adagrad import Adagrad
 from jfail.tagger._features import Corpus
@@ -132,7 +132,7 @@ class Learner:
         """The batch's rows, from the weights that it touches, in parts that can run side by side."""
         emissions = np.full((len(batch.gold), len(self.tags) + 1), -np.inf, np.float32)
         emissions[batch.present, :-1], emissions[batch.gold == len(self.tags), -1] = batch.lookup.scores(*weights), 0
-        count, rows = max(self._lanes // LANES, 1), _Rows(emissions, batch.gold, batch.bans)
+        count, rows = max(self._lanes // SUB_BATCH_SIZE, 1), _Rows(emissions, batch.gold, batch.bans)
         rows = jax.tree.map(lambda x: x.reshape(count, -1, _ROW, *x.shape[1:]), rows)
         return [jax.tree.map(operator.itemgetter(part), rows) for part in range(count)]
 

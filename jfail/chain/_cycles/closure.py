@@ -12,7 +12,7 @@ from jfail._scans.float64 import in_float64
 from jfail.chain._cycles.derivatives import differentiable_solution
 from jfail.chain._cycles.series import DIVERGES, NOT_A_NUMBER, SUMMED, VAST, Accuracy, Summed
 from jfail.chain._cycles.systems import Circuits, Settings, System, best_path_counts, solve_in_float64
-from jfail.chain._model import by_continuation
+from jfail.chain._model import ends_by_continuation
 from jfail.chain._position import Position
 from jfail.semirings import Boolean, Counting, Log, MaxPlus, Tropical, sum_rows
 from jfail.weights import Weights, log_weights
@@ -28,7 +28,7 @@ def closure(position: Position, weights: Weights, max_rounds: jax.Array) -> Summ
         max_rounds = jnp.int32(len(position.targets) + 1)
 
     edges = concatenate([weights.arcs, weights.failures])
-    initial, final = by_continuation(position, weights.semiring, edges, weights.initial, weights.final)
+    initial, final = ends_by_continuation(position, weights.semiring, edges, weights.initial, weights.final)
     assert position.transpose
     circuits = Circuits(position.circuit, position.transpose.circuit)
     settings = Settings(weights.semiring, Accuracy.of(jax.tree.leaves(edges)[0].dtype))

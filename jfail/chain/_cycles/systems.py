@@ -14,7 +14,7 @@ from jfail._base.values import Value, constant, select
 from jfail._scans.float64 import in_float64
 from jfail.chain._circuit import WeightedCircuit
 from jfail.chain._cycles.series import SUMMED, Accuracy, Summed, any_series, log_series
-from jfail.chain._position import Linear
+from jfail.chain._position import LinearCircuit
 from jfail.semirings import Log, MaxPlus, Real, Semiring
 
 # What each weight and each value pays in a search for the best path: more than rounding, and far less than a digit.
@@ -32,8 +32,8 @@ class Settings(NamedTuple):
 class Circuits(NamedTuple):
     """The circuits of M and of its transpose."""
 
-    backward: Linear
-    forward: Linear
+    backward: LinearCircuit
+    forward: LinearCircuit
 
 
 class System(NamedTuple):
@@ -55,10 +55,10 @@ class System(NamedTuple):
         """Sets the continuations that take no part to zero."""
         return select(self.takes_part, values, constant(semiring.zero, values))
 
-    def linear_map(self, semiring: Semiring, circuit: Linear) -> Callable[[Value], Value]:
+    def linear_map(self, semiring: Semiring, circuit: LinearCircuit) -> Callable[[Value], Value]:
         """Returns the function that applies this circuit to [continuations] values."""
         weighted = WeightedCircuit(circuit, semiring, self.edges)
-        return lambda values: self.masked(semiring, weighted.results(weighted.run(values)))
+        return lambda values: self.masked(semiring, weighted(values))
 
 
 def solve_in_float64(settings: Settings, circuits: Circuits, system: System) -> Summed:

@@ -1,1 +1,7 @@
-"""Paths along a chain: `best` finds the best one, and `beam` the k best or random ones."""
+"""Paths along a chain. A backward pass comes first, and its values then guide a beam exactly (`paths/_beam.py`).
+
+beam.py          the k best paths, or random ones, with their scores
+best.py          only the labels of the best path, faster
+hypotheses.py    moves the beam past one position
+options.py       lists the arcs that a state can take
+"""

@@ -2,70 +2,113 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jfail._base.logs import subtract_peak
-from jfail._base.values import Value, gather, varying_like
+from jfail._base.logs import subtract_max
+from jfail._base.values import concatenate, gather, varying_like
 from jfail.chain._circuit import with_constants
-from jfail.chain._model import Model, with_continuations
-from jfail.chain._plain_scans import backward_values
+from jfail.chain._model import Model, gather_per_sequence
+from jfail.chain._plain_scans import BackwardValues, backward_values
 from jfail.chain._position import Position
-from jfail.chain._search.walkers import Moved, Place, Walkers, first_walkers, folded, in_own_lane, read_position
+from jfail.chain._search.hypotheses import Beam, Move, Surroundings, first_beam, read_or_skip, read_position
 from jfail.chain._transitions import Transitions
-from jfail.paths._beam import trace_back
+from jfail.paths._beam import fold_in, trace_back
 from jfail.semirings import Log, MaxPlus
 
 
-def search(position: Position, model: Model, count: int, key: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """[count, *lanes, length] labels and [count, *lanes] log scores of the best paths, or with a key of samples.
+class Paths(NamedTuple):
+    """Some paths of each sequence. One that does not exist has the labels -1, and the score -inf or NaN.
 
-    A path that does not exist has the labels -1 and the score -inf, or NaN if the weights have one. The scores are
-    differentiable. Costs one backward pass, and for each walker and position the arcs that its state can take.
+    Attributes:
+        labels: [paths, *batch, length].
+        scores: [paths, *batch] log scores, which are differentiable.
+    """
+
+    labels: jax.Array
+    scores: jax.Array
+
+    def best_first(self) -> Paths:
+        """Sorts the paths by their scores, whose rounding may rank near ties unlike the search."""
+        order = jnp.argsort(-self.scores, axis=0, stable=True)
+        return Paths(jnp.take_along_axis(self.labels, order[..., None], 0), jnp.take_along_axis(self.scores, order, 0))
+
+
+def search(position: Position, model: Model, count: int, key: jax.Array | None) -> Paths:
+    """Finds the `count` best paths, or with a key draws so many samples.
+
+    It costs one backward pass, and for each path and position the arcs that its state can take.
     """
     semiring, length = MaxPlus if key is None else Log, model.mask.shape[0]
+    scores, offsets = subtract_max(model.masked(Log).scores, axis=1)
+    model = model._replace(scores=scores)
     initial, final = gather((model.initial, model.final), position.targets)
-    scores, offsets = subtract_peak(model.masked(Log).scores, axis=1)
-    fixed = with_continuations(position, semiring, lax.stop_gradient(model._replace(scores=scores)))
-    backward = backward_values(Transitions.by_circuit(position), semiring, fixed, keep=True)
-    shared = with_constants(Log, model.weights[0]) if model.weights.shape[0] == 1 else None
 
-    totals = fixed.initial + backward.first
-    start, parents = first_walkers(totals, count, folded(key, 0))
-    # Only one continuation of each state has its initial weight.
-    is_open = in_own_lane(fixed.initial, start.at) > -jnp.inf
-    opening = jnp.where(is_open, start.prefix + in_own_lane(initial, start.at), -jnp.inf)
-    start = start._replace(prefix=subtract_peak(lax.stop_gradient(opening), -1)[0])
+    # The backward values only guide the choices. A path's score is the sum of its own weights.
+    guide = lax.stop_gradient(model).with_continuations(position, semiring)
+    backward = backward_values(Transitions.by_circuit(position), semiring, guide)
+    totals = guide.initial + backward.first
 
-    def step(carry: tuple[Walkers, jax.Array | None], current: Value) -> tuple[Value, Moved]:
-        (walkers, before), (edges, scores, after, peak, present, index) = carry, current
-        place = Place(with_constants(Log, edges) if shared is None else shared, scores, after - peak[None], before)
-        walkers, moves = read_position(position, walkers, place, present, folded(key, index + 2))
-        return (walkers, None if before is None else after), moves
+    beam, parents = first_beam(totals, count, fold_in(key, 0))
+    stands_in = gather_per_sequence(guide.initial, beam.continuation) > -jnp.inf  # Only those have an initial weight.
+    first_gains = jnp.where(stands_in, beam.score + gather_per_sequence(initial, beam.continuation), -jnp.inf)
+    beam = beam._replace(score=subtract_max(lax.stop_gradient(first_gains), -1)[0])
+    history = [Move(parents[None], jnp.full_like(parents, -1)[None], first_gains[None])]
 
-    inputs = model.weights if shared is None else None, scores, backward.afters, backward.peaks, model.mask
-    carry = varying_like((start, backward.first if position.has_epsilons else None), model)
-    (walkers, _), moves = lax.scan(step, carry, (*inputs, jnp.arange(length)))
+    beam, moves = _read_all_positions(position, model, backward, beam, key)
+    history.append(jax.tree.map(lambda x: lax.collapse(x, 0, 2), moves))
 
-    history = [Moved(parents[None], jnp.full_like(parents, -1)[None], opening[None])]
-    history.append(Moved(*(lax.collapse(x, 0, 2) for x in moves)))
-    if position.has_epsilons:
-        assert shared is not None
-        nothing = jnp.full_like(scores, -jnp.inf, shape=scores.shape[1:])
-        end = Place(shared, nothing, jnp.zeros_like(fixed.final), fixed.final, final)
-        history.append(read_position(position, walkers, end, None, folded(key, 1))[1])
-    parents, labels, gains = (jnp.concatenate(parts) for parts in zip(*history))
-    labels, gains = trace_back(parents, (labels, gains))
-    total = gains.sum(axis=0) + offsets.sum(axis=0)[..., None]
-    total += 0 if position.has_epsilons else in_own_lane(final, walkers.at)
+    last_gains: jax.Array | int = 0
+    if position.has_epsilons:  # They may follow the last position too. There, no label can be read.
+        no_scores = jnp.full_like(scores, -jnp.inf, shape=scores.shape[1:])
+        edges = with_constants(Log, model.weights[0])
+        end = Surroundings(edges, no_scores, jnp.zeros_like(guide.final), values_before=guide.final, final=final)
+        history.append(read_position(position, beam, end, fold_in(key, 1))[1])
+    else:
+        last_gains = gather_per_sequence(final, beam.continuation)
+
+    all_moves = concatenate(history)
+    labels, gains = trace_back(all_moves.parents, (all_moves.labels, all_moves.gains))
+    total = gains.sum(axis=0) + offsets.sum(axis=0)[..., None] + last_gains
     total = jnp.where(jnp.isnan(totals).any(axis=0)[..., None], jnp.nan, jnp.where(total > -jnp.inf, total, -jnp.inf))
-    rounds = position.moves.epsilon_run + 1
-    labels = lax.slice_in_dim(labels, 1, 1 + length * rounds).reshape(moves.labels.shape).max(axis=1)
-    return jnp.where((total > -jnp.inf)[None], labels, -1).swapaxes(0, -1), jnp.moveaxis(total, -1, 0)
+
+    # Of each position's rounds, at most one has read a label.
+    num_rounds = position.moves.most_epsilons + 1
+    labels = lax.slice_in_dim(labels, 1, 1 + length * num_rounds).reshape(moves.labels.shape).max(axis=1)
+    return Paths(jnp.where((total > -jnp.inf)[None], labels, -1).swapaxes(0, -1), jnp.moveaxis(total, -1, 0))
 
 
-def in_order(labels: jax.Array, scores: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """[count, *batch, length] labels and their scores, best first. Rounding may rank near ties unlike the search."""
-    order = jnp.argsort(-scores, axis=0, stable=True)
-    return jnp.take_along_axis(labels, order[..., None], axis=0), jnp.take_along_axis(scores, order, axis=0)
+class _AtPosition(NamedTuple):
+    """The inputs of one step. `weights` is None if all positions share them."""
+
+    weights: jax.Array | None
+    scores: jax.Array
+    values_after: jax.Array
+    subtracted: jax.Array
+    is_present: jax.Array
+    number: jax.Array
+
+
+def _read_all_positions(
+    position: Position, model: Model, backward: BackwardValues, beam: Beam, key: jax.Array | None
+) -> tuple[Beam, Move]:
+    """Returns the beam after the last position, and its [length, rounds, *batch, beam] moves."""
+    by_position = model.has_weights_by_position
+    shared_edges = None if by_position else with_constants(Log, model.weights[0])
+
+    def step(carry: tuple[Beam, jax.Array | None], at: _AtPosition) -> tuple[tuple[Beam, jax.Array | None], Move]:
+        beam, values_before = carry
+        edges = with_constants(Log, at.weights) if shared_edges is None else shared_edges
+        here = Surroundings(edges, at.scores, at.values_after - at.subtracted[None], values_before)
+        beam, moves = read_or_skip(position, beam, here, at.is_present, fold_in(key, at.number + 2))
+        return (beam, at.values_after if position.has_epsilons else None), moves
+
+    assert backward.subtracted is not None
+    weights, numbers = model.weights if by_position else None, jnp.arange(model.mask.shape[0])
+    inputs = _AtPosition(weights, model.scores, backward.values_after, backward.subtracted, model.mask, numbers)
+    start = varying_like((beam, backward.first if position.has_epsilons else None), model)
+    (beam, _), moves = lax.scan(step, start, inputs)
+    return beam, moves

@@ -1,12 +1,6 @@
-"""A batch's sums and marginals: on probabilities where that proves to be right, and on logarithms elsewhere.
+"""A batch's sums and marginals, in two attempts: on probabilities, then on logarithms for sequences that need it.
 
-Probabilities are scaled to at most 1, and what underflows is lost. A position can lose no more than a known *floor* of
-each value, so the backward pass adds that floor. Its total is then too high, if anything, and by at most the share of
-the paths that end on a floor. The forward pass is its reverse mode, so it yields that share along with the marginals,
-and none of those is off by more. This bound is the sequence's *error*.
-
-A sum alone needs no forward pass. Either every value dwarfs its floor, or a second backward pass without the floor,
-whose total is too low if anything, must agree with the first.
+`floors` says how the first attempt finds its own error.
 """
 
 from __future__ import annotations
@@ -17,177 +11,171 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jfail._base.values import zero_rows
 from jfail._scans.targets import Target
 from jfail.chain._arithmetic import Logarithms, Probabilities
 from jfail.chain._model import Batch
-from jfail.chain._passes import Backward, Ends, Forward, Passes, segment_size
-from jfail.chain._sub_batches import AnyGroup, Grouping
-from jfail.chain._sums.floors import Scaled, scaled
+from jfail.chain._passes import Finished, Forward, Passes, no_notes, tape_length
+from jfail.chain._sub_batches import SubBatch, SubBatches
+from jfail.chain._sums.floors import Floors, ScaledBatch, checked_backward_pass
 from jfail.chain._sums.results import Sums, Wanted, shapes_of_sums
 from jfail.chain._transitions import Transitions
 
 
 class _Progress(NamedTuple):
-    """What goes from one group to the next: the sums so far, their [sequences, 1] errors, and a tape to reuse."""
+    """What goes from one sub-batch to the next.
+
+    Attributes:
+        sums: the whole batch's, which each sub-batch fills in.
+        errors: [sequences, 1] likewise. Only the first attempt sets them.
+        tape: one to reuse, or None if no derivative is wanted.
+    """
 
     sums: Sums
-    errors: jax.Array | None
+    errors: jax.Array
     tape: jax.Array | None
 
 
-def checked_sums(transitions: Transitions, batch: Batch, wanted: Wanted, target: Target) -> Sums:
+def checked_sums(wanted: Wanted, transitions: Transitions, batch: Batch, target: Target) -> Sums:
     """Tries every sequence on probabilities, and repeats on logarithms those whose error is above rounding."""
-    (size, length), dtype = batch.mask.shape, batch.scores.dtype
-    grouping = Grouping(batch.mask, transitions, target)
-    target, saved = grouping.target, transitions.num_saved if wanted.weights else len(transitions.labels)
-    if grouping.is_whole and any(wanted) and (extra := -length % segment_size(length, saved * size, target)):
-        return _cut(checked_sums(transitions, batch.padded(extra), wanted, target), length)
-    probabilities = scaled(transitions, batch)
+    (num_sequences, length), dtype = batch.mask.shape, batch.scores.dtype
+    sub_batches = SubBatches(batch.mask, transitions, target)
+    target, num_saved = sub_batches.target, transitions.num_saved(for_counts=wanted.weights)
+    if sub_batches.is_whole and any(wanted):  # Its segments must all have one length.
+        missing = -length % tape_length(length, num_saved * num_sequences, target)
+        if missing:
+            return _cut(checked_sums(wanted, transitions, batch.padded(missing), target), length)
+    scaled = ScaledBatch.of(transitions, batch)
 
-    def blank_tape(lanes: int) -> jax.Array | None:
-        return jnp.zeros((segment_size(length, saved * lanes, target), saved, lanes), dtype) if any(wanted) else None
+    def new_tape(size: int) -> jax.Array | None:
+        if not any(wanted):
+            return None
+        return jnp.zeros((tape_length(length, num_saved * size, target), num_saved, size), dtype)
 
     def start() -> _Progress:
-        shapes = shapes_of_sums(transitions, batch, wanted)
-        sums = Sums._make(None if shape is None else jnp.zeros((size, *shape), dtype) for shape in shapes)
-        return _Progress(sums, sums.rest, blank_tape(grouping.lanes))
-
-    def first_attempt(group: AnyGroup, progress: _Progress) -> _Progress:
-        return _on_probabilities(
-            Passes(transitions, Probabilities(target), probabilities.batch, group), probabilities, progress
+        zeros = [jnp.zeros((num_sequences, *shape), dtype) for shape in shapes_of_sums(transitions, batch, wanted)]
+        return _Progress(
+            Sums.of_leaves(zeros, wanted), jnp.zeros((num_sequences, 1), dtype), new_tape(sub_batches.size)
         )
 
-    def second_attempt(group: AnyGroup, progress: _Progress) -> _Progress:
-        return _on_logarithms(Passes(transitions, Logarithms(target), batch, group), progress)
+    def first_attempt(sub_batch: SubBatch, progress: _Progress) -> _Progress:
+        return _on_probabilities(Passes(transitions, Probabilities(target), scaled.batch, sub_batch), scaled, progress)
 
-    sums, errors, _ = grouping.for_all(first_attempt, start)
-    assert errors is not None
+    def second_attempt(sub_batch: SubBatch, progress: _Progress) -> _Progress:
+        return _on_logarithms(Passes(transitions, Logarithms(target), batch, sub_batch), progress)
+
+    sums, errors, _ = sub_batches.for_each(first_attempt, start)
     is_right = errors <= jnp.finfo(dtype).eps
     if sums.weights is not None and transitions.transpose and not transitions.transpose.all_scalable:
         # The error does not bound a forward value that leads nowhere, which failure weights above 1 may make overflow.
         is_right &= jnp.isfinite(sums.weights.sum(axis=range(1, sums.weights.ndim)))[:, None]
-    lanes = size if grouping.is_whole else 1
-    sums = grouping.for_each_but(is_right[:, 0], second_attempt, lambda: _Progress(sums, None, blank_tape(lanes))).sums
-    return _without_noise(sums, jnp.where(is_right, errors, 0), batch.mask)
+
+    size = num_sequences if sub_batches.is_whole else 1
+    mended = sub_batches.for_each_unless(
+        is_right[:, 0], second_attempt, lambda: _Progress(sums, errors, new_tape(size))
+    )
+    return _without_noise(mended.sums, jnp.where(is_right, errors, 0), batch.mask)
+
+
+def _on_probabilities(passes: Passes, scaled: ScaledBatch, progress: _Progress) -> _Progress:
+    """Computes one sub-batch's sums and their errors, and writes them among the batch's."""
+    sub_batch, floors = passes.sub_batch, Floors.of(scaled, passes)
+    if progress.tape is None:
+        backward, total, error, _ = checked_backward_pass(passes, floors)
+        derivatives: dict[str, jax.Array] = {}
+    else:
+        forward = _start_forward(passes, progress.sums)._replace(sum_of_values=zero_rows(1, like=passes.final))
+        finished = passes.both(passes.start(floors.final, progress.tape), forward, floors.floor)
+        backward, total, error = finished.backward, finished.total, floors.error(finished)
+        progress, derivatives = _take_derivatives(passes, finished, progress)
+
+    per_position = passes.log_divisors(backward.divisors) + jnp.where(
+        passes.mask, sub_batch.read(scaled.per_position), 0
+    )
+    rest = lax.log(total) + sub_batch.read(scaled.rest)
+    error = jnp.where(jnp.isfinite(rest), error, jnp.nan)
+    return _write(sub_batch, progress, {"per_position": per_position.T, "rest": rest.T, **derivatives}, error.T)
 
 
 def _on_logarithms(passes: Passes, progress: _Progress) -> _Progress:
-    """Computes one group's sums, and writes them among the batch's."""
+    """Computes one sub-batch's sums, and writes them among the batch's."""
     if progress.tape is None:
-        backward = passes.backward(passes.start(passes.final), passes.group.first, passes.group.length)
-        total, forward = passes.total(backward), None
+        values, divisors, _ = passes.backward(passes.start(passes.final, None), no_notes)
+        total = passes.total(values)
+        derivatives: dict[str, jax.Array] = {}
     else:
-        backward, total, forward = _both_passes(passes, passes.final, None, progress)
-    own = Sums(passes.log_peaks(backward), total)
-    return _written(passes, progress, own, backward, total, forward, None)
+        finished = passes.both(passes.start(passes.final, progress.tape), _start_forward(passes, progress.sums), None)
+        divisors, total = finished.backward.divisors, finished.total
+        progress, derivatives = _take_derivatives(passes, finished, progress)
+    fields = {"per_position": passes.log_divisors(divisors).T, "rest": total.T, **derivatives}
+    return _write(passes.sub_batch, progress, fields)
 
 
-def _on_probabilities(passes: Passes, scaling: Scaled, progress: _Progress) -> _Progress:
-    """Computes one group's sums and their errors, and writes them among the batch's."""
-    group, floor = passes.group, passes.group.read(scaling.floor)
-    final = passes.final + jnp.where(group.read(scaling.batch.final) > -jnp.inf, floor, 0)
-    # The first position's floors, and what underflows in the total itself, come to less than this.
-    opening_floor = floor * (3 * len(final))
-    if progress.tape is None:
-        backward, total, error = _checked_backward_pass(passes, final, floor, opening_floor)
-        forward = None
-    else:
-        backward, total, forward = _both_passes(passes, final, floor, progress)
-        assert forward.total is not None
-        error = floor * forward.total + opening_floor / total
-    shares = passes.log_peaks(backward) + jnp.where(passes.mask, group.read(scaling.shares), 0)
-    own = Sums(shares, lax.log(total) + group.read(scaling.rest))
-    return _written(passes, progress, own, backward, total, forward, jnp.where(jnp.isfinite(own.rest), error, jnp.nan))
+def _start_forward(passes: Passes, sums: Sums) -> Forward:
+    """Makes the first state of a forward pass. That writes results by position straight into the batch's arrays."""
+    counts = sums.weights
+    if counts is not None and not _is_by_position(counts):
+        counts = zero_rows(passes.mask.shape[1], like=counts)
+    return Forward(values=passes.final, marginals=sums.scores, counts=counts, sum_of_values=None)
 
 
-def _both_passes(passes: Passes, final: jax.Array, floor: jax.Array | None, progress: _Progress) -> Ends:
-    counts, lanes = progress.sums.weights, final.shape[1]
-    if counts is not None and counts.ndim == 2:
-        counts = lax.full_like(counts, 0, shape=(lanes, counts.shape[1]))
-    total = None if floor is None else lax.full_like(final, 0, shape=(1, lanes))
-    return passes.both(passes.start(final, progress.tape), Forward(final, progress.sums.scores, counts, total), floor)
+def _take_derivatives(
+    passes: Passes, finished: Finished, progress: _Progress
+) -> tuple[_Progress, dict[str, jax.Array]]:
+    """Takes back the arrays that the passes were lent. Also returns the other derivatives, each as [size, rows]."""
+    arithmetic, times = passes.arithmetic, passes.arithmetic.semiring.times
+    (backward, total, forward), sums = finished, progress.sums._replace(scores=finished.forward.marginals)
+    derivatives = {}
+    if forward.counts is not None and _is_by_position(forward.counts):
+        sums = sums._replace(weights=forward.counts)
+    elif forward.counts is not None:
+        derivatives["weights"] = forward.counts
+    if sums.initial is not None:
+        starts = arithmetic.divide(times(passes.initial, backward.values), total)
+        derivatives["initial"] = arithmetic.to_probability(starts).T
+    if sums.final is not None:
+        derivatives["final"] = arithmetic.to_probability(times(forward.values, passes.final)).T
+    return progress._replace(sums=sums, tape=backward.notes), derivatives
 
 
-class _Trial(NamedTuple):
-    """A backward pass, its [1, lanes] total, an error that is 0 or infinite, and how many passes it has taken."""
-
-    backward: Backward
-    total: jax.Array
-    error: jax.Array
-    number: jax.Array
-
-
-def _checked_backward_pass(
-    passes: Passes, final: jax.Array, floor: jax.Array, opening_floor: jax.Array
-) -> tuple[Backward, jax.Array, jax.Array]:
-    """Runs a pass with the floors and, if need be, one without. They are one loop, so that it is compiled once."""
-    arithmetic, group, epsilon = passes.arithmetic, passes.group, float(jnp.finfo(final.dtype).eps)
-
-    def run(earlier: _Trial) -> _Trial:
-        is_first = earlier.number == 0
-        start = passes.start(jnp.where(is_first, final, passes.final))._replace(least=lax.full_like(earlier.total, 1))
-        backward = passes.backward(start, group.first, group.length, jnp.where(is_first, floor, 0))
-        assert backward.least is not None
-        total = passes.total(backward)
-        gap = arithmetic.total(jnp.where(passes.mask, lax.log(backward.peaks / earlier.backward.peaks), 0))
-        gap += lax.log(total / earlier.total)
-        agrees = gap * gap <= (16 * epsilon) ** 2 * (arithmetic.total(passes.mask.astype(gap.dtype)) + 1)
-        is_right = jnp.where(is_first, floor <= epsilon * backward.least, agrees) & (opening_floor <= epsilon * total)
-        return _Trial(backward, total, jnp.where(is_right, 0, lax.full_like(total, jnp.inf)), earlier.number + 1)
-
-    def is_unfinished(trial: _Trial) -> jax.Array:
-        return (trial.number < 2) & (arithmetic.fold(lax.max, 0, trial.error.T)[0, 0] > 0)
-
-    unknown = lax.full_like(final, jnp.inf, shape=(1, final.shape[1]))
-    start = _Trial(passes.start(final)._replace(least=unknown), unknown, unknown, jnp.int32(0))
-    return lax.while_loop(is_unfinished, run, start)[:3]
-
-
-def _written(
-    passes: Passes,
-    progress: _Progress,
-    own: Sums,
-    backward: Backward,
-    total: jax.Array,
-    forward: Forward | None,
-    error: jax.Array | None,
+def _write(
+    sub_batch: SubBatch, progress: _Progress, fields: dict[str, jax.Array], errors: jax.Array | None = None
 ) -> _Progress:
-    """Puts a group's [rows, lanes] results among the batch's. The forward pass has put those by position there."""
-    arithmetic, times, sums = passes.arithmetic, passes.arithmetic.semiring.times, progress.sums
-    rows = {"shares": own.shares.T, "rest": own.rest.T}
-    if forward is not None:
-        sums = sums._replace(scores=forward.marginals)
-        if sums.weights is not None and sums.weights.ndim == 3:
-            sums = sums._replace(weights=forward.counts)
-        elif forward.counts is not None:
-            rows["weights"] = forward.counts
-        if sums.initial is not None:
-            rows["initial"] = arithmetic.to_probability(
-                arithmetic.divide(times(passes.initial, backward.values), total)
-            ).T
-        if sums.final is not None:
-            rows["final"] = arithmetic.to_probability(times(forward.values, passes.final)).T
-    arrays = {name: getattr(sums, name) for name in rows}
-    arrays, errors = passes.group.write((arrays, progress.errors), (rows, None if error is None else error.T))
-    return _Progress(sums._replace(**arrays), errors, backward.tape)
+    """Writes a sub-batch's [size, rows] part of these fields of `Sums`, and of the errors, all in one loop."""
+    arrays = {name: getattr(progress.sums, name) for name in fields}
+    if errors is None:
+        return progress._replace(sums=progress.sums._replace(**sub_batch.write(arrays, fields)))
+    arrays, errors = sub_batch.write((arrays, progress.errors), (fields, errors))
+    return progress._replace(sums=progress.sums._replace(**arrays), errors=errors)
 
 
 def _without_noise(sums: Sums, errors: jax.Array, mask: jax.Array) -> Sums:
     """Sets to 0 the marginals that the floors alone could account for, since a dead end must have exactly none.
 
-    So are those under the mask, where a failed attempt may have left NaN that the second one does not pass over.
+    It clears those under the mask too, where the first attempt may have left NaN that the second does not pass over.
     """
 
-    def cleared(marginals: jax.Array | None, most: int = 1) -> jax.Array | None:
+    def cleared(marginals: jax.Array | None, num_positions: int = 1) -> jax.Array | None:
         if marginals is None:
             return None
-        is_noise = marginals <= jnp.expand_dims(2 * most * errors, range(2, marginals.ndim))
-        return jnp.where(is_noise | ~mask[..., None] if marginals.ndim == 3 else is_noise, 0, marginals)
+        is_noise = marginals <= jnp.expand_dims(2 * num_positions * errors, range(2, marginals.ndim))
+        if _is_by_position(marginals):
+            is_noise |= ~mask[..., None]
+        return jnp.where(is_noise, 0, marginals)
 
-    return Sums(sums.shares, sums.rest, cleared(sums.weights, mask.shape[1]), *map(cleared, sums[3:]))
+    return sums._replace(
+        weights=cleared(sums.weights, num_positions=mask.shape[1]),
+        initial=cleared(sums.initial),
+        final=cleared(sums.final),
+        scores=cleared(sums.scores),
+    )
 
 
 def _cut(sums: Sums, length: int) -> Sums:
     """Drops the positions from `length` on."""
-    by_position = jax.tree.map(lambda x: x[:, :length] if x.ndim == 3 else x, sums)
-    return by_position._replace(shares=sums.shares[:, :length])
+    cut = jax.tree.map(lambda x: x[:, :length] if _is_by_position(x) else x, sums)
+    return cut._replace(per_position=sums.per_position[:, :length])
+
+
+def _is_by_position(derivative: jax.Array) -> bool:
+    return derivative.ndim == 3

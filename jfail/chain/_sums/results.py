@@ -1,4 +1,4 @@
-"""What a batch's sums return, and what is asked of them."""
+"""What is asked of a batch's sums, and what comes back."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from jfail.chain._transitions import Transitions
 
 
 class Wanted(NamedTuple):
-    """Which of log Z's derivatives to compute."""
+    """Which of log Z's derivatives to compute, named by the fields of a `Batch`."""
 
     weights: bool = False
     initial: bool = False
@@ -20,30 +20,36 @@ class Wanted(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """log Z without the batch's offsets, and its derivatives by the batch's fields, or None for those not wanted.
+    """log Z without the batch's offsets, and its derivatives, which are None unless they are wanted.
 
-    It is kept as a share for each position and a rest, so that a score can be subtracted without losing digits.
+    log Z is kept in parts, so that a path's score can be subtracted position by position without losing digits.
 
     Attributes:
-        shares: [sequences, length].
-        rest: [sequences, 1], which is -inf if there is no path.
-        weights: [sequences, uses], or [sequences, length, uses] if each position has its own.
-        initial: [sequences, continuations].
-        final: likewise.
-        scores: [sequences, length, labels].
+        per_position: [sequences, length] what each position adds to log Z.
+        rest: [sequences, 1] what the ends add. It is -inf if there is no path.
+        weights: [sequences, uses] expected counts, or [sequences, length, uses] if each position has its own weights.
+        initial: [sequences, continuations] the probability of starting at each.
+        final: [sequences, continuations] the probability of ending there.
+        scores: [sequences, length, labels] the probability of each label.
     """
 
-    shares: jax.Array
+    per_position: jax.Array
     rest: jax.Array
     weights: jax.Array | None = None
     initial: jax.Array | None = None
     final: jax.Array | None = None
     scores: jax.Array | None = None
 
+    @classmethod
+    def of_leaves(cls, leaves: list[jax.Array], wanted: Wanted) -> Sums:
+        """Names the arrays that are left of a `Sums` once the Nones are dropped."""
+        remaining = iter(leaves[2:])
+        return cls(leaves[0], leaves[1], *(next(remaining) if is_wanted else None for is_wanted in wanted))
 
-def shapes_of_sums(transitions: Transitions, batch: Batch, wanted: Wanted) -> list[tuple[int, ...] | None]:
-    """The shape of each field of `Sums` for one sequence."""
+
+def shapes_of_sums(transitions: Transitions, batch: Batch, wanted: Wanted) -> list[tuple[int, ...]]:
+    """Lists the shape, for one sequence, of each field of `Sums` that is not None."""
     length, ends = batch.mask.shape[-1], (len(transitions.labels),)
     counts = (length, transitions.num_uses) if batch.has_weights_by_position else (transitions.num_uses,)
-    derivatives = zip(wanted, (counts, ends, ends, batch.scores.shape[-2:]))
-    return [(length,), (1,), *(shape if is_wanted else None for is_wanted, shape in derivatives)]
+    derivatives = counts, ends, ends, batch.scores.shape[-2:]
+    return [(length,), (1,), *(shape for shape, is_wanted in zip(derivatives, wanted) if is_wanted)]

@@ -1,4 +1,9 @@
-"""Sums of lists with some items left out, from one shared sum tree for each list."""
+"""Sums of lists with some items left out, from one shared tree of sums for each list.
+
+A list is cut into *chunks* of `fan_in` items. A query takes what is left of each chunk in which it has a hole. The
+other chunks are the same query on the shorter list of chunk sums, with a hole at each chunk that it has dealt with. So
+a hole costs O(log length) terms, and queries share what they can.
+"""
 
 from __future__ import annotations
 
@@ -9,42 +14,65 @@ from jfail.scheduling._circuits.builder import Builder, Terms
 
 
 def complement_sums(
-    builder: Builder, items: Terms, counts: Ints, lists: Ints, owners: Ints, holes: Ints
+    builder: Builder, items: Terms, lengths: Ints, query_list: Ints, hole_query: Ints, hole_place: Ints
 ) -> tuple[Ints, Terms]:
-    """Terms that add up to each query's list without its holes, and the query that each term belongs to.
+    """Finds terms that add up to each query's list without its holes. Returns the query of each term, and the terms.
 
-    `items` holds the lists one after another, and `counts` their lengths. `lists` has each query's list, and `owners`
-    the query of each hole. A query takes what is left of each block that has a hole. The other blocks are the same
-    query on the shorter list of block sums. So a hole costs O(log length) terms, and queries share what they can.
+    Args:
+        builder: gets the shared sums.
+        items: the lists, one after another.
+        lengths: [lists] their lengths.
+        query_list: [queries] the list that each sums.
+        hole_query: [holes] the query that each belongs to.
+        hole_place: [holes] the item that it leaves out, counted from the start of the list.
     """
-    radix, starts = builder.fan_in, offsets(counts)
-    blocks, is_tall = -(-counts // radix), counts > radix
-    first, rank = distinct(pair_keys(owners, holes // radix, int(blocks.max(initial=0))))
-    missing = np.bincount(rank, 1 << (holes % radix), len(first)).astype(np.int32)
-    owners, holes = owners[first], holes[first] // radix
-    whole = where(~is_tall[lists] & (np.bincount(owners, minlength=len(lists)) == 0))
-    query, block, missing = (np.append(x, y) for x, y in zip((owners, holes, missing), (whole, 0 * whole, 0 * whole)))
-    left = ((1 << np.minimum(counts[lists[query]] - block * radix, radix)) - 1) & ~missing
-    owner, terms = _subset_sums(builder, items, starts[lists[query]] + block * radix, left)
-    owner, tall = query[owner], where(is_tall)
-    if not len(tall):
-        return owner, terms
+    size, starts = builder.fan_in, offsets(lengths)
+    num_chunks = -(-lengths // size)
+    is_long = num_chunks > 1
 
-    of_list, place = ranges(starts[tall], counts[tall])
-    block = offsets(blocks[tall])[of_list] + (place - starts[tall][of_list]) // radix
-    sums = builder.sum(block, items.take(place), int(blocks[tall].sum()))
-    climbs = is_tall[lists]
-    up, kept = where(climbs), climbs[owners]
-    renumbered = offsets(is_tall)[lists[up]], offsets(climbs)[owners[kept]]
-    higher, more = complement_sums(builder, sums, blocks[tall], *renumbered, holes[kept])
-    return np.append(owner, up[higher]), Terms.joined([terms, more])
+    # Merge the holes of one query in one chunk. They become a hole in the list of chunks, with a bit for each item.
+    first, rank = distinct(pair_keys(hole_query, hole_place // size, int(num_chunks.max(initial=0))))
+    hole_bits = np.bincount(rank, 1 << (hole_place % size), len(first)).astype(np.int32)
+    hole_query, hole_chunk = hole_query[first], hole_place[first] // size
+
+    # Sum what is left of those chunks. A list of one chunk has no level above, so it is summed even without a hole.
+    whole = where(~is_long[query_list] & (np.bincount(hole_query, minlength=len(query_list)) == 0))
+    query = np.append(hole_query, whole)
+    chunk, missing_bits = np.append(hole_chunk, np.zeros_like(whole)), np.append(hole_bits, np.zeros_like(whole))
+    all_bits = (1 << np.minimum(lengths[query_list[query]] - chunk * size, size)) - 1
+    owner, terms = _subset_sums(builder, items, starts[query_list[query]] + chunk * size, all_bits & ~missing_bits)
+    if not is_long.any():
+        return query[owner], terms
+
+    # Go up one level, with only the long lists and their queries.
+    long_lists = where(is_long)
+    of_list, item = ranges(starts[long_lists], lengths[long_lists])
+    item_chunk = offsets(num_chunks[long_lists])[of_list] + (item - starts[long_lists][of_list]) // size
+    chunk_sums = builder.sum(item_chunk, items.take(item), int(num_chunks[long_lists].sum()))
+    goes_up = is_long[query_list]
+    hole_goes_up = goes_up[hole_query]
+    upper_query, upper_terms = complement_sums(
+        builder,
+        chunk_sums,
+        lengths=num_chunks[long_lists],
+        query_list=offsets(is_long)[query_list[goes_up]],
+        hole_query=offsets(goes_up)[hole_query[hole_goes_up]],
+        hole_place=hole_chunk[hole_goes_up],
+    )
+    return np.append(query[owner], where(goes_up)[upper_query]), Terms.joined([terms, upper_terms])
 
 
 def _subset_sums(builder: Builder, items: Terms, starts: Ints, bits: Ints) -> tuple[Ints, Terms]:
-    """Terms for the items that `bits` picks after each start, and their owners. A repeated subset is summed once."""
+    """Finds terms for the items that `bits` picks after each start. Returns the subset of each term, and the terms.
+
+    A subset that occurs more than once gets one node for its sum.
+    """
     first, rank = distinct(pair_keys(starts, bits, 1 << builder.fan_in))
-    owner, offset = np.nonzero((bits[first, None] >> arange(builder.fan_in)) & 1)
-    terms, repeated = items.take(starts[first][owner] + offset), np.bincount(rank, minlength=len(first)) > 1
-    shared, again = repeated[owner], where(repeated[rank] & (bits > 0))
-    sums = builder.sum(owner[shared], terms.take(shared), len(first))
-    return np.append(first[owner[~shared]], again), Terms.joined([terms.take(~shared), sums.take(rank[again])])
+    is_repeated = np.bincount(rank, minlength=len(first)) > 1
+    subset, place = np.nonzero((bits[first, None] >> arange(builder.fan_in)) & 1)
+    terms, is_shared = items.take(starts[first][subset] + place), is_repeated[subset]
+    sums = builder.sum(subset[is_shared], terms.take(is_shared), len(first))
+    repeats = where(is_repeated[rank] & (bits > 0))
+    return np.append(first[subset[~is_shared]], repeats), Terms.joined(
+        [terms.take(~is_shared), sums.take(rank[repeats])]
+    )

@@ -1,73 +1,105 @@
 """The wavefront algorithm: the general algorithm's sums as a fixed circuit, with no subtraction and no Leave.
 
-Size O(|E| + Σ_q |Σ(q)| log |Σ|) in any order of states. Where labels are overridden close to where they are defined, as
-in n-gram models and CRFs, each fallback gets one sum tree and its ancestors add up what they leave of it. Elsewhere
-that needs too many relays, and a path-copying Fenwick tree is used.
+    β(q, Σ) = q's own arcs ⊕ w_φ(q) ⊗ (the summands of β(p, Σ) that q does not override), for p its fallback.
+
+The size is O(|E| + Σ_q |Σ(q)| log |Σ|) in any order of states. Where labels are overridden close to where they are
+defined, as in n-gram models and CRFs, each fallback gets one list of its summands, and each state that falls back to it
+adds up what it leaves of that list. Elsewhere that needs too many relays (see `lookups`), and a path-copying Fenwick
+tree is used.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jfail._base.arrays import arange, offsets, pair_keys, sort_order, where
+from jfail._base.arrays import Ints, arange, offsets, pair_keys, sort_order, where
 from jfail.scheduling._circuits.builder import Builder, Terms
 from jfail.scheduling._circuits.complements import complement_sums
-from jfail.scheduling._circuits.lookups import find_lookups, lookup_terms
+from jfail.scheduling._circuits.lookups import Lookups, find_lookups, lookup_terms
 from jfail.scheduling._circuits.persistent import add_persistent_trees
 from jfail.scheduling._schedules import ONE
 from jfail.scheduling._trees import ArcGroups
 
-_RELAYS_A_GROUP = 4
+_MOST_RELAYS_PER_GROUP = 4
 
 
-def is_shallow(groups: ArcGroups) -> bool:
-    """Whether the relays are few enough to stay within the bound."""
-    return int(groups.skipped.sum()) <= _RELAYS_A_GROUP * len(groups)
+def has_few_relays(groups: ArcGroups) -> bool:
+    """Says whether the lists of summands stay within the bound on the size."""
+    return int(groups.skipped.sum()) <= _MOST_RELAYS_PER_GROUP * len(groups)
 
 
 def add_wavefront(builder: Builder) -> None:
-    (add_complements if is_shallow(builder.groups) else add_persistent_trees)(builder)
+    if has_few_relays(builder.groups):
+        add_sums_of_lists(builder)
+    else:
+        add_persistent_trees(builder)
 
 
-def add_complements(builder: Builder) -> None:
-    """β(q, Σ) = q's own arcs ⊕ w_φ(q) ⊗ (the summands of β(p, Σ) that q does not override), for p its fallback.
+class _Lists(NamedTuple):
+    """For each state that is a fallback, the list of its summands.
 
-    The summands of p form a list: the entries that some ancestor overrides, most often first so that those lie in
-    few blocks, and then one *tail* for all else, p's own failure term included.
+    It has each β(p, a) that some state overrides, the most overridden first, so that holes lie close together. One last
+    item sums all the rest, the term for p's own failure arc included.
+
+    Attributes:
+        items: the lists, one after another.
+        lengths: [states] their lengths.
+        place: [entries of `Lookups`] where each that is overridden lies among the items.
+        rest: [states] the node that takes a state's other terms: that last item, or its backward value if it has none.
     """
-    groups, fallback, num_states = builder.groups, builder.groups.forest.fallback, builder.fsa.num_states
+
+    items: Terms
+    lengths: Ints
+    place: Ints
+    rest: Ints
+
+
+def add_sums_of_lists(builder: Builder) -> None:
+    """Writes the circuit with lists of summands. Its left operands are all weights, and never nodes."""
+    forest, failing = builder.groups.forest, builder.fsa.failure_sources
     lookups = find_lookups(builder)
-    overriding = where(lookups.below >= 0)
-    demand = np.bincount(lookups.below[overriding], minlength=len(lookups.state)).astype(np.int32)
-    listed = where(demand > 0)
+    lists = _make_lists(builder, lookups)
+
+    # There is a query for what each failure arc inherits, and then one for each list as a whole.
+    query_list = np.append(forest.fallback[failing], where(lists.lengths > 0))
+    overriding = where(lookups.at_fallback >= 0)
+    state = lookups.state[overriding]
+    hole_place = lists.place[lookups.at_fallback[overriding]] - offsets(lists.lengths)[forest.fallback[state]]
+    query, terms = complement_sums(builder, lists.items, lists.lengths, query_list, forest.arc[state], hole_place)
+
+    is_inherited = query < len(failing)
+    builder.add(builder.values[query_list[query[~is_inherited]]], terms.take(~is_inherited))
+    inherited = builder.slots(builder.sum(query[is_inherited], terms.take(is_inherited), len(failing)))
+    builder.add(lists.rest[failing], Terms(builder.failure_weights(failing), inherited))
+
+
+def _make_lists(builder: Builder, lookups: Lookups) -> _Lists:
+    """Makes the lists, and adds the arcs that nothing overrides to their states' `rest`."""
+    groups, num_states = builder.groups, builder.fsa.num_states
+    overridden = lookups.at_fallback[lookups.at_fallback >= 0]
+    times_overridden = np.bincount(overridden, minlength=len(lookups.state)).astype(np.int32)
+    listed, unlisted_groups = where(times_overridden > 0), where(times_overridden[: len(groups)] == 0)
     terms = lookup_terms(builder, lookups, listed)
-    most = int(demand.max(initial=0))
-    listed = listed[sort_order(pair_keys(lookups.state[listed], most - demand[listed], most + 1))]
+    most = int(times_overridden.max(initial=0))
+    listed = listed[sort_order(pair_keys(lookups.state[listed], most - times_overridden[listed], most + 1))]
 
-    is_fallback = np.zeros(num_states, bool)
-    is_fallback[builder.fsa.fallbacks] = True
-    unlisted = where(demand[: len(groups)] == 0)
-    has_tail = is_fallback & (fallback >= 0)
-    has_tail[groups.state[unlisted]] = True
-    has_tail &= is_fallback
-    counts = (np.bincount(lookups.state[listed], minlength=num_states) + has_tail).astype(np.int32)
-    starts = offsets(counts)
-    items, tails = Terms.none(int(starts[-1])), builder.new(int(has_tail.sum()))
+    has_other_terms = groups.forest.fallback >= 0
+    has_other_terms[groups.state[unlisted_groups]] = True
+    has_last_item = has_other_terms & groups.forest.is_fallback
+    last_items = builder.new(int(has_last_item.sum()))
+    lengths = (np.bincount(lookups.state[listed], minlength=num_states) + has_last_item).astype(np.int32)
+    ends = offsets(lengths)[1:]
+
     place = np.empty(len(lookups.state), np.int32)
-    place[listed] = arange(len(listed)) + offsets(has_tail)[lookups.state[listed]]
+    place[listed] = arange(len(listed)) + offsets(has_last_item)[lookups.state[listed]]
+    items = Terms.none(int(lengths.sum()))
     items.put(place[listed], terms.take(listed))
-    items.put(starts[1:][has_tail] - 1, Terms.of(ONE, tails))
-    rest = builder.values.copy()  # Where a state's unlisted terms go.
-    rest[has_tail] = tails
-    owner, arcs = groups.members(unlisted)
-    builder.add(rest[groups.state[unlisted]][owner], builder.arc_terms(arcs))
+    items.put(ends[has_last_item] - 1, Terms.of(ONE, last_items))
 
-    # The queries are what each state inherits, and then each list as a whole.
-    failing, whole = builder.fsa.failure_sources, where(counts > 0)
-    state, lists = lookups.state[overriding], np.append(fallback[failing], whole)
-    holes = place[lookups.below[overriding]] - starts[fallback[state]]
-    query, terms = complement_sums(builder, items, counts, lists, groups.forest.arc[state], holes)
-    inherits = query < len(failing)
-    builder.add(builder.values[lists[query[~inherits]]], terms.take(~inherits))
-    inherited = builder.slots(builder.sum(query[inherits], terms.take(inherits), len(failing)))
-    builder.add(rest[failing], Terms(builder.failure_weights(failing), inherited))
+    rest = builder.values.copy()
+    rest[has_last_item] = last_items
+    owner, arcs = groups.members(unlisted_groups)
+    builder.add(rest[groups.state[unlisted_groups]][owner], builder.arc_terms(arcs))
+    return _Lists(items, lengths, place, rest)

@@ -43,7 +43,7 @@ def operations_for(groups: ArcGroups, order: list[int], splits: Callable[[int], 
     `splits(q)` is asked at each Visit of a state with a fallback, and says whether to copy the aggregator first.
     """
     fallback = groups.forest.fallback.tolist()
-    is_fallback = (np.bincount(groups.fsa.fallbacks, minlength=len(fallback)) > 0).tolist()
+    is_fallback = groups.forest.is_fallback.tolist()
     aggregator_of = [-1] * len(fallback)  # The aggregator that has visited a state and not left it.
     visited: list[list[tuple[int, int]]] = []  # For each aggregator, a stack of those states, each with its Visit.
     table: list[int] = []  # Four numbers for each operation.

@@ -48,8 +48,7 @@ class Plan:
     def of(cls, groups: ArcGroups, costs: AggregatorCosts, aggregator: AggregatorKind, split: str) -> Plan:
         fsa = groups.fsa
         is_in_tree = costs.num_nodes > 0
-        is_fallback = np.bincount(fsa.fallbacks, minlength=fsa.num_states) > 0
-        is_read_only = is_in_tree & ~is_fallback & isinstance(aggregator, FenwickTree)
+        is_read_only = is_in_tree & ~groups.forest.is_fallback & isinstance(aggregator, FenwickTree)
 
         may_split, wants_split = (~is_read_only).tolist(), _split_rule(groups, costs, split)
         operations = operations_for(groups, greedy_order(groups), lambda state: may_split[state] and wants_split(state))

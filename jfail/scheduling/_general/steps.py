@@ -15,7 +15,7 @@ from jfail._base.errors import LimitError
 from jfail._base.limits import MAX_INDEX
 from jfail.automaton import sizes_of
 from jfail.fenwick import FenwickTree
-from jfail.scheduling._circuits.packing import bucket, padded_sizes_for
+from jfail.scheduling._buckets import bucket, padded_sizes_for
 from jfail.scheduling._general.plan import Plan
 from jfail.scheduling._general.splitting import AggregatorCosts
 from jfail.scheduling._schedules import ONE, ZERO, Layout, OperationKind, Step, StepKind, Traversal

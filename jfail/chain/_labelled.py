@@ -1,0 +1,78 @@
+"""A batch of a `Chain`: an automaton's weights in any semiring, and a score for each label at each position."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfail._base.errors import JfailError
+from jfail._base.sharding import auto_sharded
+from jfail._base.values import Value, concatenate, constant, select
+from jfail.chain._model import Model
+from jfail.chain._position import Position
+from jfail.chain._queries import Sequences, batch_axes
+from jfail.chain._search.beam import search
+from jfail.chain._sums import partition
+from jfail.semirings import Log, MaxPlus
+from jfail.weights import Weights, as_values, log_weights
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LabelledSequences(Sequences):
+    """`Sequences` whose scores are values in the semiring of `weights`."""
+
+    schedule: Position
+    weights: Weights
+
+    @property
+    def position(self) -> Position:
+        return self.schedule
+
+    def log_model(self) -> Model:
+        weights, semiring, scores = log_weights(self.weights, Log), self.weights.semiring, self.scores
+        assert semiring.to_log
+        if semiring not in (Log, MaxPlus):
+            scores = semiring.to_log(select(self.mask, scores, constant(semiring.one, scores)))
+        return _model(weights, scores, self.mask)
+
+
+def label_scores(weights: Weights, scores: Value, num_labels: int) -> tuple[Value, tuple[int, ...]]:
+    """Checks a user's scores, and returns them as arrays with their [*batch, length] shape."""
+    scores = as_values(weights.semiring, scores, "scores")
+    leaves, zeros = jax.tree.leaves(scores), jax.tree.leaves(weights.semiring.zero)
+    shape = leaves[0].shape[: leaves[0].ndim - np.ndim(zeros[0]) - 1]
+    for leaf, zero in zip(leaves, zeros):
+        if not shape or leaf.shape != (*shape, num_labels, *np.shape(zero)):
+            raise JfailError(
+                f"`scores` has the shape {leaf.shape}. Give [*batch, length, {num_labels}] values: "
+                "one for each of `fsa.symbols` at each position."
+            )
+    return scores, shape
+
+
+@jax.jit
+@auto_sharded(batch_axes)
+def pathsum(sequences: LabelledSequences) -> Value:
+    """Returns [*batch] values in the semiring of the weights."""
+    model = _model(sequences.weights, sequences.scores, sequences.mask)
+    return partition.pathsum(sequences.position, sequences.weights.semiring, model)
+
+
+def best_path_marginals(position: Position, model: Model) -> jax.Array:
+    """Returns [*batch, length, labels] with 1 at the labels of the best path, and 0 elsewhere."""
+    (labels,), (best,) = search(position, model, 1, key=None)
+    is_taken = jax.nn.one_hot(labels, position.num_labels, dtype=best.dtype)
+    return jnp.where(jnp.isnan(best)[..., None, None], jnp.nan, is_taken)
+
+
+def best_path_log_marginals(position: Position, model: Model) -> jax.Array:
+    return jnp.log(best_path_marginals(position, model))
+
+
+def _model(weights: Weights, scores: Value, mask: jax.Array) -> Model:
+    edges = concatenate([weights.arcs, weights.failures])
+    return Model.of_shared_weights(edges, weights.initial, weights.final, scores, mask)
