@@ -7,17 +7,18 @@ import enum
 import functools
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfail._base import arrays
 from jfail._base.arrays import Ints
 from jfail._base.errors import CycleError, JfailError, warn
 from jfail._base.limits import MAX_INDEX, check_limit
 from jfail._base.names import by_number
-from jfail._base.values import Value, concatenate, filled, is_traced, on_device, rows
+from jfail._base.values import Value, concatenate, filled, flatten, is_traced, num_rows, on_device, rows
 from jfail.semirings import Log, Semiring
 from jfail.weights import Sizes, Weights, as_array, as_values, checked, require_semiring
 
@@ -68,8 +69,8 @@ class Automaton:
         arcs: Iterable[Sequence[Any]],
         *,
         failures: Iterable[Sequence[Any]] = (),
-        initial: Mapping[int, Any],
-        final: Mapping[int, Any],
+        initial: Mapping[int, Value],
+        final: Mapping[int, Value],
         semiring: Semiring = Log,
         symbols: Sequence[Hashable] | None = None,
         num_states: int | None = None,
@@ -93,19 +94,10 @@ class Automaton:
         failure_sources, fallbacks, failure_weights = _columns(
             failures, "failures", "source, fallback, weight", semiring
         )
-        if symbols is None:
-            symbols = [name for name in dict.fromkeys(names) if name is not None]
-            if all(isinstance(name, numbers.Integral) and int(name) >= 0 for name in symbols):
-                names, symbols = [EPSILON if name is None else name for name in names], None
-        if symbols is not None:
-            symbols = checked_symbols(symbols)
-            number = {name: index for index, name in enumerate(symbols)} | {None: EPSILON}
-            if unknown := [name for name in names if name not in number]:
-                raise JfailError(f"The label {unknown[0]!r} is not in `symbols`. Add it, or leave `symbols` out.")
-            names = [number[name] for name in names]
+        labels, symbols = _numbered(names, symbols)
         return cls.from_arrays(
             sources,
-            names,
+            labels,
             targets,
             listed_values(semiring, arc_weights, "arcs"),
             failures=(failure_sources, fallbacks, listed_values(semiring, failure_weights, "failures")),
@@ -119,14 +111,14 @@ class Automaton:
     @classmethod
     def from_arrays(
         cls,
-        sources: Any,
-        labels: Any,
-        targets: Any,
+        sources: ArrayLike,
+        labels: ArrayLike,
+        targets: ArrayLike,
         weights: Value = None,
         *,
-        failures: tuple[Any, Any, Value] = ((), (), None),
-        initial: Mapping[int, Any] | Value,
-        final: Mapping[int, Any] | Value,
+        failures: tuple[ArrayLike, ArrayLike, Value] = ((), (), None),
+        initial: Mapping[int, Value] | Value,
+        final: Mapping[int, Value] | Value,
         semiring: Semiring = Log,
         symbols: Sequence[Hashable] | None = None,
         num_states: int | None = None,
@@ -148,46 +140,32 @@ class Automaton:
         require_semiring(semiring)
         if len(failures) != 3:
             raise JfailError("`failures` must be three arrays: (sources, fallbacks, weights).")
-        named = {"sources": sources, "targets": targets, "failure sources": failures[0], "fallbacks": failures[1]}
-        ends = {"initial": initial, "final": final}
-        named |= {name: list(given) for name, given in ends.items() if isinstance(given, Mapping)}
-        states = {name: _integers(array, name) for name, array in named.items()}
+        ends = _Ends.of(semiring, initial, "initial"), _Ends.of(semiring, final, "final")
+        given = {"sources": sources, "targets": targets, "failure sources": failures[0], "fallbacks": failures[1]}
+        states = {name: _integers(array, name) for name, array in given.items()}
         labels = _integers(labels, "labels")
-        ends = {name: given if name in states else as_values(semiring, given, name) for name, given in ends.items()}
         if num_states is None:
-            dense = [len(jax.tree.leaves(given)[0]) for name, given in ends.items() if name not in states]
-            num_states = dense[0] if dense else 1 + max(int(array.max(initial=-1)) for array in states.values())
+            num_states = _count_states(list(states.values()), ends)
         check_limit("states", num_states, "The automaton has {} states", "Number the states consecutively")
         check_limit("arcs", len(labels), "The automaton has {} arcs")
-        states = {name: _indices(array, name, 0, num_states) for name, array in states.items()}
-        symbols = (
-            range(min(int(labels.max(initial=-1)) + 1, MAX_INDEX)) if symbols is None else checked_symbols(symbols)
-        )
+
+        sources, targets, failure_sources, fallbacks = (_indices(x, name, 0, num_states) for name, x in states.items())
+        initial, final = (end.for_every_state(semiring, num_states) for end in ends)
+        if symbols is None:
+            symbols = range(min(int(labels.max(initial=-1)) + 1, MAX_INDEX))
+        symbols = checked_symbols(symbols)
         labels = _indices(labels, "labels", EPSILON, len(symbols))
-        _require_one_length(sources=states["sources"], labels=labels, targets=states["targets"])
-        _require_one_length(failure_sources=states["failure sources"], fallbacks=states["fallbacks"])
-        for name in ends.keys() & states.keys():
-            ends[name] = _spread(semiring, states[name], listed_values(semiring, ends[name].values(), name), num_states)
+        _require_one_length(sources=sources, labels=labels, targets=targets)
+        _require_one_length(failure_sources=failure_sources, fallbacks=fallbacks)
+
         one = listed_values(semiring, [semiring.one], "one")
-        fsa = cls(
-            int(num_states),
-            states["sources"],
-            labels,
-            states["targets"],
-            states["failure sources"],
-            states["fallbacks"],
-            symbols,
-            Weights(
-                filled(semiring.one, len(labels), one) if weights is None else weights,
-                filled(semiring.one, len(states["fallbacks"]), one) if failures[2] is None else failures[2],
-                ends["initial"],
-                ends["final"],
-                semiring,
-            ),
-        )
+        arc_weights = filled(semiring.one, len(labels), one) if weights is None else weights
+        failure_weights = filled(semiring.one, len(fallbacks), one) if failures[2] is None else failures[2]
+        unchecked = Weights(arc_weights, failure_weights, initial, final, semiring)
+        fsa = cls(int(num_states), sources, labels, targets, failure_sources, fallbacks, symbols, unchecked)
         _check_failures(fsa)
-        fsa = fsa.with_weights(fsa.weights)
-        return with_starts(fsa, states["initial"] if "initial" in states else starts_of(fsa))
+        fsa = fsa.with_weights(unchecked)
+        return with_starts(fsa, starts_of(fsa) if ends[0].states is None else ends[0].states.astype(np.int32))
 
     @property
     def num_arcs(self) -> int:
@@ -202,7 +180,7 @@ class Automaton:
         return self.weights.semiring
 
     def with_weights(self, weights: Weights) -> Automaton:
-        """The same topology with other weights, in any semiring. They may be traced."""
+        """Returns the same topology with other weights, in any semiring. They may be traced."""
         weights = checked(weights, sizes_of(self))
         # A NumPy array is copied first, since JAX may share its memory and the caller may still write to it.
         weights = on_device(jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, weights))
@@ -210,16 +188,16 @@ class Automaton:
         vars(result)["_cache"] = self._cache
         return result
 
-    def spell(self, arcs: Any) -> list[Hashable]:
-        """The labels along a path, given as a `Path` or its arcs. Epsilons and the padding -1 are left out."""
-        arcs = as_array(getattr(arcs, "arcs", arcs), "arcs")
-        if arcs.ndim != 1:
-            raise JfailError(f"`arcs` has the shape {arcs.shape}. Give one path at a time.")
-        labels = self.labels[_indices(_integers(arcs[arcs != -1], "arcs"), "arcs", 0, self.num_arcs)]
+    def spell(self, arcs: object) -> list[Hashable]:
+        """Lists the labels along a path, given as a `Path` or its arcs. Epsilons and the padding -1 are left out."""
+        path = as_array(getattr(arcs, "arcs", arcs), "arcs")
+        if path.ndim != 1:
+            raise JfailError(f"`arcs` has the shape {path.shape}. Give one path at a time.")
+        labels = self.labels[_indices(_integers(path[path != -1], "arcs"), "arcs", 0, self.num_arcs)]
         return [self.symbols[label] for label in labels[labels != EPSILON].tolist()]
 
     @functools.cached_property
-    def _cache(self) -> dict[Any, Any]:
+    def _cache(self) -> dict[str, Any]:
         """Indexes and notes that belong to the topology, shared by the copies that `with_weights` makes."""
         return {}
 
@@ -253,7 +231,7 @@ def sizes_of(fsa: Automaton) -> Sizes:
 
 
 def starts_of(fsa: Automaton) -> Ints:
-    """The states that are initial. Traced weights cannot tell, so then it is those that it was built with."""
+    """Lists the initial states. Traced weights cannot tell, so then it lists those that it was built with."""
     declared = fsa._cache.get("starts")
     if is_traced(fsa.weights.initial):
         return arrays.arange(fsa.num_states) if declared is None else declared
@@ -262,7 +240,7 @@ def starts_of(fsa: Automaton) -> Ints:
 
 
 def nonzero_rows(semiring: Semiring, values: Value) -> Ints:
-    """The indices of the values that are not zero."""
+    """Returns the indices of the values that are not zero."""
     pairs = zip(jax.tree.leaves(values), jax.tree.leaves(semiring.zero))
     return np.unique(
         np.concatenate([np.flatnonzero(np.asarray(x) != zero) // np.size(zero) for x, zero in pairs])
@@ -276,20 +254,20 @@ def with_starts(fsa: _Fsa, starts: Ints) -> _Fsa:
 
 
 def fallback_table(fsa: Automaton) -> tuple[Ints, Ints]:
-    """For each state, its fallback and the index of its failure arc, or -1 twice."""
+    """Returns each state's fallback, and the index of its failure arc. Both are -1 if it has none."""
     fallback, arc = np.full((2, fsa.num_states), -1, np.int32)
     fallback[fsa.failure_sources] = fsa.fallbacks
     arc[fsa.failure_sources] = arrays.arange(fsa.num_failures)
     return fallback, arc
 
 
-def describe_cycle(states: Sequence[Any]) -> str:
+def describe_cycle(states: Sequence[Hashable]) -> str:
     shown = [*states[:12], *(["..."] if len(states) > 12 else []), states[0]]
     return " → ".join(map(str, shown))
 
 
 def failure_cycle(fallback: Ints) -> list[int]:
-    """The states of one cycle of failure arcs, from its lowest; empty if there is none."""
+    """Finds the states of one cycle of failure arcs, from its lowest; empty if there is none."""
     ends = arrays.chain_ends(np.where(fallback < 0, arrays.arange(len(fallback)), fallback))
     cycle = np.sort(ends[fallback[ends] >= 0])[:1].tolist()
     while cycle and fallback[cycle[-1]] != cycle[0]:
@@ -310,6 +288,7 @@ def _check_failures(fsa: Automaton) -> None:
 
 
 def _columns(items: Iterable[Sequence[Any]], name: str, fields: str, semiring: Semiring) -> list[Sequence[Any]]:
+    """Turns a list of arcs into one list for each of their `fields`. A missing weight is one."""
     width = fields.count(",") + 1
     table = []
     for index, item in enumerate(items):
@@ -319,9 +298,9 @@ def _columns(items: Iterable[Sequence[Any]], name: str, fields: str, semiring: S
     return list(zip(*table)) or [()] * width
 
 
-def listed_values(semiring: Semiring, values: Iterable[Any], name: str) -> Value:
+def listed_values(semiring: Semiring, values: Iterable[Value], name: str) -> Value:
     """Turns a list of values into one value with a leading axis."""
-    structure: Any = jax.tree.structure(semiring.zero)
+    _, structure = flatten(semiring.zero)
     try:
         columns = zip(*(structure.flatten_up_to(value) for value in values))
         leaves = [list(column) for column in columns] or [[]] * structure.num_leaves
@@ -330,17 +309,56 @@ def listed_values(semiring: Semiring, values: Iterable[Any], name: str) -> Value
     return as_values(semiring, structure.unflatten(leaves), name)
 
 
-def _spread(semiring: Semiring, states: Ints, values: Value, num_states: int) -> Value:
-    """[num_states] values: the given ones at their states, and zero elsewhere."""
-    index = np.full(num_states, len(states), np.int32)
-    index[states] = arrays.arange(len(states))
-    return rows(concatenate([values, filled(semiring.zero, 1, values)]), index)
+def _numbered(
+    names: Sequence[Hashable], symbols: Sequence[Hashable] | None
+) -> tuple[Sequence[Any], Sequence[Hashable] | None]:
+    """Numbers the labels of `from_arcs`. Returns the numbers, and the symbols or None if the names are the numbers."""
+    if symbols is None:
+        symbols = [name for name in dict.fromkeys(names) if name is not None]
+        if all(isinstance(name, numbers.Integral) and int(name) >= 0 for name in symbols):
+            return [EPSILON if name is None else name for name in names], None
+    symbols = checked_symbols(symbols)
+    number = {name: index for index, name in enumerate(symbols)} | {None: EPSILON}
+    if unknown := [name for name in names if name not in number]:
+        raise JfailError(f"The label {unknown[0]!r} is not in `symbols`. Add it, or leave `symbols` out.")
+    return [number[name] for name in names], symbols
 
 
-def _integers(array: Any, name: str) -> Ints:
-    if is_traced(array):
+class _Ends(NamedTuple):
+    """The initial or the final weights as a user gave them: for some `states`, or for all if that is None."""
+
+    name: str
+    states: Ints | None
+    values: Value
+
+    @classmethod
+    def of(cls, semiring: Semiring, given: Mapping[int, Value] | Value, name: str) -> _Ends:
+        if isinstance(given, Mapping):
+            return cls(name, _integers(list(given), name), listed_values(semiring, given.values(), name))
+        return cls(name, None, as_values(semiring, given, name))
+
+    def for_every_state(self, semiring: Semiring, num_states: int) -> Value:
+        """Returns [num_states] values, with zero for each state that was not named."""
+        if self.states is None:
+            return self.values
+        index = np.full(num_states, len(self.states), np.int32)
+        index[_indices(self.states, self.name, 0, num_states)] = arrays.arange(len(self.states))
+        return rows(concatenate([self.values, filled(semiring.zero, 1, self.values)]), index)
+
+
+def _count_states(named: list[Ints], ends: Sequence[_Ends]) -> int:
+    """Takes the length of initial or final weights that cover all states, or else the highest state named, plus 1."""
+    for end in ends:
+        if end.states is None:
+            return num_rows(end.values)
+        named = [*named, end.states]
+    return 1 + max(int(states.max(initial=-1)) for states in named)
+
+
+def _integers(given: object, name: str) -> Ints:
+    if is_traced(given):
         raise JfailError(f"`{name}` is traced. Build the automaton outside jit, and pass only its weights in.")
-    array = as_array(array, name)
+    array = np.asarray(as_array(given, name))
     if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
         raise JfailError(
             f"`{name}` has the shape {array.shape} and dtype {array.dtype}. Give a flat sequence of 64-bit integers."
@@ -349,6 +367,7 @@ def _integers(array: Any, name: str) -> Ints:
 
 
 def _indices(array: Ints, name: str, low: int, high: int) -> Ints:
+    """Checks that every entry is from `low` up to `high`, and returns a read-only copy in 32 bits."""
     if len(array) and (array.min() < low or array.max() >= high):
         at = np.flatnonzero((array < low) | (array >= high))[0]
         raise JfailError(f"{name}[{at}] is {array[at]}, which is out of range. Give one from {low} to {high - 1}.")

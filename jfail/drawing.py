@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -10,17 +11,20 @@ import numpy as np
 from jfail import backward, paths
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
-from jfail._base.values import flatten
+from jfail._base.values import Value, flatten
 from jfail.automaton import EPSILON, Automaton, fallback_table, require_automaton
 from jfail.scheduling._api import schedule
 from jfail.weights import fields
+
+if TYPE_CHECKING:
+    import graphviz
 
 _FAILURE_COLOUR, _BEST_COLOUR = "#b35900", "#1f5fbf"
 _LONGEST_LABEL = 60
 
 
-def draw(fsa: Automaton, *, best_path: bool = False, marginals: bool = False) -> Any:
-    """A `graphviz.Digraph`: a notebook shows it inline, `.render()` writes it, and `.source` is its DOT text.
+def draw(fsa: Automaton, *, best_path: bool = False, marginals: bool = False) -> graphviz.Digraph:
+    """Draws a `graphviz.Digraph`: a notebook shows it inline, `.render()` writes it, and `.source` is its DOT text.
 
     Failure arcs are dashed, and weights of one are left out. Needs the extra `jfail[draw]`.
 
@@ -38,7 +42,10 @@ def draw(fsa: Automaton, *, best_path: bool = False, marginals: bool = False) ->
     arcs, failures, initial, final = (_weight_texts(fsa, values) for values in fields(fsa.weights))
     planned = schedule(fsa) if best_path or marginals else None
     best = _best_edges(fsa, paths.best_path(planned, fsa.weights)) if planned and best_path else set()
-    shares = np.concatenate(fields(backward.marginals(planned, fsa.weights))[:2]) if planned and marginals else None
+    posteriors = None
+    if planned and marginals:
+        found = backward.marginals(planned, fsa.weights)
+        posteriors = np.concatenate([found.arcs, found.failures])
 
     font = {"fontname": "Helvetica", "fontsize": "11"}
     graph = graphviz.Digraph(graph_attr={"rankdir": "LR"}, node_attr={"shape": "circle", **font}, edge_attr=font)
@@ -49,26 +56,27 @@ def draw(fsa: Automaton, *, best_path: bool = False, marginals: bool = False) ->
         if initial[state] != zero:
             graph.node(f"start{state}", label="", shape="none", width="0", height="0")
             graph.edge(f"start{state}", str(state), label=initial[state])
-    names = ["ε" if label == EPSILON else fsa.symbols[label] for label in fsa.labels.tolist()] + [
-        "φ"
-    ] * fsa.num_failures
-    ends = zip(np.append(fsa.sources, fsa.failure_sources), np.append(fsa.targets, fsa.fallbacks))
-    for edge, ((source, target), name, weight) in enumerate(zip(ends, names, arcs + failures)):
-        style = {"label": _label(name, weight)}
+
+    names = ["ε" if label == EPSILON else fsa.symbols[label] for label in fsa.labels.tolist()]
+    names += ["φ"] * fsa.num_failures
+    sources, targets = np.append(fsa.sources, fsa.failure_sources), np.append(fsa.targets, fsa.fallbacks)
+    for edge, (source, target, name, weight) in enumerate(zip(sources, targets, names, arcs + failures)):
+        label, style = _label(name, weight), dict[str, str]()
         if edge >= fsa.num_arcs:
             style |= {"style": "dashed", "color": _FAILURE_COLOUR, "fontcolor": _FAILURE_COLOUR}
         if edge in best:
             style |= {"color": _BEST_COLOUR, "fontcolor": _BEST_COLOUR, "penwidth": "2.2"}
-        if shares is not None:
-            thickness = 0.5 + 3 * np.clip(np.nan_to_num(shares[edge]), 0, 1)
-            style |= {"label": f"{style['label']} [{shares[edge]:.2f}]", "penwidth": f"{thickness:.2f}"}
-        graph.edge(str(source), str(target), **style | {"label": graphviz.nohtml(style["label"])})
+        if posteriors is not None:
+            label += f" [{posteriors[edge]:.2f}]"
+            style["penwidth"] = f"{0.5 + 3 * np.clip(np.nan_to_num(posteriors[edge]), 0, 1):.2f}"
+        graph.edge(str(source), str(target), label=graphviz.nohtml(label), **style)
     return graph
 
 
 def _best_edges(fsa: Automaton, path: paths.Path) -> set[int]:
-    """The path's arcs, and its failure arcs numbered after all the arcs."""
-    (fallback, failure), state, edges = fallback_table(fsa), int(path.start), set()
+    """Collects the path's arcs, and its failure arcs numbered after all the arcs."""
+    fallback, failure = fallback_table(fsa)
+    state, edges = int(path.start), set()
     for arc in (arc for arc in path.arcs.tolist() if arc >= 0):
         while state != fsa.sources[arc]:
             edges.add(fsa.num_arcs + int(failure[state]))
@@ -78,22 +86,22 @@ def _best_edges(fsa: Automaton, path: paths.Path) -> set[int]:
     return edges
 
 
-def _label(name: Any, weight: str) -> str:
-    """Text that Graphviz shows as it is: no escape, entity or control character survives."""
+def _label(name: Hashable, weight: str) -> str:
+    """Makes text that Graphviz shows as it is: no escape, entity or control character survives."""
     text = str(name) if len(str(name)) <= _LONGEST_LABEL else str(name)[: _LONGEST_LABEL - 1] + "…"
     text = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
     return text.replace("\\", "\\\\").replace("&", "&amp;") + (f" / {weight}" if weight else "")
 
 
-def _weight_texts(fsa: Automaton, values: Any) -> list[str]:
+def _weight_texts(fsa: Automaton, values: Value) -> list[str]:
     leaves, structure = flatten(values)
     return [_weight_text(fsa, structure.unflatten(row)) for row in zip(*map(np.asarray, leaves))]
 
 
-def _weight_text(fsa: Automaton, value: Any) -> str:
-    """Empty for one."""
+def _weight_text(fsa: Automaton, value: Value) -> str:
+    """Formats a weight. The text of one is empty."""
     if all(jax.tree.leaves(jax.tree.map(np.array_equal, value, fsa.semiring.one))):
         return ""
-    style = {"float_kind": lambda x: f"{x:.4g}"}
-    parts = [np.array2string(np.asarray(x), formatter=style).replace("\n", "") for x in jax.tree.leaves(value)]  # type: ignore[arg-type]
+    with np.printoptions(formatter={"float_kind": lambda x: f"{x:.4g}"}):
+        parts = [np.array2string(np.asarray(x)).replace("\n", "") for x in jax.tree.leaves(value)]
     return parts[0] if len(parts) == 1 else f"({', '.join(parts)})"

@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,7 @@ __all__ = [
     "product",
 ]
 
+# Each semiring has its own type of value, so the operations cannot name one.
 _Unary = Callable[[Any], Any]
 _Binary = Callable[[Any, Any], Any]
 
@@ -63,8 +64,8 @@ class Semiring:
 
     name: str
     _: dataclasses.KW_ONLY
-    zero: Any
-    one: Any
+    zero: Value
+    one: Value
     plus: _Binary
     times: _Binary
     negate: _Unary | None = None
@@ -84,10 +85,10 @@ class Semiring:
         return self.invert is not None
 
     def sum(self, values: Sequence[Value]) -> Value:
-        """⊕ of a non-empty list of values."""
+        """Takes the ⊕ of a non-empty list of values."""
         return self.total(values) if self.total else functools.reduce(self.plus, values)
 
-    def check_axioms(self, samples: Sequence[Any], *, tolerance: float = 1e-5) -> None:
+    def check_axioms(self, samples: Sequence[Value], *, tolerance: float = 1e-5) -> None:
         """Tests the axioms and the declared properties on every triple of the samples, zero and one.
 
         Raises:
@@ -98,37 +99,38 @@ class Semiring:
     def __repr__(self) -> str:
         return self.name
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Semiring:
+    def __deepcopy__(self, memo: dict[int, object]) -> Semiring:
         return self  # Semirings are compared by identity.
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        """Pickles a built-in semiring by its name, and one from a function here as a call of that function."""
         if globals().get(self.name) is self:
             return self.name
         return _RECIPES.get(self) or super().__reduce_ex__(protocol)
 
 
 # How each semiring that a function here has made can be made again, by a process that unpickles it.
-_RECIPES: dict[Semiring, tuple[Callable[..., Semiring], tuple[Any, ...]]] = {}
+_RECIPES: dict[Semiring, tuple[Callable[..., Semiring], tuple[object, ...]]] = {}
 
 
 def _logsumexp(terms: Sequence[jax.Array]) -> jax.Array:
-    """Exact at -inf, where every derivative is zero."""
-    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms))
-    shift = jnp.where(jnp.isinf(peak), 0, peak)
+    """Computes log Σ exp over a list. If every term is -inf, so is the result, and its derivatives are 0."""
+    largest = jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+    shift = jnp.where(jnp.isinf(largest), 0, largest)
     total = functools.reduce(operator.add, [jnp.exp(term - shift) for term in terms])
-    empty = peak == -jnp.inf
+    empty = largest == -jnp.inf
     return jnp.where(empty, -jnp.inf, shift + jnp.log(jnp.where(empty, 1, total)))
 
 
 def _logaddexp(a: jax.Array, b: jax.Array) -> jax.Array:
-    """`_logsumexp` of two, with one exponential."""
+    """Does `_logsumexp` for two terms, with one exponential."""
     high, low = jnp.where(a >= b, a, b), jnp.where(a >= b, b, a)
     gap = low - jnp.where(jnp.isinf(high), 0, high)
     return jnp.where(jnp.maximum(a, b) == -jnp.inf, -jnp.inf, high + jnp.log(1 + jnp.exp(gap)))
 
 
 def _first_best(better: _Binary, zero: float) -> _Binary:
-    """Max or min with the whole gradient sent to one operand, the left on a tie, and to neither at zero."""
+    """Makes a max or a min whose whole gradient goes to one operand: the left on a tie, and neither at zero."""
 
     def plus(a: jax.Array, b: jax.Array) -> jax.Array:
         winner = jnp.where(better(a, b) | jnp.isnan(a), a, b)
@@ -137,12 +139,15 @@ def _first_best(better: _Binary, zero: float) -> _Binary:
     return plus
 
 
-def _same(x: Any) -> Any:
+def _same(x: Value) -> Value:
     return x
 
 
-def _checked(operation: _Binary, annihilates: bool) -> _Binary:
-    """An integer operation whose overflow sticks at the dtype's minimum, as NaN does for floats."""
+def _with_overflow_mark(operation: _Binary, annihilates: bool) -> _Binary:
+    """Makes an integer operation give the dtype's minimum on overflow, and pass that on as floats do NaN.
+
+    With `annihilates`, an operand of 0 still gives 0. Overflow is found by comparing with the result in floats.
+    """
 
     def apply(a: jax.Array, b: jax.Array) -> jax.Array:
         a, b = jnp.asarray(a), jnp.asarray(b)
@@ -150,15 +155,16 @@ def _checked(operation: _Binary, annihilates: bool) -> _Binary:
         lowest = jnp.iinfo(result.dtype).min
         rough = operation(a.astype(jnp.float32), b.astype(jnp.float32))
         wrapped = jnp.abs(rough - result.astype(jnp.float32)) > -float(lowest) / 2
-        spoiled = wrapped | (a == lowest) | (b == lowest)
-        return jnp.where(spoiled & (rough != 0) if annihilates else spoiled, lowest, result)
+        has_overflowed = wrapped | (a == lowest) | (b == lowest)
+        return jnp.where(has_overflowed & (rough != 0) if annihilates else has_overflowed, lowest, result)
 
     return apply
 
 
 def _signed_total(terms: Sequence[tuple[jax.Array, jax.Array]]) -> tuple[jax.Array, jax.Array]:
-    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, [log for _, log in terms]))
-    shift = jnp.where(jnp.isinf(peak), 0, peak)
+    """Adds numbers that are given as (sign, log of the magnitude)."""
+    largest = jax.lax.stop_gradient(functools.reduce(jnp.maximum, [log for _, log in terms]))
+    shift = jnp.where(jnp.isinf(largest), 0, largest)
     total = functools.reduce(operator.add, [sign * jnp.exp(log - shift) for sign, log in terms])
     return jnp.where(total < 0, -1, 1).astype(total.dtype), shift + safe_log(jnp.abs(total))
 
@@ -221,8 +227,8 @@ Counting = Semiring(
     "Counting",
     zero=0,
     one=1,
-    plus=_checked(operator.add, annihilates=False),
-    times=_checked(operator.mul, annihilates=True),
+    plus=_with_overflow_mark(operator.add, annihilates=False),
+    times=_with_overflow_mark(operator.mul, annihilates=True),
     negate=operator.neg,
     commutative=True,
 )
@@ -257,9 +263,9 @@ SignedLog = Semiring(
 
 @functools.cache
 def product(first: Semiring, second: Semiring, /) -> Semiring:
-    """Pairs of values, with each operation applied to both sides: two pathsums in one pass."""
+    """Makes the semiring of pairs, with each operation applied to both sides: two pathsums in one pass."""
 
-    def paired(f: Callable[..., Any], g: Callable[..., Any]) -> Callable[..., Any]:
+    def paired(f: Callable[..., Value], g: Callable[..., Value]) -> Callable[..., Value]:
         return lambda *pairs: (f(*(pair[0] for pair in pairs)), g(*(pair[1] for pair in pairs)))
 
     result = Semiring(
@@ -278,7 +284,7 @@ def product(first: Semiring, second: Semiring, /) -> Semiring:
 
 @functools.cache
 def matrices(size: int, /) -> Semiring:
-    """Real `size` × `size` matrices, whose ⊗ does not commute."""
+    """Makes the semiring of real `size` × `size` matrices, whose ⊗ does not commute."""
     if size < 1:
         raise JfailError(f"matrices({size}) has no entries. Give a size of 1 or more.")
     result = Semiring(

@@ -1,4 +1,4 @@
-"""The differentiable half of an automaton, and the checks that let arrays in."""
+"""An automaton's weights, which are its differentiable half, and the checks on arrays that users give."""
 
 from __future__ import annotations
 
@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jfail._base.errors import JfailError
-from jfail._base.values import Value, is_traced, padded
+from jfail._base.values import Array, Value, flatten, is_traced, padded
 from jfail.semirings import Semiring
 
 FIELDS = ("arcs", "failures", "initial", "final")
 
 
 class Sizes(NamedTuple):
-    """How many weights of each kind there are, or there is room for."""
+    """How many weights of each kind there are, with or without padding."""
 
     arcs: int
     failures: int
@@ -43,27 +45,28 @@ class Weights:
         semiring: what the values are.
     """
 
-    arcs: Any
-    failures: Any
-    initial: Any
-    final: Any
+    arcs: Value
+    failures: Value
+    initial: Value
+    final: Value
     semiring: Semiring = dataclasses.field(metadata={"static": True})
 
     def replace(self, **changes: Any) -> Weights:
-        """A copy with some fields changed. Shapes are checked where the copy is used, so it may hold a batch."""
+        """Returns a copy with some fields changed. Shapes are checked where it is used, so it may hold a batch."""
         return dataclasses.replace(self, **changes)
 
-    def scaled(self, factor: Any) -> Weights:
-        """Every log score times `factor`, which may be trained. What is impossible stays so, even at a factor of 0.
+    def scaled(self, factor: ArrayLike) -> Weights:
+        """Multiplies every log score by `factor`, which may be trained. What is impossible stays so, even at 0.
 
         Multiplying the arrays would give NaN at each -inf, in the value or in the derivative.
         """
-        if np.ndim(factor := as_array(factor, "factor")):
-            raise JfailError(f"`factor` has the shape {factor.shape}. Give one number; for several, use jax.vmap.")
-        return _adjusted(self, lambda _, scores: scores * factor.astype(scores.dtype))
+        number = as_array(factor, "factor")
+        if number.ndim:
+            raise JfailError(f"`factor` has the shape {number.shape}. Give one number; for several, use jax.vmap.")
+        return _adjusted(self, lambda _, scores: scores * number.astype(scores.dtype))
 
     def shifted(self, offsets: Weights) -> Weights:
-        """Every log score plus its offset. A weight of zero stays zero.
+        """Adds its offset to every log score. A weight of zero stays zero.
 
         This is how to train weights: start from `jax.tree.map(jnp.zeros_like, weights)` and optimise the offsets. They
         stay finite, where weight decay would turn each -inf among the weights themselves into NaN.
@@ -97,7 +100,7 @@ def fields(weights: Weights) -> list[Value]:
 
 
 def log_weights(weights: Weights, semiring: Semiring) -> Weights:
-    """The weights as log scores, in `Log` or `MaxPlus`."""
+    """Converts the weights to log scores, and labels them as `semiring`, which is `Log` or `MaxPlus`."""
     if not (weights.semiring.to_log and weights.semiring.from_log):
         raise JfailError(
             f"{weights.semiring} weights cannot be ranked or sampled. Use Log, Real, MaxPlus or Tropical weights, or "
@@ -113,8 +116,8 @@ def require_semiring(semiring: Semiring) -> Semiring:
     return semiring
 
 
-def as_array(given: Any, name: str) -> Any:
-    """A NumPy array, or under a transformation a JAX one."""
+def as_array(given: object, name: str) -> Array:
+    """Converts a user's argument to a NumPy array, or under a transformation to a JAX one."""
     try:
         given = _unwrapped(given)
         return jnp.asarray(given) if is_traced(given) else np.asarray(given)
@@ -124,20 +127,18 @@ def as_array(given: Any, name: str) -> Any:
 
 def as_values(semiring: Semiring, values: Value, name: str) -> Value:
     """Converts a column of values to arrays of the kind of dtype that the semiring uses."""
-    structure: Any = jax.tree.structure(require_semiring(semiring).zero)
+    zeros, structure = flatten(require_semiring(semiring).zero)
     try:
         leaves = [_array(_unwrapped(x)) for x in structure.flatten_up_to(values)]
     except (ValueError, TypeError) as error:
         raise JfailError(
             f"`{name}` does not hold {semiring} values. Give arrays arranged like {semiring.one}, with a leading axis."
         ) from error
-    return structure.unflatten(
-        _converted(leaf, np.asarray(zero), semiring, name) for leaf, zero in zip(leaves, jax.tree.leaves(semiring.zero))
-    )
+    return structure.unflatten(_converted(leaf, np.asarray(zero), semiring, name) for leaf, zero in zip(leaves, zeros))
 
 
 def checked(weights: Weights, sizes: Sizes) -> Weights:
-    """The weights as arrays of one dtype, after making sure that they fit an automaton of these sizes."""
+    """Checks that the weights fit an automaton of these sizes, and returns them as arrays of one dtype."""
     if not isinstance(weights, Weights):
         raise JfailError(
             f"`weights` is of the type {type(weights).__name__}. Pass `fsa.weights` or its `replace(...)`."
@@ -157,57 +158,66 @@ def checked(weights: Weights, sizes: Sizes) -> Weights:
 
 
 def padded_to(weights: Weights, sizes: Sizes) -> Weights:
-    """The weights followed by zeros."""
+    """Appends zeros to each field, up to these sizes."""
     zero = weights.semiring.zero
     arcs, failures, initial, final = (padded(x, size, zero) for x, size in zip(fields(weights), sizes.lengths))
     return Weights(arcs, failures, initial, final, weights.semiring)
 
 
 def _unwrapped(given: Any) -> Any:
-    """The array inside a variable of Keras, Flax or the like, which under a transformation hides a tracer."""
+    """Takes the array out of a variable of Keras, Flax or the like, which under a transformation hides a tracer."""
     if isinstance(given, list | tuple) and given and hasattr(given[0], "__jax_array__"):
         return [_unwrapped(x) for x in given]
     wraps = hasattr(given, "__jax_array__") and not isinstance(given, jax.Array)
     return jnp.asarray(given) if wraps else given
 
 
-def _array(leaf: Any) -> Any:
+def _array(leaf: ArrayLike) -> Array:
     if isinstance(leaf, jax.Array):
         return leaf
     return jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
 
 
-def _cast(leaf: Any, dtype: Any) -> Any:
+def _cast(leaf: Array, dtype: DTypeLike) -> Array:
     return leaf if leaf.dtype == dtype else leaf.astype(dtype)
 
 
-def _converted(leaf: Any, zero: Any, semiring: Semiring, name: str) -> Any:
+def _converted(leaf: Array, zero: np.ndarray, semiring: Semiring, name: str) -> Array:
+    """Converts one leaf of a column to the kind of dtype that the same leaf of the semiring's zero has."""
     if not (jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool) or leaf.ndim == 0:
         raise JfailError(f"`{name}` has the shape {leaf.shape} and dtype {leaf.dtype}. Give an array of numbers.")
     if leaf.shape == (0,):
         leaf = leaf.reshape(0, *zero.shape)
-    if zero.dtype.kind in "fc":
-        if jnp.issubdtype(leaf.dtype, jnp.complexfloating) or zero.dtype.kind == "c":
-            return _cast(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf.dtype, np.complex64)))
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
-            return _cast(leaf, jax.dtypes.canonicalize_dtype(float))
-        # Half precision cannot hold a sum over many paths.
-        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if leaf.dtype.itemsize >= 4 else np.float32)
-        if isinstance(leaf, jax.Array) or leaf.dtype == dtype:
-            return _cast(leaf, dtype)
-        with np.errstate(over="ignore"):
-            narrow = leaf.astype(dtype)
-        if (lost := np.isinf(narrow) & (narrow != leaf) & (narrow != zero)).any():
-            raise JfailError(f"`{name}` holds {leaf[lost][0]}, too large for {dtype}. Use Log, or jax_enable_x64.")
-        return narrow
-    dtype = jax.dtypes.canonicalize_dtype(zero.dtype)
+    if zero.dtype.kind not in "fc":
+        return _as_exact(leaf, jax.dtypes.canonicalize_dtype(zero.dtype), semiring, name)
+    if jnp.issubdtype(leaf.dtype, jnp.complexfloating) or zero.dtype.kind == "c":
+        return _cast(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf.dtype, np.complex64)))
+    return _as_floats(leaf, zero, name)
+
+
+def _as_floats(leaf: Array, zero: np.ndarray, name: str) -> Array:
+    """Widens half precision, which cannot hold a sum over many paths, and narrows float64 if JAX has it turned off."""
+    if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        return _cast(leaf, jax.dtypes.canonicalize_dtype(float))
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if leaf.dtype.itemsize >= 4 else np.float32)
+    if isinstance(leaf, jax.Array) or leaf.dtype == dtype:
+        return _cast(leaf, dtype)
+    with np.errstate(over="ignore"):
+        narrow = leaf.astype(dtype)
+    if (lost := np.isinf(narrow) & (narrow != leaf) & (narrow != zero)).any():
+        raise JfailError(f"`{name}` holds {leaf[lost][0]}, too large for {dtype}. Use Log, or jax_enable_x64.")
+    return narrow
+
+
+def _as_exact(leaf: Array, dtype: DTypeLike, semiring: Semiring, name: str) -> Array:
+    """Converts to integers or booleans, if that changes no value."""
     if leaf.dtype == dtype:
         return leaf
     if is_traced(leaf):
-        exact = np.can_cast(leaf.dtype, dtype)
+        is_exact = np.can_cast(leaf.dtype, dtype)
     else:
         with np.errstate(invalid="ignore"):
-            exact = np.array_equal(np.asarray(leaf).astype(dtype), leaf)
-    if not exact:
+            is_exact = np.array_equal(np.asarray(leaf).astype(dtype), leaf)
+    if not is_exact:
         raise JfailError(f"`{name}` holds {leaf.dtype} values that {semiring} cannot. Give {dtype} values.")
     return leaf.astype(dtype)

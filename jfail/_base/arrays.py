@@ -13,17 +13,17 @@ Flags = NDArray[np.bool_]
 
 
 def arange(start: int, stop: int | None = None) -> Ints:
-    """`np.arange` in int32, the type of every index here."""
+    """Does `np.arange` in int32, the type of every index here."""
     return np.arange(start, dtype=np.int32) if stop is None else np.arange(start, stop, dtype=np.int32)
 
 
 def where(flags: Flags) -> Ints:
-    """The positions of the true flags."""
+    """Returns the positions of the true flags."""
     return np.flatnonzero(flags).astype(np.int32)
 
 
 def offsets(counts: Ints) -> Ints:
-    """Where each of the consecutive runs of these lengths starts, and then where the last one ends."""
+    """Returns where each of the consecutive runs of these lengths starts, and then where the last one ends."""
     result = np.zeros(len(counts) + 1, np.int32)
     np.cumsum(counts, out=result[1:])
     return result
@@ -37,7 +37,7 @@ def ranges(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
 
 
 def pair_keys(major: Ints, minor: Ints, minor_bound: int) -> Ints:
-    """One int64 a pair, ordered as the pairs are."""
+    """Packs each pair into one int64, such that they sort as the pairs do."""
     return major.astype(np.int64) * minor_bound + minor
 
 
@@ -49,7 +49,7 @@ def run_starts(ordered: Ints) -> Flags:
 
 
 def sort_order(keys: Ints) -> Ints:
-    """The stable sorting permutation of non-negative keys."""
+    """Returns the stable sorting permutation of non-negative keys."""
     size = len(keys)
     if not (descents := np.count_nonzero(keys[1:] < keys[:-1])):
         return arange(size)
@@ -67,7 +67,7 @@ def sort_order(keys: Ints) -> Ints:
 
 
 def distinct(keys: Ints) -> tuple[Ints, Ints]:
-    """The position of each distinct key's first occurrence, in key order, and each key's rank among those."""
+    """Returns the position of each distinct key's first occurrence, in key order, and each key's rank among those."""
     order = sort_order(keys)
     first = run_starts(keys[order])
     rank = np.empty(len(keys), np.int32)
@@ -76,7 +76,7 @@ def distinct(keys: Ints) -> tuple[Ints, Ints]:
 
 
 def find(ordered: Ints, queries: Ints) -> Ints:
-    """Each query's first position in a sorted array, or -1."""
+    """Finds each query's first position in a sorted array, or -1."""
     if not len(ordered):
         return np.full(len(queries), -1, np.int32)
     at = np.minimum(np.searchsorted(ordered, queries), len(ordered) - 1).astype(np.int32)
@@ -95,7 +95,7 @@ def chain_ends(step: Ints) -> Ints:
 
 
 def chain_sums(parent: Ints, values: Ints) -> Ints:
-    """For each node of a forest, the sum of `values` from it to its root. A root's parent is -1."""
+    """Sums `values` from each node of a forest up to its root, by pointer jumping. A root's parent is -1."""
     total, jump = values.astype(np.int64), parent.copy()
     active = where(jump >= 0)
     while len(active):
@@ -112,6 +112,6 @@ def bit_lengths(values: Ints) -> Ints:
 
 
 def frozen(array: Ints) -> Ints:
-    """The array, made read-only."""
+    """Makes the array read-only, and returns it."""
     array.flags.writeable = False
     return array

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfail._base.errors import JfailError
-from jfail._base.values import Value, constant, rows, select
+from jfail._base.values import Value, constant, flatten, rows, select
 
 
-def check_axioms(semiring: Any, samples: Sequence[Any], tolerance: float) -> None:
+def check_axioms(semiring: Any, samples: Sequence[Value], tolerance: float) -> None:
     """Raises a JfailError for the first law that some triple of the samples, zero and one breaks."""
-    structure: Any = jax.tree.structure(semiring.zero)
+    _, structure = flatten(semiring.zero)
     columns = zip(*(structure.flatten_up_to(x) for x in (semiring.zero, semiring.one, *samples)))
     pool = structure.unflatten(np.asarray(column) for column in columns)
     triples = np.indices((len(samples) + 2,) * 3).reshape(3, -1)
@@ -30,8 +30,8 @@ def check_axioms(semiring: Any, samples: Sequence[Any], tolerance: float) -> Non
             )
 
 
-def _close(left: Value, right: Value, tolerance: float) -> Any:
-    def close(x: jax.Array, y: jax.Array) -> Any:
+def _close(left: Value, right: Value, tolerance: float) -> jax.Array:
+    def close(x: jax.Array, y: jax.Array) -> Value:
         slack = tolerance if jnp.issubdtype(x.dtype, jnp.inexact) else 0
         return np.isclose(x, y, rtol=slack, atol=slack).reshape(len(x), -1).all(axis=1)
 

@@ -53,7 +53,7 @@ def limits(**changes: int) -> Iterator[dict[str, int]]:
 
 
 def limit(name: str) -> int:
-    """The value in force."""
+    """Returns the value in force."""
     return _current.get()[name]
 
 

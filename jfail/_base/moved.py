@@ -7,7 +7,7 @@ import importlib.abc
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from jfail._base.errors import JfailError
 
@@ -23,6 +23,7 @@ _EARLIER_MODULES = {
     "scheduling._schedules": ["_programs", "_programs.schedules"],
     "scheduling._trees": ["scheduling.trees", "_scheduling.trees"],
     "chain._position": ["_programs.positions"],
+    "lattices._determinised": ["lattices._histories"],
     "ngrams._backoff": ["backoff"],
     "ngrams._histories": ["_ngrams.histories"],
     "ngrams._marks": ["_ngrams.marks"],
@@ -45,16 +46,25 @@ _EARLIER_MODULES = {
     "tagger._features": ["_tagging.features"],
     "tagger._tagged_files": ["_formats.tagged"],
 }
-_RENAMED_CLASSES = {"Groups": "ArcGroups", "Linear": "LinearCircuit", "Machine": "Traversal"}
+_RENAMED_CLASSES = {
+    "Groups": "ArcGroups",
+    "Histories": "DeterminisedModel",
+    "Linear": "LinearCircuit",
+    "Machine": "Traversal",
+}
 
 _MOVED = {f"jfail.{old}": f"jfail.{new}" for new, earlier in _EARLIER_MODULES.items() for old in earlier}
-_EMPTIED_PACKAGES = {old.rsplit(".", up)[0] for old in _MOVED for up in (1, 2)} - {"jfail", "jfail.scheduling"}
+_EMPTIED_PACKAGES = {old.rsplit(".", up)[0] for old in _MOVED for up in (1, 2)} - {
+    "jfail",
+    "jfail.lattices",
+    "jfail.scheduling",
+}
 
 
 class MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Answers an import of an old path with a module that forwards to the new one, so that no class exists twice."""
 
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         is_package = name in _EMPTIED_PACKAGES
         return ModuleSpec(name, self, is_package=is_package) if is_package or name in _MOVED else None
 
@@ -68,7 +78,7 @@ class MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
                 raise JfailError("This pickle holds a Chain of jfail 1.0. Build it again with `Chain.from_automaton`.")
             if name == "__path__":
                 raise AttributeError(name)
-            return getattr(new, _RENAMED_CLASSES.get(name, name))
+            return getattr(new, name if hasattr(new, name) else _RENAMED_CLASSES.get(name, name))
 
         vars(module)["__getattr__"] = forward
 

@@ -8,7 +8,7 @@ from typing import Any
 
 
 def by_number(names: Iterable[Any]) -> tuple[Any, ...] | None:
-    """The names in order. A dict from names to the numbers 0, 1, 2 ... gives its own order, and not that of its keys.
+    """Lists the names in order. A dict from names to 0, 1, 2 ... gives that order, and not the order of its keys.
 
     None if it is a dict to other numbers, which no list can keep.
     """

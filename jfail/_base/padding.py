@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 
 from jfail._base.resize import is_staging, resized
-from jfail._base.values import Value
+from jfail._base.values import Array, Value
 
 # Small batches are padded coarsely: to these sizes, times a power of 4. "Small" is counted in the numbers that the
 # computation holds, and reaches further if it skips the padding.
@@ -26,7 +26,7 @@ class Padding(NamedTuple):
     padded: tuple[int, ...]
 
     @classmethod
-    def of(cls, mask: jax.Array, arrays: object, numbers: int, *, skips_padding: bool) -> Padding:
+    def of(cls, mask: Array, arrays: object, numbers: int, *, skips_padding: bool) -> Padding:
         """Chooses the shape, which has at least one position.
 
         Inside `jit` the caller has chosen the shape, and a sharded batch must keep its own.

@@ -14,7 +14,7 @@ _KALDI_LINE = re.compile(r"[0-9]+([ \t]+[^ \t]+){0,3}[ \t]+[-+.\w]+,[-+.\w]+(,[0
 
 
 def detect_format(source: Source) -> str:
-    """One of "saved", "fst", "far", "arpa", "slf", "kaldi" and "script". Nothing is consumed."""
+    """Returns the name of one of the formats in `files.py`. It consumes nothing of the source."""
     if container.is_saved(source):
         return "saved"
     if source.head(len(fst_binary.MAGIC)) == fst_binary.MAGIC:
@@ -61,5 +61,5 @@ def detect_format(source: Source) -> str:
 
 
 def _may_be_script(source: Source, line: str) -> bool:
-    """An arc's label may be `|` or `12:30`, but its second field is a state."""
+    """Tells a Kaldi script's line from an arc, whose label may be `|` or `12:30` but whose second field is a state."""
     return not is_integer(split_fields(line)[1]) and kaldi.is_script(source)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 import numbers
-from typing import Any
 
 from jfail._base.errors import JfailError
 
@@ -49,11 +48,11 @@ class Reading:
         return (self.side or self.usual_side) == "output"
 
 
-def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value is not None and value not in choices:
         raise JfailError(f"`{name}` is {value!r}. Give {' or '.join(map(repr, choices))}, or leave it out.")
 
 
-def require_frame(seconds: Any) -> None:
+def require_frame(seconds: object) -> None:
     if seconds is not None and not (isinstance(seconds, numbers.Real) and 0 < float(seconds) < math.inf):
         raise JfailError(f"`frame_seconds` is {seconds!r}. Give a frame's length, such as 0.01 or 0.03.")

@@ -12,6 +12,7 @@ import numpy as np
 
 from jfail import semirings
 from jfail._base.errors import JfailError
+from jfail._base.values import flatten
 from jfail._files.io.container import damage_reported, read_container, write_container
 from jfail._files.io.source import PathOrFile, Source, open_source
 from jfail.automaton import ANY, Automaton, require_automaton
@@ -51,7 +52,7 @@ def load(path: PathOrFile | Source, *, semiring: Semiring | None = None) -> Auto
         semiring = semiring or (_built_in(header["semiring"]) if header["built_in"] else None)
         if semiring is None or semiring.name != header["semiring"]:
             raise source.error(f"the weights are in the semiring {header['semiring']}. Pass that one as `semiring`.")
-        structure: Any = jax.tree.structure(semiring.zero)
+        _, structure = flatten(semiring.zero)
         arcs, failures, initial, final = (
             structure.unflatten(arrays[f"{name}/{index}"] for index in range(structure.num_leaves)) for name in FIELDS
         )
@@ -73,7 +74,7 @@ def load(path: PathOrFile | Source, *, semiring: Semiring | None = None) -> Auto
         return with_unlabelled(fsa, _unlabelled(arrays, fsa.num_states)) if _UNLABELLED[0] in arrays else fsa
 
 
-def _unlabelled(arrays: dict[str, Any], num_states: int) -> Unlabelled:
+def _unlabelled(arrays: dict[str, np.ndarray], num_states: int) -> Unlabelled:
     ngrams = Unlabelled(*(arrays[name].copy() for name in _UNLABELLED))
     fit = [x.dtype.kind for x in ngrams] == list("iibf") and {x.shape for x in ngrams} == {(len(ngrams.ends),)}
     if not fit or not all(((x >= 0) & (x < num_states)).all() for x in ngrams[:2]):
@@ -82,7 +83,7 @@ def _unlabelled(arrays: dict[str, Any], num_states: int) -> Unlabelled:
 
 
 def _built_in(name: str) -> Semiring | None:
-    """The library's semiring of this name."""
+    """Finds the library's semiring of this name."""
     if size := re.fullmatch(r"matrices\(([0-9]{1,3})\)", name):
         return semirings.matrices(int(size[1]))
     if name.startswith("product("):
@@ -96,7 +97,7 @@ def _built_in(name: str) -> Semiring | None:
     return found if isinstance(found, Semiring) else None
 
 
-def _encoded(symbol: Hashable) -> Any:
+def _encoded(symbol: Hashable) -> object:
     if isinstance(symbol, str | float | bool):
         return symbol
     if isinstance(symbol, numbers.Integral):

@@ -6,7 +6,6 @@ import argparse
 import math
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 import jfail
 from jfail._base.limits import DEFAULTS
@@ -222,7 +221,7 @@ def _lists_too_much(options: argparse.Namespace) -> bool:
     return bool((more or options.json or options.ctm) if options.text else options.ctm and more and not options.json)
 
 
-def _add_automaton_options(group: Any, *, lattices: bool) -> None:
+def _add_automaton_options(group: argparse._ActionsContainer, *, lattices: bool) -> None:
     group.add_argument(
         "--failure-label", metavar="LABEL", help="OpenFst: 0 for OpenGrm NGram, '#0' for Kaldi, -1 or 0 for SFST"
     )
@@ -253,7 +252,7 @@ def _add_automaton_options(group: Any, *, lattices: bool) -> None:
         )
 
 
-def _add_text_options(group: Any) -> None:
+def _add_text_options(group: argparse._ActionsContainer) -> None:
     group.add_argument("--encoding", metavar="NAME", help="of text that is not UTF-8 or UTF-16, such as latin-1")
     group.add_argument(
         "--limit",

@@ -15,7 +15,7 @@ _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache e
 
 
 def _folder() -> Path | None:
-    """The user's cache folder, made if need be; None if it cannot be, or if others could put code in it."""
+    """Finds or makes the user's cache folder. It is None if it cannot be made, or if others could put code in it."""
     try:
         usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "")}.get(
             sys.platform, "~/.cache"

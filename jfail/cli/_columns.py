@@ -26,7 +26,10 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, listed: list[str], count: int, blank: str | None) -> Columns:
-        """For emissions with `count` columns. The list may leave the blank out, or end in Kaldi's #0, #1 and so on."""
+        """Fits a token list to `count` columns.
+
+        The list may leave the blank out, or end in Kaldi's #0, #1 and so on.
+        """
         tokens = listed[:count] if all(re.fullmatch("#[0-9]+", token) for token in listed[count:]) else listed
         names, unlisted = [token.lower() for token in tokens], len(tokens) == count - 1
         unlisted &= not set(names) & set(_BLANKS[:5])  # With a blank of its own, the list is short of something else.
@@ -49,7 +52,7 @@ class Columns(NamedTuple):
         return cls((*tokens[:column], "", *tokens[column:]) if unlisted else tuple(tokens), column)
 
     def words(self, model: Automaton) -> list[Hashable]:
-        """The tokens as the model spells them. The two may differ in their name for the space."""
+        """Spells the tokens as the model does. The two may differ in their name for the space."""
         known = set(_SPACES).intersection(model.symbols) if not isinstance(model.symbols, range) else set()
         space = next((name for name in _SPACES if name in known and name not in self.tokens), None)
         return labels_of([space if space and x in _SPACES and x not in known else x for x in self.tokens], model)

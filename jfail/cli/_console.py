@@ -9,7 +9,7 @@ import re
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TextIO
 
 from jfail._base.errors import FormatError, JfailError
 
@@ -18,8 +18,12 @@ _QUIET_SECONDS = 0.7
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
-def printable(text: Any) -> str:
-    """Text from a file, with escapes for all that a terminal would obey and not show."""
+Record = dict[str, Any]
+"""One result of a command, as its JSON has it."""
+
+
+def printable(text: object) -> str:
+    """Escapes all in a file's text that a terminal would obey and not show."""
     return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
 
 
@@ -27,21 +31,21 @@ def show(text: str) -> None:
     _write(text, sys.stdout)
 
 
-def show_json(record: dict[str, Any]) -> None:
+def show_json(record: Record) -> None:
     show(as_json(record))
 
 
 _ENCODER = json.JSONEncoder(allow_nan=False)
 
 
-def _encode(record: Any) -> str:
+def _encode(record: object) -> str:
     return _ENCODER.encode(record).replace("\x7f", "\\u007f")
 
 
-def as_json(record: dict[str, Any]) -> str:
-    """JSON has no infinities, so the logarithm of zero is null."""
+def as_json(record: Record) -> str:
+    """Writes a value as JSON. That has no infinities, so the logarithm of zero is null."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, dict):
             return {str(name): plain(item) for name, item in value.items()}
         if isinstance(value, list):
@@ -54,14 +58,14 @@ def as_json(record: dict[str, Any]) -> str:
         return _encode(plain(record))
 
 
-def summary_lines(record: dict[str, Any]) -> list[str]:
-    """What `score` and `rescore` say first."""
+def summary_lines(record: Record) -> list[str]:
+    """Lists what `score` and `rescore` say first."""
     best = record["words"] if record["best"] > -math.inf else "(no path)"
     unit = "log10" if "base" in record else "natural log (ln)"
     return [f"  total {record['total']:11.4f}  {unit}, all paths", f"  best  {record['best']:11.4f}  {best}"]
 
 
-def report(message: Any) -> None:
+def report(message: object) -> None:
     if isinstance(message, OSError) and message.filename:
         remedy = "Name a file; to read all that are in it, end the name in /*"
         remedy = remedy if isinstance(message, IsADirectoryError) else "Check the path"
@@ -71,7 +75,7 @@ def report(message: Any) -> None:
     _write(f"jfail: {printable(message)}", sys.stderr)
 
 
-def _write(text: str, stream: Any) -> None:
+def _write(text: str, stream: TextIO) -> None:
     from tqdm import tqdm
 
     tqdm.write(text, file=stream)  # It makes way for any progress line.
@@ -80,7 +84,7 @@ def _write(text: str, stream: Any) -> None:
 
 @contextlib.contextmanager
 def progress(description: str, size: int | None = None) -> Iterator[Any]:
-    """On a terminal, and once work has taken a while: a bar of `size` bytes, or else a stage and a running clock."""
+    """Shows a bar of `size` bytes, or else a stage and a clock, on a terminal and once work has taken a while."""
     from tqdm import tqdm
 
     style = {"unit": "B", "unit_scale": True} if size else {"bar_format": "{desc} [{elapsed}]"}

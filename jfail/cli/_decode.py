@@ -7,7 +7,7 @@ import collections
 import math
 from collections.abc import Iterator
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from jfail._base.limits import check_limit
 from jfail._base.workers import Workers
 from jfail.automaton import Automaton
 from jfail.cli._columns import Columns
-from jfail.cli._console import printable, progress, report, reported, show, show_json
+from jfail.cli._console import Record, printable, progress, report, reported, show, show_json
 from jfail.cli._inputs import opened, read_model
 from jfail.cli._sentences import unknown_word
 from jfail.ctc._emissions import arrays_of
@@ -136,9 +136,9 @@ class _Decoder:
             with np.errstate(divide="ignore"):
                 emissions = np.log(emissions) if sum_to_one else emissions
         # A frame's offset changes no answer here, and without it any float64 fits a float32.
-        peaks = emissions.max(axis=-1, keepdims=True)
+        largest = emissions.max(axis=-1, keepdims=True)
         with np.errstate(over="ignore"):
-            return (emissions - np.where(peaks > -np.inf, peaks, 0)).astype(np.float32)
+            return (emissions - np.where(largest > -np.inf, largest, 0)).astype(np.float32)
 
     def flush(self) -> None:
         """Prints the result of every sequence so far."""
@@ -185,7 +185,7 @@ class _Decoder:
             report(self.failures[-1])
             return
         options, tokens = self._options, [columns.tokens[label] for label in labels]
-        record: dict[str, Any] = {"name": name, "text": columns.text(labels), "confidence": math.exp(log_prob)}
+        record: Record = {"name": name, "text": columns.text(labels), "confidence": math.exp(log_prob)}
         record |= {"log_prob": log_prob, "tokens": tokens}
         if options.times or options.frame_seconds:
             unit = options.frame_seconds or 1

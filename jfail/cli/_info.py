@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import contextlib
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ import jfail
 from jfail._base.errors import JfailError
 from jfail._files.files import Item
 from jfail.automaton import Automaton
-from jfail.cli._console import printable, progress, show, show_json
+from jfail.cli._console import Record, printable, progress, show, show_json
 from jfail.cli._inputs import automaton_of, each_item, reading_of
 from jfail.ngrams._histories import Histories
 
@@ -38,8 +37,8 @@ def info(options: argparse.Namespace) -> bool:
     return each_item([options.file], reading_of(options, used=options.used), one)
 
 
-def _sums(model: Automaton) -> dict[str, Any]:
-    """How many histories are off, and those furthest from 1. So any that make the model diverge come first."""
+def _sums(model: Automaton) -> Record:
+    """Counts the histories that do not sum to 1, and lists the furthest off, so any that diverge come first."""
     logs = np.asarray(jfail.Backoff.from_automaton(model).sums(model.weights))
     with np.errstate(over="ignore"):
         sums = np.exp(logs)

@@ -48,7 +48,7 @@ def warn_of_unused(options: argparse.Namespace) -> None:
 
 
 def reading_of(options: argparse.Namespace, table: str = "symbols", **changes: Any) -> Reading:
-    """The reading options, with the symbols of the option `table`."""
+    """Collects the reading options, with the symbols of the option `table`."""
     if (path := getattr(options, table)) not in options.tables:  # Each is read once, since it may come from a pipe.
         options.tables[path] = read_symbols(path, options.encoding)
     names = "failure_label", "acceptor", "labels", "side", "node_times", "frame_seconds", "encoding"
@@ -75,7 +75,7 @@ def opened(path: str, encoding: str | None, on_read: Callable[[int], object] = i
 
 
 def automaton_of(item: Item, options: argparse.Namespace, *, is_model: bool = False) -> Automaton:
-    """The file's own automaton, under any scales that were given."""
+    """Parses the file's own automaton, under any scales that were given."""
     if is_model and item.format in ("slf", "kaldi"):
         raise JfailError("this is a lattice, and a language model is needed here. Check the file.")
     with progress(f"reading {item.name}"):

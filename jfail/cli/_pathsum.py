@@ -58,7 +58,7 @@ def pathsum(options: argparse.Namespace) -> bool:
 
 
 def _backs_off_by_epsilons(fsa: Automaton) -> bool:
-    """Whether the epsilons are a tree's arcs, and a word leads back from its root."""
+    """Says whether the epsilons are a tree's arcs, and a word leads back from its root."""
     epsilons = fsa.labels == EPSILON
     counts = np.bincount(fsa.sources[epsilons], minlength=fsa.num_states)
     return counts.max(initial=0) == 1 == (counts == 0).sum() and bool((counts[fsa.sources] == 0).any())

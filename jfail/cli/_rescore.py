@@ -7,13 +7,12 @@ import contextlib
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 from jfail._base.errors import JfailError
 from jfail._files.files import Item
 from jfail._files.lattices.writers import as_field
 from jfail._files.reading import Reading
-from jfail.cli._console import printable, progress, reported, show, show_json, summary_lines
+from jfail.cli._console import Record, printable, progress, reported, show, show_json, summary_lines
 from jfail.cli._inputs import each_item, read_model, reading_of, split_name
 from jfail.cli._sentences import unknown_word
 from jfail.lattices import Lattice, Rescored, Rescorer
@@ -118,8 +117,8 @@ def _seconds(time: float) -> str:
     return f"{time:.2f}" if round(time, 2) == time else f"{time:.3f}"
 
 
-def _record(item: Item, result: Rescored, options: argparse.Namespace) -> dict[str, Any]:
-    record: dict[str, Any] = {"name": item.name, "total": result.total, "best": result.best}
+def _record(item: Item, result: Rescored, options: argparse.Namespace) -> Record:
+    record: Record = {"name": item.name, "total": result.total, "best": result.best}
     record |= {"words": " ".join(map(str, result.words)), "unknown": [*map(str, result.unknown)]}
     if options.nbest:
         record["nbest"] = [{"best": x, "words": " ".join(map(str, words))} for x, words in result.nbest(options.nbest)]
@@ -130,7 +129,7 @@ def _record(item: Item, result: Rescored, options: argparse.Namespace) -> dict[s
     return record
 
 
-def _table(record: dict[str, Any]) -> str:
+def _table(record: Record) -> str:
     lines = [record["name"], *summary_lines(record)]
     lines += [
         f"  {rank:<5} {entry['best']:11.4f}  {entry['words']}" for rank, entry in enumerate(record.get("nbest", ()), 1)

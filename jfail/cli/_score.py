@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from jfail._base.errors import JfailError, warn
 from jfail._files.io.source import Source, shown, split_fields
 from jfail.automaton import Automaton
-from jfail.cli._console import as_json, printable, progress, reported, show, summary_lines
+from jfail.cli._console import Record, as_json, printable, progress, reported, show, summary_lines
 from jfail.cli._inputs import read_model, standard_input, warn_of_unused
 from jfail.cli._sentences import labels_of, score_sentences, sentences_of, unknown_word, warn_of_lacking
 from jfail.ngrams._words import END
@@ -45,7 +45,7 @@ def score(options: argparse.Namespace) -> bool:
                 raise
             return None
 
-    def text_of(record: dict[str, Any]) -> str:
+    def text_of(record: Record) -> str:
         record = _in_log10(record) if options.log10 else record
         return as_json(record) if options.json else _table(record)
 
@@ -79,8 +79,8 @@ def _blocks(options: argparse.Namespace, failures: list[Exception]) -> Iterator[
 
 
 def _plain_records(
-    sentences: list[list[str]], get_scorer: Callable[[], Any], model: Automaton, stand_in: Any, per_word: bool
-) -> Iterator[dict[str, Any]]:
+    sentences: list[list[str]], get_scorer: Callable[[], Any], model: Automaton, stand_in: Hashable, per_word: bool
+) -> Iterator[Record]:
     scored = score_sentences(sentences, scorer := get_scorer(), model, stand_in)
     warn_of_lacking(scored, scorer, stand_in)
     bounds, is_read = scored.bounds.tolist(), (scored.ids >= 0).tolist()
@@ -107,8 +107,8 @@ def _plain_records(
 
 
 def _summed_record(
-    words: list[str], model: Automaton, blank: str, unknown: Any, options: argparse.Namespace
-) -> dict[str, Any]:
+    words: list[str], model: Automaton, blank: str, unknown: Hashable, options: argparse.Namespace
+) -> Record:
     # Imported here, since scheduling needs SciPy, which takes longer to load than plain sentences take to score.
     from jfail.products._strings import fill_blanks
 
@@ -129,14 +129,14 @@ def _summed_record(
     }
 
 
-def _in_log10(record: dict[str, Any]) -> dict[str, Any]:
+def _in_log10(record: Record) -> Record:
     changed = record | {"total": record["total"] / math.log(10), "best": record["best"] / math.log(10), "base": 10}
     if "scores" in record:
         changed["scores"] = [entry | {"score": entry["score"] / math.log(10)} for entry in record["scores"]]
     return changed
 
 
-def _table(record: dict[str, Any]) -> str:
+def _table(record: Record) -> str:
     lines = [record["sentence"], *summary_lines(record)]
     if "scores" in record:
         lines += [f"        {entry['score']:11.4f}  {entry['word']}" for entry in record["scores"]]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import argparse
 import itertools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Scored(NamedTuple):
         ends: that of each sentence's end.
     """
 
-    labels: list[Any]
+    labels: Sequence[Hashable]
     ids: Ints
     lacking: list[int]
     bounds: Ints
@@ -44,15 +44,15 @@ class Scored(NamedTuple):
         return np.bincount(sentence, self.scores, len(self.ends)) + self.ends
 
 
-def labels_of(words: list[str], model: Automaton) -> list[Any]:
-    """An OpenFst model read without a symbol table has numbers for words."""
+def labels_of(words: list[str], model: Automaton) -> Sequence[Hashable]:
+    """Turns words into the model's symbols, which are numbers if it is an OpenFst model without a symbol table."""
     if not (len(model.symbols) and isinstance(model.symbols[0], int)):
         return words
     return [int(word) if word.isdecimal() and is_integer(word) else word for word in words]
 
 
-def unknown_word(options: argparse.Namespace, model: Automaton) -> Any:
-    """The library's `unknown` argument."""
+def unknown_word(options: argparse.Namespace, model: Automaton) -> Hashable:
+    """Turns the options into the library's `unknown` argument."""
     if options.unknown is None:
         return True
     if (word := labels_of([options.unknown], model)[0]) not in model.symbols:
@@ -61,7 +61,7 @@ def unknown_word(options: argparse.Namespace, model: Automaton) -> Any:
 
 
 def sentences_of(source: Source, keep_empty: bool, failures: list[Exception]) -> Iterator[list[list[str]]]:
-    """The sentences that have arrived, each time that there are any. A line that is not text is reported in turn."""
+    """Yields the sentences that have arrived, whenever there are any. A line that is not text is reported in turn."""
     for first, block in source.blocks(lenient=True):
         lines, start = block.split("\n")[:-1], 0
         for end in (
@@ -74,13 +74,13 @@ def sentences_of(source: Source, keep_empty: bool, failures: list[Exception]) ->
             start = end + 1
 
 
-def score_sentences(sentences: list[list[str]], scorer: Scorer, model: Automaton, unknown: Any) -> Scored:
+def score_sentences(sentences: list[list[str]], scorer: Scorer, model: Automaton, unknown: Hashable) -> Scored:
     labels = labels_of([*itertools.chain.from_iterable(sentences)], model)
     (ids, lacking), lengths = word_ids(scorer, labels, unknown), np.array([*map(len, sentences)], np.int32)
     return Scored(labels, ids, lacking, offsets(lengths), *stream_scores(scorer._tables, model.weights, ids, lengths))
 
 
-def warn_of_lacking(scored: Scored, scorer: Scorer, unknown: Any, *, are_all: bool = True) -> None:
+def warn_of_lacking(scored: Scored, scorer: Scorer, unknown: Hashable, *, are_all: bool = True) -> None:
     """Unless these `are_all` the sentences, the words are not counted, since the count would be too low."""
     words = [*dict.fromkeys(scored.labels[at] for at in scored.lacking)][: None if are_all else LISTED]
     scorer._words.warn_of_lacking(words, unknown, none_found=len(scored.lacking) == (scored.ids >= 0).sum())

@@ -14,7 +14,7 @@ from jfail._base.errors import JfailError
 from jfail._files.io.container import is_saved
 from jfail._files.io.output import open_output
 from jfail._files.io.source import Source, split_fields
-from jfail.cli._console import printable, progress, report, reported, show, show_json
+from jfail.cli._console import Record, printable, progress, report, reported, show, show_json
 from jfail.cli._inputs import opened
 from jfail.tagger import _saving as saving
 from jfail.tagger import _training as training
@@ -53,7 +53,7 @@ def train(options: argparse.Namespace) -> bool:
 
 
 def _examples(paths: Sequence[str], options: argparse.Namespace) -> tuple[Any, Any, Any]:
-    """The features, the tags, and the last file's format."""
+    """Reads the features, the tags, and the last file's format."""
     sentences = []
     for path in paths:
         with opened(path, options.encoding) as source:
@@ -137,7 +137,7 @@ def _parsed(
 
 
 def _split(line: str, model: Model) -> list[str]:
-    """At spaces. Punctuation is split from the ends of a word, unless the tagger knows the word with it."""
+    """Splits at spaces, and splits punctuation from the ends of a word unless the tagger knows the word with it."""
     words = list[str]()
     for word in split_fields(line):
         found = None if f"word={word.lower()}" in model.names or len(word) > 1000 else _PUNCTUATED.fullmatch(word)
@@ -145,9 +145,9 @@ def _split(line: str, model: Model) -> list[str]:
     return words
 
 
-def _scores(name: str, model: Model, predicted: list[list[Any]], gold: list[list[str | None]]) -> dict[str, Any]:
+def _scores(name: str, model: Model, predicted: list[list[Any]], gold: list[list[str | None]]) -> Record:
     predicted = [[*map(str, row)] for row in predicted]
-    record: dict[str, Any] = {"name": name, "sentences": len(gold), "words": sum(map(len, gold))}
+    record: Record = {"name": name, "sentences": len(gold), "words": sum(map(len, gold))}
     record["tagged"] = sum(tag is not None for row in gold for tag in row)
     if record["tagged"]:
         record["accuracy"] = accuracy(predicted, gold)
@@ -156,7 +156,7 @@ def _scores(name: str, model: Model, predicted: list[list[Any]], gold: list[list
 
 
 def _write(lines: list[str], head: bytes, source: Source) -> None:
-    """In the input's own encoding and with its line ends, unless to a terminal."""
+    """Writes in the input's own encoding and with its line ends, unless to a terminal."""
     if sys.stdout.isatty():
         show("\n".join("\t".join(map(printable, line.split("\t"))) for line in lines))
         return

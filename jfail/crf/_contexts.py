@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfail._base.arrays import Flags
 from jfail._base.errors import JfailError
@@ -39,8 +40,8 @@ class Contexts:
             raise JfailError("Contexts are not built directly. Use `Contexts.from_ngrams(ngrams, num_tags)`.")
 
     @classmethod
-    def from_ngrams(cls, ngrams: Iterable[Sequence[Any]], num_tags: int) -> Contexts:
-        """Any set of n-grams, in the order given. It need not hold their prefixes or suffixes.
+    def from_ngrams(cls, ngrams: Iterable[Sequence[int | str]], num_tags: int) -> Contexts:
+        """Takes any set of n-grams, in the order given. It need not hold their prefixes or suffixes.
 
         >>> Contexts.from_ngrams([(0,), (START, 1), (2, 0, 1)], num_tags=3)
         Contexts(3 tags, 3 n-grams, order 2)
@@ -54,9 +55,15 @@ class Contexts:
 
     @classmethod
     def from_sequences(
-        cls, sequences: Iterable[Any], num_tags: int, *, order: int = 1, min_count: int = 1, boundaries: bool = False
+        cls,
+        sequences: Iterable[ArrayLike],
+        num_tags: int,
+        *,
+        order: int = 1,
+        min_count: int = 1,
+        boundaries: bool = False,
     ) -> Contexts:
-        """Every single tag, then each n-gram of 2 to `order + 1` tags that occurs at least `min_count` times.
+        """Lists every single tag, then each n-gram of 2 to `order + 1` tags that occurs at least `min_count` times.
 
         Args:
             sequences: tag sequences, without padding.
@@ -86,7 +93,7 @@ class Contexts:
 
     @classmethod
     def full(cls, num_tags: int, *, order: int = 1, boundaries: bool = False) -> Contexts:
-        """Every n-gram of 1 to `order + 1` tags, shorter ones first, and then those with `START` or `END`."""
+        """Lists every n-gram of 1 to `order + 1` tags, shorter ones first, and then those with `START` or `END`."""
         _require_order(order, num_tags)
         size = sum(int(num_tags) ** length for length in range(1, order + 2))
         check_limit("expansion", size, "The full set has {} n-grams", "Use Contexts.from_sequences")
@@ -100,8 +107,8 @@ class Contexts:
         )
         return cls(tuple(ngrams), int(num_tags))
 
-    def ban(self, ngrams: Iterable[Sequence[Any]]) -> Contexts:
-        """The same contexts with these n-grams banned too, whether or not they are listed.
+    def ban(self, ngrams: Iterable[Sequence[int | str]]) -> Contexts:
+        """Returns the same contexts with these n-grams banned too, whether or not they are listed.
 
         The weights keep their shape and order, and stay finite for an optimiser. One of a banned n-gram has no effect.
 
@@ -142,7 +149,7 @@ class Contexts:
     def __hash__(self) -> int:
         return self._hash
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         # Without the cached hash, which another process would not share.
         return Contexts, (self.ngrams, self.num_tags, self.banned)
 
@@ -173,6 +180,6 @@ def _require_order(order: int, num_tags: int) -> None:
     check_limit("ngram_order", order + 1, "An n-gram has {} tags")
 
 
-def _require_whole(name: str, value: Any, least: int) -> None:
+def _require_whole(name: str, value: object, least: int) -> None:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise JfailError(f"`{name}` is {value!r}. Give an integer, {least} or more.")

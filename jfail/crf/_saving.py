@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from jfail._base.errors import JfailError
-from jfail._base.values import on_device
+from jfail._base.values import Value, on_device
 from jfail._files.io.container import damage_reported, read_container, write_container
 from jfail._files.io.source import PathOrFile, open_source
 from jfail.crf._contexts import Contexts
 from jfail.crf._tables import END, START, Ngram
 
-_CODES: dict[Any, int] = {START: -1, END: -2}
+_CODES: dict[int | str, int] = {START: -1, END: -2}
 
 
-def save(path: PathOrFile, contexts: Contexts, weights: Any) -> None:
+def save(path: PathOrFile, contexts: Contexts, weights: Value) -> None:
     """Writes a versioned file without pickle. An interrupted write leaves any old file whole.
 
     `weights` is the n-grams' array, or a flat dict of a whole model's arrays and lists of strings, such as tag names.
@@ -45,29 +45,29 @@ def save(path: PathOrFile, contexts: Contexts, weights: Any) -> None:
     write_container(path, "crf", header, arrays, version=2 if contexts.banned else 1)
 
 
-def contexts_arrays(contexts: Contexts) -> dict[str, Any]:
+def contexts_arrays(contexts: Contexts) -> dict[str, np.ndarray]:
     return _coded(contexts.ngrams, "") | (_coded(contexts.banned, "banned/") if contexts.banned else {})
 
 
-def stored_contexts(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Contexts:
+def stored_contexts(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Contexts:
     contexts = Contexts.from_ngrams(_decoded(arrays, ""), header["num_tags"])
     return contexts.ban(_decoded(arrays, "banned/")) if "banned/tags" in arrays else contexts
 
 
-def _coded(ngrams: Sequence[Ngram], prefix: str) -> dict[str, Any]:
+def _coded(ngrams: Sequence[Ngram], prefix: str) -> dict[str, np.ndarray]:
     return {
         f"{prefix}lengths": np.array([len(ngram) for ngram in ngrams], np.int32),
         f"{prefix}tags": np.array([_CODES.get(tag, tag) for ngram in ngrams for tag in ngram], np.int32),
     }
 
 
-def _decoded(arrays: Mapping[str, Any], prefix: str) -> list[list[Any]]:
+def _decoded(arrays: Mapping[str, np.ndarray], prefix: str) -> list[list[int | str]]:
     names = {code: name for name, code in _CODES.items()}
     tags = [names.get(tag, tag) for tag in arrays[f"{prefix}tags"].tolist()]
     return [tags[start:end] for start, end in itertools.pairwise([0, *np.cumsum(arrays[f"{prefix}lengths"]).tolist()])]
 
 
-def load(path: PathOrFile) -> tuple[Contexts, Any]:
+def load(path: PathOrFile) -> tuple[Contexts, Value]:
     """Reads what `save` wrote: the contexts and the weights."""
     with open_source(path) as source, damage_reported(source):
         header, arrays = read_container(source, "crf")

@@ -14,7 +14,7 @@ _SYNONYMS = {"L": "E", "U": "S", "M": "I"}
 
 
 def bio_bans(tags: Iterable[str]) -> tuple[Ngram, ...]:
-    """The pairs that no well-formed sequence of these tags has, for `Contexts.ban`. `tags[i]` is the name of tag i.
+    """Lists the pairs that no well-formed sequence of these tags has, for `Contexts.ban`. `tags[i]` names tag i.
 
     A dict from each name to its number serves too. In BIO, `I-X` may only follow `B-X` or `I-X`. If any name begins
     with `E-` or `S-`, the scheme is BIOES: `E-X` is bound in the same way, and `B-X` and `I-X` must be followed by

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jfail._base.arrays import Ints, arange, where
+from jfail._base.arrays import Ints, where
 from jfail.automaton import Automaton
 from jfail.chain._position import Position
 from jfail.chain._scheduling import schedule_position
@@ -48,48 +48,42 @@ class Tables:
 
     @classmethod
     def of(cls, ngrams: Sequence[Ngram], num_tags: int) -> Tables:
-        code, none = {START: num_tags, END: num_tags + 1}, len(ngrams)
-        lengths = np.array([len(ngram) for ngram in ngrams], np.int32)
-        by_length = [where(lengths == length) for length in range(1, int(lengths.max(initial=1)) + 1)]
-        coded = [
-            np.array([code.get(tag, tag) for index in chosen.tolist() for tag in ngrams[index]], np.int32)
-            for chosen in by_length
+        start_symbol, end_symbol, none = num_tags, num_tags + 1, len(ngrams)
+        symbols = [
+            [start_symbol if x == START else end_symbol if x == END else int(x) for x in ngram] for ngram in ngrams
         ]
-        trie, nodes = Trie.of([table.reshape(-1, index + 1).T for index, table in enumerate(coded)], num_tags + 2)
-        node_ngrams = np.full(len(trie.parent), none, np.int32)
-        node_ngrams[np.concatenate(nodes)] = np.concatenate(by_length)
-        states, state_of = trie.states(trie.has_children())
+        trie, ngram_of_node = Trie.of_lists(symbols, num_tags + 2)
+        ngram_of_node = np.append(
+            np.where(ngram_of_node < 0, none, ngram_of_node), np.int32(none)
+        )  # The last is for -1.
+        longest = len(trie.bounds) - 2
 
-        def suffixes(nodes: Ints, count: int) -> Ints:
+        def suffixes(nodes: Ints) -> Ints:
+            """Lists [longest, nodes]: each node and its ever shorter suffixes, and then -1."""
             chain = [nodes]
-            while len(chain) < count:
-                chain.append(trie.link[chain[-1]].clip(0))
+            while len(chain) < longest:
+                chain.append(np.where(chain[-1] >= 0, trie.link[chain[-1]], -1))
             return np.array(chain)
 
-        arcs = where((trie.symbol < num_tags) & (trie.parent >= 0))
-        arc_nodes = suffixes(arcs, len(by_length))
-        # Every suffix of a state that END can follow is a state, so the endings are found down the suffix links.
-        endings = where((trie.symbol == code[END]) & (trie.parent >= 0))
-        ending_of = np.full(len(trie.parent) + 1, none, np.int32)
-        ending_of[trie.parent[endings]] = node_ngrams[endings]
-        chain = [states]
-        while len(chain) < len(by_length):
-            chain.append(np.where(chain[-1] >= 0, trie.link[chain[-1]], -1))
-        start = int(state_of[1 + code[START]])
+        arc_nodes = where((trie.symbol < num_tags) & (trie.parent >= 0))
+        topology = trie.topology(arc_nodes)
+        start = int(topology.state_of[1 + start_symbol])
         automaton = Automaton.from_arrays(
-            state_of[trie.parent[arcs]],
-            trie.symbol[arcs],
-            state_of[arcs],
-            failures=(arange(1, len(states)), state_of[trie.link[states[1:]]], None),
+            *topology.arcs,
+            failures=(*topology.failures, None),
             initial={start: 0.0},
-            final=np.zeros(len(states)),
+            final=np.zeros(len(topology.nodes)),
         )
+        # Every suffix of a state that END can follow is a state, so the endings are found down the suffix links.
+        endings = where((trie.symbol == end_symbol) & (trie.parent >= 0))
+        ending_of_node = np.full_like(ngram_of_node, none)
+        ending_of_node[trie.parent[endings]] = ngram_of_node[endings]
         return cls(
             automaton,
             start,
-            np.where(arc_nodes > 0, node_ngrams[arc_nodes], none),
-            ending_of[np.array(chain)],
-            int(node_ngrams[1 + code[START]]),
+            arcs=ngram_of_node[suffixes(arc_nodes)],
+            finals=ending_of_node[suffixes(topology.nodes)],
+            opening=int(ngram_of_node[1 + start_symbol]),
         )
 
     @property

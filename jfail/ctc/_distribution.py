@@ -157,8 +157,8 @@ class BackoffCTC:
             at = np.argwhere(~is_valid)[0].tolist()
             cause = "the blank" if labels[tuple(at)] == blank else f"past the last column, {num_columns - 1}"
             raise JfailError(f"labels{at} is {labels[tuple(at)]}, which is {cause}. Give tokens, and pad with -1.")
-        where = jnp.where if is_traced(labels) else np.where
-        return where(is_valid & (labels >= 0), labels.astype(np.int32), -1), is_valid.all(axis=-1)
+        xp = jnp if is_traced(labels) else np
+        return xp.where(is_valid & (labels >= 0), labels.astype(np.int32), -1), xp.asarray(is_valid.all(axis=-1))
 
     def tree_flatten(self) -> tuple[Sequence[object], None]:
         return tuple(getattr(self, name) for name in _FIELDS), None

@@ -26,7 +26,7 @@ _HEADERS = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_
 
 
 def arrays_of(source: Source) -> Iterator[tuple[str | None, Callable[[], Floats]]]:
-    """Each array's key, which is None in a .npy file, and a function that reads it and may fail by itself."""
+    """Yields each array's key, which is None in a .npy file, and a function that reads it and may fail by itself."""
     if source.head(len(_NPY)) == _NPY:
         yield None, lambda: _array(source, source.content(), "the array")
         return
@@ -48,7 +48,7 @@ def arrays_of(source: Source) -> Iterator[tuple[str | None, Callable[[], Floats]
 
 
 def _array(source: Source, data: bytes | bytearray, what: str) -> Floats:
-    """A view of the bytes, so that nothing is allocated on the header's word."""
+    """Views the bytes as an array, so that nothing is allocated on the header's word."""
     with _damage_reported(source, what), warnings.catch_warnings(action="ignore"):
         stream = io.BytesIO(data[: 1 << 16])
         shape, by_column, dtype = _HEADERS[min(max(np.lib.format.read_magic(stream)[0], 1), 2)](stream)

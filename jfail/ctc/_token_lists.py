@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import json
 import re
-from typing import Any
 
 from jfail._files.io.source import Source, is_integer, is_number, split_fields
 
 
 def read_vocabulary(source: Source) -> list[str]:
-    """The tokens in the order of their columns."""
+    """Reads the tokens in the order of their columns."""
     lines = [line for _, line in source.lines()]
     try:
         value = json.loads(text := "\n".join(lines))
@@ -24,7 +23,7 @@ def read_vocabulary(source: Source) -> list[str]:
     return tokens
 
 
-def _from_json(source: Source, value: Any) -> list[str]:
+def _from_json(source: Source, value: object) -> list[str]:
     if isinstance(value, dict):
         if all(type(column) is int for column in value.values()):
             return _by_column(source, list(value.items()))
@@ -35,7 +34,7 @@ def _from_json(source: Source, value: Any) -> list[str]:
 
 
 def _from_text(source: Source, lines: list[str]) -> list[str]:
-    """One token a line. A second field on every line is the token's column, or else a count or a score."""
+    """Parses one token a line. A second field on every line is the token's column, or else a count or a score."""
     while lines and not lines[-1]:
         lines.pop()
     rows = [split_fields(line) for line in lines]

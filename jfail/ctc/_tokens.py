@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,8 @@ from jfail.scorer._tables import Tables
 from jfail.scorer._walk import LACKING
 
 
-def checked_tokens(tokens: Any, blank: Any) -> tuple[tuple[Hashable, ...], int]:
-    """The tokens, and the blank's column counted from the first."""
+def checked_tokens(tokens: Iterable[Hashable], blank: int) -> tuple[tuple[Hashable, ...], int]:
+    """Returns the tokens, and the blank's column counted from the first."""
     if isinstance(tokens, Mapping | set | frozenset) or not isinstance(tokens, Iterable):
         raise JfailError(
             f"`tokens` is a {type(tokens).__name__}. List the word of each column in order, the blank's too: "
@@ -38,8 +37,11 @@ def checked_tokens(tokens: Any, blank: Any) -> tuple[tuple[Hashable, ...], int]:
     return tokens, int(blank) % len(tokens)
 
 
-def column_ids(words: Words, tables: Tables, tokens: Sequence[Hashable], blank: int, unknown: Any) -> Ints:
-    """Each column's label in the model. The blank's is -1, and that of a token which no arc reads is LACKING."""
+def column_ids(words: Words, tables: Tables, tokens: Sequence[Hashable], blank: int, unknown: Hashable) -> Ints:
+    """Returns each column's label in the model.
+
+    The blank's is -1, and that of a token which no arc reads is LACKING.
+    """
     marks = tables.begin_label, tables.marks.end  # They are read before the first frame and after the last.
     found = {column: words.number(token) for column, token in enumerate(tokens) if column != blank}
     found = {column: None if label in marks else label for column, label in found.items()}
@@ -50,7 +52,7 @@ def column_ids(words: Words, tables: Tables, tokens: Sequence[Hashable], blank: 
     return ids
 
 
-def _warn_of_mismatch(words: Words, labels: dict[Hashable, int | None], other: Hashable, unknown: Any) -> None:
+def _warn_of_mismatch(words: Words, labels: dict[Hashable, int | None], other: Hashable, unknown: Hashable) -> None:
     lacking = [token for token, label in labels.items() if label is None]
     if _has_longer_words(words, list(labels)):
         warn(

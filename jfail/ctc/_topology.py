@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from jfail._base.arrays import Flags, Ints, arange, distinct, pair_keys, ranges,
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail._base.pytrees import static
-from jfail._base.values import on_device
+from jfail._base.values import Array, on_device
 from jfail._built import Built
 from jfail.automaton import Automaton, fallback_table, require_automaton
 from jfail.chain._position import Position
@@ -46,17 +45,17 @@ class Topology(Built):
 
     _position: Position
     _tables: Tables
-    _ids: Any  # Each column's label in the model.
-    _arcs: Any  # The model's arc behind each of the first arcs here,
-    _failures: Any  # its failure arc behind each of the first failure arcs,
-    _states: Any  # and its state behind each state.
+    _ids: Array  # Each column's label in the model.
+    _arcs: Array  # The model's arc behind each of the first arcs here,
+    _failures: Array  # its failure arc behind each of the first failure arcs,
+    _states: Array  # and its state behind each state.
     _start: int = static()
     _has_model: bool = static()
     blank: int = static()
 
     @classmethod
     def from_model(
-        cls, model: Automaton | None, tokens: Sequence[Hashable], blank: int, *, unknown: Any = True
+        cls, model: Automaton | None, tokens: Sequence[Hashable], blank: int, *, unknown: Hashable = True
     ) -> Topology:
         """Schedules one frame, on the host. A word of the model that no column spells is left out.
 
@@ -67,7 +66,8 @@ class Topology(Built):
             unknown: the word that stands for tokens that the model lacks. By default it is the model's `<unk>`, with
                 a warning. None makes them impossible.
         """
-        (tokens, blank), has_model = checked_tokens(tokens, blank), model is not None
+        tokens, blank = checked_tokens(tokens, blank)
+        has_model = model is not None
         if model is None:
             tokens, zeros = range(len(tokens)), np.zeros(len(tokens), np.int32)
             model = Automaton.from_arrays(zeros, tokens, zeros, initial=[0.0], final=[0.0])
@@ -78,10 +78,8 @@ class Topology(Built):
         kept, failures = _in_order(model, reached), where(reached[model.failure_sources])
         number = np.full(model.num_states, -1, np.int32)
         number[kept] = arange(len(kept))
-        (arcs, columns), failures = (
-            _arcs_by_column(model, ids, number),
-            failures[sort_order(number[model.failure_sources[failures]])],
-        )
+        arcs, columns = _arcs_by_column(model, ids, number)
+        failures = failures[sort_order(number[model.failure_sources[failures]])]
         fsa, behind = _with_rule(model, number, arcs, columns, failures, len(tokens), blank)
         position = schedule_position(fsa, num_weighted=(len(arcs), len(failures)), blank=blank)
         start = int(number[tables.opened])
@@ -93,6 +91,7 @@ class Topology(Built):
 
 
 def _reached(model: Automaton, usable: Flags, start: int) -> Flags:
+    """Flags the states that the usable arcs and the failure arcs lead to."""
     sources, targets = (
         np.append(ours[usable], theirs)
         for ours, theirs in ((model.sources, model.failure_sources), (model.targets, model.fallbacks))
@@ -104,13 +103,13 @@ def _reached(model: Automaton, usable: Flags, start: int) -> Flags:
 
 
 def _in_order(model: Automaton, reached: Flags) -> Ints:
-    """The reached states, with those of one fallback together, so that a frame reads memory nearly in order."""
+    """Orders the reached states with those of one fallback together, so a frame reads memory nearly in order."""
     forest, states = FailureForest(*fallback_table(model)), where(reached)
     return states[sort_order(pair_keys(forest.depth, forest.intervals[0], model.num_states)[states])]
 
 
 def _arcs_by_column(model: Automaton, ids: Ints, number: Ints) -> tuple[Ints, Ints]:
-    """Each arc of a reached state once for each column that spells its label, and those columns."""
+    """Lists each arc of a reached state once for each column that spells its label, and those columns."""
     arcs, columns = where(number[model.sources] >= 0), where(ids >= 0)
     arcs, columns = arcs[sort_order(number[model.sources[arcs]])], columns[sort_order(ids[columns])]
     low, high = (np.searchsorted(ids[columns], model.labels[arcs], side) for side in ("left", "right"))
@@ -124,7 +123,7 @@ def _arcs_by_column(model: Automaton, ids: Ints, number: Ints) -> tuple[Ints, In
 def _with_rule(
     model: Automaton, number: Ints, arcs: Ints, columns: Ints, failures: Ints, num_columns: int, blank: int
 ) -> tuple[Automaton, Ints]:
-    """The automaton, and the original behind each of its states. The model's arcs and failure arcs come first."""
+    """Builds the automaton, and lists the original behind each state. The model's arcs and failure arcs come first."""
     originals = arange(int(number.max()) + 1)
     first, copy = distinct(pair_keys(number[model.targets[arcs]], columns, num_columns))
     copies, copied = len(originals) + arange(len(first)), number[model.targets[arcs[first]]]

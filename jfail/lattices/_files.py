@@ -107,7 +107,7 @@ def write(
 
 
 def output_format(path: Any, to: str | None) -> tuple[Any, str, bool]:
-    """The path without any `ark:`, its format, and whether it is a folder."""
+    """Returns the path without any `ark:`, its format, and whether it is a folder."""
     require_choice("to", to, ("kaldi", "kaldi-text", "slf"))
     path, specifier = split_specifier(path)
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else ""
@@ -125,11 +125,12 @@ def output_format(path: Any, to: str | None) -> tuple[Any, str, bool]:
 
 @contextlib.contextmanager
 def writer(
-    path: Any, to: str | None, symbols: Mapping[str, int] | None, frame_seconds: float | None
+    target: PathOrFile, to: str | None, symbols: Mapping[str, int] | None, frame_seconds: float | None
 ) -> Iterator[Callable[[Lattice], None]]:
-    """A function that writes one lattice, or nothing of it if it fails."""
+    """Yields a function that writes one lattice, or nothing of it if it fails."""
     require_frame(frame_seconds)
-    (path, to, is_folder), names = output_format(path, to), set[str]()
+    path, to, is_folder = output_format(target, to)
+    names = set[str]()
     encode = functools.partial(kaldi_entry, symbols=symbols, frame_seconds=frame_seconds, binary=to == "kaldi")
 
     def put_file(lattice: Lattice) -> None:

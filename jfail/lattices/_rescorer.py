@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -26,14 +26,22 @@ from jfail._files.openfst.reader import convert_weights
 from jfail._files.reading import require_choice
 from jfail.automaton import ANY, EPSILON, Automaton, nonzero_rows, require_automaton
 from jfail.expansion import expand
-from jfail.lattices._histories import Histories, with_model
+from jfail.lattices._determinised import DeterminisedModel
 from jfail.lattices._results import BATCH_SIZE, Prepared, Rescored, rescored
+from jfail.lattices._splitting import with_model
 from jfail.lattices._vocabulary import Vocabulary
 from jfail.ngrams._words import UNLISTED
 from jfail.products._matching import ModelIndex
 from jfail.semirings import Log
 
-_BATCH_ARCS = 50_000
+_MOST_ARCS_IN_BATCH = 50_000
+
+
+class _Failed(NamedTuple):
+    """A lattice that could not be rescored."""
+
+    key: str
+    error: JfailError
 
 
 class Rescorer:
@@ -68,7 +76,7 @@ class Rescorer:
         word_penalty: float | None = None,
         pronunciation_scale: float | None = None,
         fillers: Iterable[Hashable] = (),
-        unknown: Any = True,
+        unknown: Hashable = True,
     ) -> None:
         require_choice("old_scores", old_scores, ("best", "exact"))
         fillers = frozenset([fillers] if isinstance(fillers, str) else fillers)
@@ -78,11 +86,8 @@ class Rescorer:
         self._old = None if old_model is None else convert_weights(require_automaton(old_model), Log)
         if self._old is not None:
             old_words = ModelIndex.of(self._old).words
-            other = (
-                unknown
-                if unknown is not True and old_words.number(unknown) is not None
-                else old_words.unknown_word(True)
-            )
+            is_shared = unknown is not True and old_words.number(unknown) is not None
+            other = unknown if is_shared else old_words.unknown_word(True)
             self._old_words = Vocabulary(self._old, "old model", None if other == UNLISTED else other, fillers)
             self._old_has_epsilons = bool((self._old.labels == EPSILON).any())
             if old_scores == "exact" and self._old_has_epsilons:
@@ -90,7 +95,7 @@ class Rescorer:
                     "The old model has epsilons, so a string has no exact score to subtract. If they are backoff arcs, "
                     "read them as such: `failure_label=0`, or --failure-label=0."
                 )
-        self._histories, self._scaled_models = dict[bool, Histories](), dict[float, Automaton]()
+        self._histories, self._scaled_models = dict[bool, DeterminisedModel](), dict[float, Automaton]()
         self._warned = False
 
     def rescore(
@@ -105,52 +110,54 @@ class Rescorer:
         for outcome in self._outcomes(lattices):
             if isinstance(outcome, Rescored):
                 yield outcome
-            elif on_error is None:
-                raise type(outcome[1])(f"lattice {outcome[0]}: {outcome[1]}") from None
-            else:
-                on_error(type(outcome[1])(f"lattice {outcome[0]}: {outcome[1]}"))
+                continue
+            error = type(outcome.error)(f"lattice {outcome.key}: {outcome.error}")
+            if on_error is None:
+                raise error from None
+            on_error(error)
 
-    def _outcomes(self, lattices: Iterable[Lattice | Automaton]) -> Iterator[Rescored | tuple[str, JfailError]]:
-        """For each lattice, its result, or its key and its error."""
-        waiting, numbered = list[Prepared](), enumerate(lattices)
+    def _outcomes(self, lattices: Iterable[Lattice | Automaton]) -> Iterator[Rescored | _Failed]:
+        """Gathers the lattices into batches, and yields the outcome of each in order."""
+        batch, numbered = list[Prepared](), enumerate(lattices)
         while True:
             try:
-                at, given = next(numbered, (-1, None))
-            except (JfailError, OSError):  # The lattices that were read before it are not lost.
-                yield from self._finished(waiting)
-                raise
-            if at < 0:
+                at, given = next(numbered)
+            except StopIteration:
                 break
+            except (JfailError, OSError):  # The lattices that were read before it are not lost.
+                yield from self._outcomes_of_batch(batch)
+                raise
             try:
                 with jax.enable_x64():
-                    own = self._prepared(given if isinstance(given, Lattice) else _as_lattice(str(at), given))
+                    prepared = self._prepared(given if isinstance(given, Lattice) else _as_lattice(str(at), given))
             except JfailError as error:
-                yield from self._finished(waiting)
-                yield getattr(given, "key", str(at)), error
+                yield from self._outcomes_of_batch(batch)
+                yield _Failed(getattr(given, "key", str(at)), error)
+                batch = []
                 continue
-            size = own.fsa.num_arcs + sum(x.fsa.num_arcs for x in waiting)
-            if waiting and (own.lattice.lm_scale != waiting[0].lattice.lm_scale or size > _BATCH_ARCS):
-                yield from self._finished(waiting)
-            waiting.append(own)
-            if len(waiting) == BATCH_SIZE:
-                yield from self._finished(waiting)
-        yield from self._finished(waiting)
+            if not _can_join(batch, prepared):
+                yield from self._outcomes_of_batch(batch)
+                batch = []
+            batch.append(prepared)
+            if len(batch) == BATCH_SIZE:
+                yield from self._outcomes_of_batch(batch)
+                batch = []
+        yield from self._outcomes_of_batch(batch)
 
-    def _finished(self, waiting: list[Prepared]) -> Iterator[Rescored | tuple[str, JfailError]]:
-        group, waiting[:] = waiting[:], []
-        if not group:
-            return
+    def _outcomes_of_batch(self, batch: list[Prepared]) -> Sequence[Rescored | _Failed]:
+        if not batch:
+            return []
         try:
             with jax.enable_x64():
-                model = self._at_scale(group[0].lattice.lm_scale)
-                outcomes: Any = rescored(group, model, self._words, self._with_new_scores)
-        except JfailError as error:  # One lattice is at fault, and the others must still be done.
-            alone = [(group[0].lattice.key, error)]
-            outcomes = alone if len(group) == 1 else (x for each in group for x in self._finished([each]))
-        yield from outcomes
+                return rescored(batch, self._at_scale(batch[0].lattice.lm_scale), self._words, self._with_new_scores)
+        except JfailError as error:
+            if len(batch) == 1:
+                return [_Failed(batch[0].lattice.key, error)]
+        # One lattice is at fault, and the others must still be done.
+        return [outcome for prepared in batch for outcome in self._outcomes_of_batch([prepared])]
 
     def _at_scale(self, scale: float) -> Automaton:
-        """What is impossible stays so, even at a scale of 0."""
+        """Returns the model with its log weights scaled. What is impossible stays so, even at a scale of 0."""
         if scale not in self._scaled_models:
             if len(self._scaled_models) > 3:
                 self._scaled_models.clear()
@@ -160,6 +167,7 @@ class Rescorer:
         return self._scaled_models[scale]
 
     def _prepared(self, lattice: Lattice) -> Prepared:
+        """Takes the old language scores out, and turns the fillers into epsilons."""
         lattice = with_settings(lattice, *self._settings)
         unknown, links = self._words.lacking(lattice), lattice._links
         used = np.unique(links.labels[links.labels != EPSILON]).tolist()
@@ -195,19 +203,19 @@ class Rescorer:
             )
         is_best = self._old_scores == "best" if self._old_scores else lattice._kind == "kaldi" or self._old_has_epsilons
         if is_best not in self._histories:
-            self._histories[is_best] = Histories(old, as_epsilons=is_best)
+            self._histories[is_best] = DeterminisedModel(old, as_epsilons=is_best)
         lattice = _without_failures(lattice)
         return with_model(lattice, self._histories[is_best], self._old_words.reads(lattice._symbols), subtracting=True)
 
     @functools.cached_property
-    def _new_histories(self) -> Histories:
+    def _new_histories(self) -> DeterminisedModel:
         index, starts = ModelIndex.of(self._model), nonzero_rows(Log, self._model.weights.initial)
         if len(index.epsilons) or len(starts) > 1 or index.groups.sizes.max(initial=1) > 1:
             raise JfailError(
                 "The model gives a string several paths, so a link has no one score under it. If its epsilons are "
                 "backoff arcs, read them as such: `failure_label=0`, or --failure-label=0."
             )
-        return Histories(self._model, as_epsilons=False)
+        return DeterminisedModel(self._model, as_epsilons=False)
 
     def _with_new_scores(self, prepared: Prepared) -> Lattice:
         if ANY in prepared.lattice._symbols:
@@ -221,12 +229,17 @@ class Rescorer:
         return with_model(lattice, self._new_histories, self._words.reads(lattice._symbols), subtracting=False)
 
 
-def _as_lattice(key: str, fsa: Any) -> Lattice:
+def _can_join(batch: list[Prepared], prepared: Prepared) -> bool:
+    num_arcs = prepared.fsa.num_arcs + sum(other.fsa.num_arcs for other in batch)
+    return not batch or (prepared.lattice.lm_scale == batch[0].lattice.lm_scale and num_arcs <= _MOST_ARCS_IN_BATCH)
+
+
+def _as_lattice(key: str, fsa: Automaton) -> Lattice:
     return from_automaton(key, convert_weights(require_automaton(fsa), Log))
 
 
 def _without_failures(lattice: Lattice) -> Lattice:
-    """Only a lattice with one score has any."""
+    """Expands the failure arcs. Only a lattice with one score for each link can have any."""
     if not len(lattice._failures[0]):
         return lattice
     with jax.enable_x64():

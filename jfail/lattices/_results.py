@@ -21,7 +21,7 @@ from jfail.ngrams._words import SENTENCE_MARKS
 from jfail.paths._queries import best_path
 from jfail.products._intersect import intersect
 from jfail.products._products import Products, intersect_batch
-from jfail.products._strings import best_strings, word_shares
+from jfail.products._strings import best_strings, word_posteriors
 from jfail.scheduling._api import schedule
 from jfail.weights import Weights
 
@@ -29,7 +29,14 @@ BATCH_SIZE = 16
 
 
 class Prepared(NamedTuple):
-    """A lattice without its old scores; its automaton, whose fillers are epsilons; their labels; its unknown words."""
+    """A lattice that is ready for the new model.
+
+    Attributes:
+        lattice: without its old scores.
+        fsa: its automaton, in which the fillers are epsilons.
+        fillers: their labels.
+        unknown: its words that the model lacks.
+    """
 
     lattice: Lattice
     fsa: Automaton
@@ -67,95 +74,128 @@ class Rescored:
     words: list[Hashable]
     unknown: list[Hashable]
     _prepared: Prepared = dataclasses.field(repr=False)
-    _walked: Automaton = dataclasses.field(repr=False)  # The automaton whose arcs the next two speak of.
+    _searched: Automaton = dataclasses.field(repr=False)  # The automaton whose arcs the next two speak of.
     _arcs: Ints = dataclasses.field(repr=False)
-    _shares: Callable[[], Floats] = dataclasses.field(repr=False)
+    _posteriors: Callable[[], Floats] = dataclasses.field(repr=False)
     _model: Automaton = dataclasses.field(repr=False)
     _vocabulary: Vocabulary = dataclasses.field(repr=False)
     _with_new_scores: Callable[[Prepared], Lattice] = dataclasses.field(repr=False)
 
     def nbest(self, n: int) -> list[tuple[float, list[Hashable]]]:
-        """Up to `n` distinct word sequences, best first, each after the score of its best path."""
+        """Finds up to `n` distinct word sequences, best first, each after the score of its best path."""
         with jax.enable_x64():
             return best_strings(intersect(self._prepared.fsa, self._model, unknown=self._vocabulary.stand_in), n)
 
     def posteriors(self) -> dict[Hashable, float]:
-        """Each word's expected count, greatest first. It can pass 1."""
-        counts = word_shares(self._walked, self._shares())
+        """Returns each word's expected count, greatest first. It can pass 1."""
+        counts = word_posteriors(self._searched, self._posteriors())
         return {word: count for word, count in counts.items() if word not in self._vocabulary.marks}
 
     def timed_words(self) -> list[TimedWord]:
-        """The best path's words without fillers or sentence marks, as a CTM lists them. Warns of doubtful times."""
-        lattice, shares = self._prepared.lattice, self._shares()
+        """Lists the best path's words without fillers or sentence marks, as a CTM does. Warns of doubtful times."""
+        lattice, posteriors = self._prepared.lattice, self._posteriors()
         if not len(self._arcs):
             return []
-        if (times := link_times(lattice)) is None or self._walked is not self._prepared.fsa:
+        if (times := link_times(lattice)) is None or self._searched is not self._prepared.fsa:
             raise JfailError("the lattice has no times. Give Kaldi lattices, or HTK ones with t= on every node.")
         if doubt := doubt_of_times(lattice):
             warn(f"{self.key}: the times cannot be trusted, since {doubt}.")
-        spoken, (starts, ends), result = lattice._links.spoken[: len(shares)], times, []
+        starts, ends = times
+        spoken, result = lattice._links.spoken[: len(posteriors)], []
         for arc in self._arcs[~np.isin(spoken[self._arcs], [EPSILON, *self._prepared.fillers])].tolist():
             if (word := lattice._symbols[spoken[arc]]) not in SENTENCE_MARKS:
                 rivals, first, last = where(spoken == spoken[arc]), float(starts[arc]), float(ends[arc])
-                confidence = _confidence(starts[rivals], ends[rivals], shares[rivals], first, last)
+                confidence = _confidence(starts[rivals], ends[rivals], posteriors[rivals], first, last)
                 result.append(TimedWord(word, round(first, 6), round(max(last - first, 0.0), 6), confidence))
         return result
 
     def lattice(self) -> Lattice:
-        """The lattice with the new model's exact scores, under the settings that were used, for `write`.
+        """Returns the lattice with the new model's exact scores, under the settings that were used, for `write`.
 
         Its states are split by what the model remembers. Acoustic scores and times are kept.
         """
         return self._with_new_scores(self._prepared)
 
 
-def _confidence(starts: Floats, ends: Floats, shares: Floats, first: float, last: float) -> float:
-    """The links of one word cannot overlap on a path, so their shares at an instant add up to a probability."""
+def _confidence(starts: Floats, ends: Floats, posteriors: Floats, first: float, last: float) -> float:
+    """Returns the greatest probability of a word's links at any instant from `first` to `last`.
+
+    The links of one word cannot overlap on a path, so their posteriors at an instant add up to a probability.
+    """
     if last <= first:
-        return min(float(shares[(np.minimum(starts, ends) <= first) & (first <= np.maximum(starts, ends))].sum()), 1.0)
+        return min(
+            float(posteriors[(np.minimum(starts, ends) <= first) & (first <= np.maximum(starts, ends))].sum()), 1.0
+        )
     instants = np.unique(starts[(starts < last) & (ends > first)].clip(first))
-    return min(max(float(shares[(starts <= instant) & (instant < ends)].sum()) for instant in instants), 1.0)
+    return min(max(float(posteriors[(starts <= instant) & (instant < ends)].sum()) for instant in instants), 1.0)
 
 
 def rescored(
-    group: list[Prepared], model: Automaton, vocabulary: Vocabulary, with_new_scores: Callable[[Prepared], Lattice]
+    batch: list[Prepared], model: Automaton, vocabulary: Vocabulary, with_new_scores: Callable[[Prepared], Lattice]
 ) -> list[Rescored]:
-    """The results under a model that is already scaled."""
+    """Computes the results under a model that is already scaled."""
+    if any(ANY in prepared.fsa.symbols for prepared in batch):
+        searches = [_search_product(prepared.fsa, model, vocabulary.stand_in) for prepared in batch]
+    else:
+        searches = _search_batch([prepared.fsa for prepared in batch], model, vocabulary.stand_in)
+    return [
+        Rescored(
+            key=prepared.lattice.key,
+            total=search.total,
+            best=search.best,
+            words=[word for word in search.fsa.spell(search.arcs) if word not in vocabulary.marks],
+            unknown=prepared.unknown,
+            _prepared=prepared,
+            _searched=search.fsa,
+            _arcs=search.arcs[search.arcs >= 0],
+            _posteriors=search.posteriors,
+            _model=model,
+            _vocabulary=vocabulary,
+            _with_new_scores=with_new_scores,
+        )
+        for prepared, search in zip(batch, searches)
+    ]
 
-    def result(
-        own: Prepared, walked: Automaton, total: float, best: float, arcs: Ints, shares: Callable[[], Floats]
-    ) -> Rescored:
-        words = [word for word in walked.spell(arcs) if word not in vocabulary.marks]
-        rest = own, walked, arcs[arcs >= 0], shares, model, vocabulary, with_new_scores
-        return Rescored(own.lattice.key, float(total), float(best), words, own.unknown, *rest)
 
-    def by_product(own: Prepared) -> Rescored:
-        planned = schedule(product := intersect(own.fsa, model, unknown=vocabulary.stand_in))
-        path, shares = best_path(planned, product.weights), np.asarray(marginals(planned, product.weights).arcs)
-        total = float(pathsum(planned, product.weights))
-        return result(own, product, total, float(path.weight), np.asarray(path.arcs), lambda: shares)
+class _Search(NamedTuple):
+    """One lattice's total and best score, with the best path and a way to get the posteriors, as arcs of `fsa`."""
 
-    if any(ANY in own.fsa.symbols for own in group):  # A batch knows only the lattices' arcs, not the words in blanks.
-        return [*map(by_product, group)]
-    nothing = Automaton.from_arcs([], initial={0: 0.0}, final={})  # So that a short batch needs no new compilation.
-    lattices = [own.fsa for own in group] + [nothing] * (BATCH_SIZE - len(group)) * (len(group) > 1)
-    products = intersect_batch(lattices, model, unknown=vocabulary.stand_in)
+    fsa: Automaton
+    total: float
+    best: float
+    arcs: Ints
+    posteriors: Callable[[], Floats]
+
+
+def _search_product(lattice: Automaton, model: Automaton, unknown: Hashable) -> _Search:
+    """Searches a lattice with blanks. A batch would know only the lattice's arcs, and not the words that fill them."""
+    product = intersect(lattice, model, unknown=unknown)
+    planned = schedule(product)
+    path, total = best_path(planned, product.weights), pathsum(planned, product.weights)
+    posteriors = np.asarray(marginals(planned, product.weights).arcs)
+    return _Search(product, float(total), float(path.weight), np.asarray(path.arcs), lambda: posteriors)
+
+
+def _search_batch(lattices: list[Automaton], model: Automaton, unknown: Hashable) -> list[_Search]:
+    num_missing = 0 if len(lattices) == 1 else BATCH_SIZE - len(lattices)  # So a short batch compiles nothing new.
+    empty = Automaton.from_arcs([], initial={0: 0.0}, final={})
+    products = intersect_batch(lattices + [empty] * num_missing, model, unknown=unknown)
     totals, paths = jax.device_get((products.pathsum(model.weights), products.best_path(model.weights)))
 
     @functools.cache
-    def all_shares() -> Floats:
+    def all_posteriors() -> Floats:
         with jax.enable_x64():
-            return np.asarray(_arc_shares(products, model.weights))
+            return np.asarray(_arc_posteriors(products, model.weights))
 
-    def shares(at: int) -> Floats:
-        return all_shares()[at, : lattices[at].num_arcs]
+    def posteriors(at: int) -> Floats:
+        return all_posteriors()[at, : lattices[at].num_arcs]
 
     return [
-        result(own, own.fsa, totals[at], paths.weight[at], paths.arcs[at], functools.partial(shares, at))
-        for at, own in enumerate(group)
+        _Search(fsa, float(totals[at]), float(paths.weight[at]), paths.arcs[at], functools.partial(posteriors, at))
+        for at, fsa in enumerate(lattices)
     ]
 
 
 @jax.jit
-def _arc_shares(products: Products, weights: Weights) -> jax.Array:
+def _arc_posteriors(products: Products, weights: Weights) -> jax.Array:
     return jax.grad(lambda ours: products.pathsum(weights, ours).sum())(products.lattice_weights).arcs

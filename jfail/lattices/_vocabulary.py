@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ class Vocabulary:
         marks: the sentence marks that the model lacks.
     """
 
-    def __init__(self, model: Automaton, name: str, unknown: Any, fillers: frozenset[Hashable]) -> None:
+    def __init__(self, model: Automaton, name: str, unknown: Hashable, fillers: frozenset[Hashable]) -> None:
         self._index, self._name, self.fillers = ModelIndex.of(model), name, fillers
         self._number, self._reported, self._warnings = self._index.words.number, set[Hashable](), 0
         self.stand_in = self._index.words.unknown_word(unknown)
@@ -35,7 +34,7 @@ class Vocabulary:
         self._read_anyway = {self._index.marks.end, int(model.labels[begin]) if begin >= 0 else -1}
 
     def lacking(self, lattice: Lattice) -> list[Hashable]:
-        """The lattice's words that the model lacks. Each is warned of once."""
+        """Lists the lattice's words that the model lacks. Each is warned of once."""
         used = np.unique(lattice._links.labels)
         words = [lattice._symbols[label] for label in used[used != EPSILON].tolist()]
         words = [word for word in words if word is not ANY and word not in self.fillers and word not in self.marks]
@@ -67,7 +66,14 @@ class Vocabulary:
         return hints
 
     def reads(self, symbols: Sequence[Hashable]) -> list[int]:
-        """The model's label for each word, for `with_model`."""
-        other = NOTHING if self.stand_in is None else self._number(self.stand_in)
-        found = [SILENT if word in self.fillers or word in self.marks else self._number(word) for word in symbols]
-        return [SILENT if x in self._read_anyway else other if x is None else x for x in found]  # type: ignore[misc]
+        """Returns the model's label for each word, or SILENT or NOTHING, as `with_model` takes them."""
+
+        def label_of(word: Hashable) -> int:
+            if word in self.fillers or word in self.marks:
+                return SILENT
+            if (label := self._number(word)) is not None:
+                return SILENT if label in self._read_anyway else label
+            label = None if self.stand_in is None else self._number(self.stand_in)
+            return NOTHING if label is None else label
+
+        return [label_of(word) for word in symbols]

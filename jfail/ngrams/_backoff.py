@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jfail._base.limits import check_limit
 from jfail._base.logs import log_sum_exp, subtract_max
 from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded
-from jfail._base.values import constant, gather, on_device, rows_or, select
+from jfail._base.values import Array, constant, gather, on_device, rows_or, select
 from jfail._built import Built
 from jfail.automaton import Automaton, fallback_table, sizes_of
 from jfail.backward import backward_values
@@ -49,31 +49,29 @@ class Backoff(Built):
     0.500 0.125
     """
 
-    _one_step: Schedule  # Its arcs are the entries, and all lead to one more state.
-    _arcs: Any  # The entries are these arcs,
-    _ends: Any  # and then these states' final weights.
-    _sources: Any  # [entries].
-    _depths: Any  # [states].
-    _failure_sources: Any
-    _inherits_from: Any  # [states] the fallback if the end is not listed, or else the state itself.
-    _inherits_by: Any  # [states] that failure arc, or -1.
+    # An *entry* is a probability that the model lists: of a word or of the end, after a history.
+    _one_step: Schedule  # Its arcs are the entries, and all lead to one more state. So a backward value is a sum.
+    _arcs: Array  # The entries are these arcs,
+    _ends: Array  # and then these states' final weights.
+    _sources: Array  # [entries].
+    _depths: Array  # [states].
+    _failure_sources: Array
+    _inherits_from: Array  # [states] the fallback if the end is not listed, or else the state itself.
+    _inherits_by: Array  # [states] that failure arc, or -1.
     _deepest: int = static()
     _sizes: Sizes = static()
 
     @classmethod
     def from_automaton(cls, model: Automaton) -> Backoff:
-        """For any automaton without epsilons, whose weights can be ranked.
+        """Analyses any automaton without epsilons, whose weights can be ranked.
 
         An end counts as listed if the ARPA file has it, or if the final weight is not what backing off would give. The
         `<unlisted>` that `read_arpa` may add is no word of the model, and is left out of every sum.
         """
         listed = listed_ends(model, Scores.of(model))
         require_no_epsilons(model)
-        forest, count, unlisted = (
-            FailureForest(*fallback_table(model)),
-            model.num_states,
-            Words(model.symbols).number(UNLISTED),
-        )
+        forest, count = FailureForest(*fallback_table(model)), model.num_states
+        unlisted = Words(model.symbols).number(UNLISTED)
         arcs, ends = where(model.labels != (-1 if unlisted is None else unlisted)), where(listed)
         sources = np.append(model.sources[arcs], ends)
         one_step = Automaton.from_arrays(
@@ -84,28 +82,38 @@ class Backoff(Built):
             initial={},
             final={count: 0},
         )
-        inherited = np.where(listed, arange(count), forest.fallback), np.where(listed, -1, forest.arc)
-        indices = arcs, ends, sources, forest.depth, model.failure_sources.copy(), *inherited
-        return cls(*on_device((schedule(one_step), *indices, int(forest.depth.max(initial=0)), sizes_of(model))))
+        backoff = cls(
+            _one_step=schedule(one_step),
+            _arcs=arcs,
+            _ends=ends,
+            _sources=sources,
+            _depths=forest.depth,
+            _failure_sources=model.failure_sources.copy(),
+            _inherits_from=np.where(listed, arange(count), forest.fallback),
+            _inherits_by=np.where(listed, -1, forest.arc),
+            _deepest=int(forest.depth.max(initial=0)),
+            _sizes=sizes_of(model),
+        )
+        return on_device(backoff)
 
     def tied(self, weights: Weights) -> Weights:
-        """The weights with each end that is not listed worked out anew, from the failure weights and a listed one.
+        """Works out anew the final weight of each end that is not listed, from the failure weights and a listed one.
 
         Train through this, and the backoff weights get the gradient of the ends of sentences too. Any semiring.
         """
         return _tied(self, checked(weights, self._sizes))
 
     def sums(self, weights: Weights) -> jax.Array:
-        """[num_states] the natural log of each state's total probability, of every next word and of the end."""
+        """Returns [num_states]: the natural log of each state's total probability, of every next word and the end."""
         return _sums(self, log_weights(checked(weights, self._sizes), Log))
 
     def normalised(self, weights: Weights) -> Weights:
-        """The weights with their ends tied, and each state's probabilities summing to 1, as the initial weights do.
+        """Ties the ends, and makes each state's probabilities sum to 1, and the initial weights too.
 
         A state keeps the probabilities that it lists, and its backoff weight is made to share out what they leave.
         Where they leave nothing, or there is no word to inherit, as at the unigrams, all of the state's are divided by
         their sum. So the result jumps where a state's listed probabilities reach 1, and has derivatives on either side.
-        The inherited mass is added up and not found by subtraction, at the cost of a pathsum for each order.
+        The inherited probability is added up and not found by subtraction, at the cost of a pathsum for each order.
         """
         weights = checked(weights, self._sizes)
         check_limit("ngram_order", self._deepest, "A state backs off {} times, and each costs a pass over the model")
@@ -122,13 +130,14 @@ class Backoff(Built):
 @auto_sharded()
 def _tied(backoff: Backoff, weights: Weights) -> Weights:
     semiring, jump = weights.semiring, backoff._inherits_from
-    paid = rows_or(weights.failures, backoff._inherits_by, semiring.one)
+    backoff_weights = rows_or(weights.failures, backoff._inherits_by, semiring.one)
     for _ in range(backoff._deepest.bit_length()):
-        paid, jump = semiring.times(paid, gather(paid, jump)), gather(jump, jump)
-    return weights.replace(final=semiring.times(paid, gather(weights.final, jump)))
+        backoff_weights, jump = semiring.times(backoff_weights, gather(backoff_weights, jump)), gather(jump, jump)
+    return weights.replace(final=semiring.times(backoff_weights, gather(weights.final, jump)))
 
 
 def _state_sums(backoff: Backoff, entries: jax.Array, failures: jax.Array) -> jax.Array:
+    """Returns [states]: the log sum of the entries that each state lists or inherits."""
     nothing = jnp.full(backoff._sizes.states + 1, -jnp.inf, entries.dtype)
     return backward_values(backoff._one_step, Weights(entries, failures, nothing, nothing.at[-1].set(0), Log))[:-1]
 
@@ -140,43 +149,54 @@ def _sums(backoff: Backoff, weights: Weights) -> jax.Array:
     return Log.plus(_state_sums(backoff, words, weights.failures), weights.final)
 
 
+class _Fit(NamedTuple):
+    """Normalised log weights: of the entries, and of each state's failure arc."""
+
+    entries: jax.Array
+    failures: jax.Array
+
+
 @jax.jit
 @auto_sharded()
 def _normalised(backoff: Backoff, weights: Weights) -> Weights:
     sources, depths, failing = backoff._sources, backoff._depths, backoff._failure_sources
     entries = jnp.append(weights.arcs[backoff._arcs], weights.final[backoff._ends])
     # Relative to its state's greatest, an entry keeps its share even if all are as low as a ban's -1e30.
-    peaks = jax.ops.segment_max(lax.stop_gradient(entries), sources, len(depths))
-    peaks = jnp.where(jnp.isfinite(peaks), peaks, 0)
-    relative = entries - peaks[sources]
+    largest = jax.ops.segment_max(lax.stop_gradient(entries), sources, len(depths))
+    largest = jnp.where(jnp.isfinite(largest), largest, 0)
+    relative = entries - largest[sources]
     listed = _state_sums(backoff, relative, constant(-jnp.inf, weights.failures))
-    old = jnp.zeros_like(listed).at[failing].set(weights.failures) - peaks
-    has_room = peaks + listed < _FULL
-    left_over = jnp.log(-jnp.expm1(jnp.where(has_room, peaks + listed, -1)))
+    old = jnp.zeros_like(listed).at[failing].set(weights.failures) - largest
+    leaves_some = largest + listed < _FULL
+    left_over = jnp.log(-jnp.expm1(jnp.where(leaves_some, largest + listed, -1)))
 
-    def fitted(inherited: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The entries, and each state's backoff weight, given what it inherits."""
+    def fit(inherited: jax.Array) -> _Fit:
+        """Normalises every state, given the [states] log probability that each inherits at a backoff weight of one."""
         inherits = inherited > _NOTHING
         total = Log.plus(listed, jnp.where(inherits, old + inherited, -jnp.inf))
-        total, keeps = jnp.where(total == -jnp.inf, 0, total), inherits & has_room
-        failures = jnp.where(keeps, left_over - inherited, jnp.where(inherits, old - total, 0))
-        return jnp.where(keeps[sources], entries, relative - total[sources]), failures
+        total = jnp.where(total == -jnp.inf, 0, total)
+        keeps_entries = inherits & leaves_some
+        return _Fit(
+            entries=jnp.where(keeps_entries[sources], entries, relative - total[sources]),
+            failures=jnp.where(keeps_entries, left_over - inherited, jnp.where(inherits, old - total, 0)),
+        )
 
-    def one_order(done: tuple[jax.Array, jax.Array], depth: jax.Array) -> tuple[Any, None]:
-        """With its own entries at zero and a backoff of one, a state's sum is what it inherits."""
-        lower = jnp.where(depths[sources] < depth, done[0], -jnp.inf), jnp.where(depths < depth, done[1], 0)[failing]
-        new = fitted(_state_sums(backoff, *lower))
-        return (select(depths[sources] == depth, new[0], done[0]), select(depths == depth, new[1], done[1])), None
+    def fit_order(done: _Fit, depth: jax.Array) -> tuple[_Fit, None]:
+        """With its own entries at zero and a backoff weight of one, a state's sum is what it inherits."""
+        lower_entries = jnp.where(depths[sources] < depth, done.entries, -jnp.inf)
+        lower_failures = jnp.where(depths < depth, done.failures, 0)[failing]
+        new = fit(_state_sums(backoff, lower_entries, lower_failures))
+        entries = select(depths[sources] == depth, new.entries, done.entries)
+        return _Fit(entries, select(depths == depth, new.failures, done.failures)), None
 
-    orders = jnp.arange(1, backoff._deepest + 1)
-    fit, failures = lax.scan(one_order, fitted(constant(-jnp.inf, listed)), orders)[0]
+    fitted, _ = lax.scan(fit_order, fit(constant(-jnp.inf, listed)), jnp.arange(1, backoff._deepest + 1))
     initial = subtract_max(weights.initial)[0]
     start = log_sum_exp(initial)
     result = Weights(
-        weights.arcs.at[backoff._arcs].set(fit[: len(backoff._arcs)]),
-        failures[failing],
+        weights.arcs.at[backoff._arcs].set(fitted.entries[: len(backoff._arcs)]),
+        fitted.failures[failing],
         initial - jnp.where(start == -jnp.inf, 0, start),
-        weights.final.at[backoff._ends].set(fit[len(backoff._arcs) :]),
+        weights.final.at[backoff._ends].set(fitted.entries[len(backoff._arcs) :]),
         Log,
     )
     return _tied(backoff, result)

@@ -36,7 +36,7 @@ class Scores(NamedTuple):
 
 
 def listed_ends(model: Automaton, scores: Scores) -> Flags:
-    """The states whose final weight is an n-gram of its own: a file has listed it, or backing off gives another."""
+    """Flags the states whose final weight is its own n-gram: a file has listed it, or backing off gives another."""
     own, lower = scores.final[model.failure_sources], scores.final[model.fallbacks]
     with np.errstate(invalid="ignore"):
         rounding = 4 * np.finfo(np.float32).eps * (np.abs(scores.failures) + np.abs(lower))
@@ -87,30 +87,37 @@ class Histories:
 
     @classmethod
     def of(cls, model: Automaton) -> Histories:
-        """Refuses, with the reason, an automaton whose states are not the last few words read."""
+        """Finds the histories.
+
+        It refuses, with the reason, an automaton whose states are not the last few words read.
+        """
         require_no_epsilons(require_automaton(model))
         if len(starts := starts_of(model)) != 1:
             raise _refusal(f"it has {len(starts)} initial states" if model.num_states else "it is empty")
         check_limit("arcs", len(model.symbols), "The model has {} symbols")
-        words, fallback, count = Words(model.symbols), fallback_table(model)[0], len(model.symbols)
-        marks, sources = Marks.of(model, words), model.sources.copy()
+        words = Words(model.symbols)
+        marks = Marks.of(model, words)
+        fallback, _ = fallback_table(model)
         root = start = int(starts[0] if marks.begin < 0 else model.targets[marks.begin])
         while fallback[root] >= 0:
             root = int(fallback[root])
-        sources[(arange(model.num_arcs) == marks.begin) | (model.labels == marks.end)] = -1
+        is_on_mark = (arange(model.num_arcs) == marks.begin) | (model.labels == marks.end)
+        sources = np.where(is_on_mark, -1, model.sources)
         known = unlabelled_of(model)
+        # Unless an ARPA file's own n-grams on marks are known, there is just the one on <s>, from the root.
         if known is None or known.targets[(known.sources == root) & ~known.ends].tolist() != [start]:
             known = Unlabelled(np.array([root]), np.array([start]), np.array([False]), np.array([np.nan]))
         sources, targets = np.append(sources, known.sources), np.append(model.targets, known.targets)
         levels, entries = _levels(sources, targets, root, model.num_states)
         sources[(entries[sources] < 0) & (sources != root)] = -1
-        labels = np.append(model.labels, count + known.ends)
+        labels = np.append(model.labels, len(model.symbols) + known.ends)
         result = cls([*model.symbols, BEGIN, END], sources, labels, targets, known, marks, levels, entries)
         result._check(model, words)
         check_limit("ngram_order", len(levels) - 1, "The model has histories of {} words")
         return result
 
     def history(self, state: int) -> tuple[Hashable, ...] | None:
+        """Lists the words that lead to a state, or returns None if none do."""
         words = []
         while self.entries[state] >= 0:
             words.append(self.words[self.labels[self.entries[state]]])
@@ -118,12 +125,13 @@ class Histories:
         return tuple(words[::-1]) if state == self.levels[0][0] else None
 
     def shown(self, state: int, *more: int) -> str:
+        """Names a state in a message, by its history and any `more` labels."""
         history = self.history(state)
         words = " ".join(map(str, [*(history or ()), *(self.words[label] for label in more)]))
         return f"state {state}" if history is None else repr(words) if words else "the empty history"
 
     def _check(self, model: Automaton, words: Words) -> None:
-        """Aho and Corasick's rule: a word leads where it would from the fallback, or to what falls back there."""
+        """Checks Aho and Corasick's rule: a word leads where it does from the fallback, or to what falls back there."""
         arcs, root = where(self.sources >= 0), self.levels[0][0]
         sources, labels, targets = self.sources[arcs], self.labels[arcs], self.targets[arcs]
         for mark in (BEGIN, END):
@@ -133,7 +141,8 @@ class Histories:
         groups = ArcGroups.of(whole)
         if len(twice := where(groups.sizes > 1)):
             raise _refusal(f"it has several arcs for {self.shown(groups.state[twice[0]], groups.label[twice[0]])}")
-        fallback, shorter = groups.forest.fallback, np.full(len(arcs), root)
+        fallback = groups.forest.fallback
+        shorter = np.full(len(arcs), root)  # Where each arc's word leads from the fallback of its source.
         shorter[groups.arcs] = np.where(groups.overridden >= 0, targets[groups.arcs[groups.overridden]], root)
         extends = self.entries[targets] == arcs
         for arc in where(extends & (fallback[targets] != shorter))[:1]:
@@ -150,11 +159,16 @@ class Histories:
 
 
 def _levels(sources: Ints, targets: Ints, root: int, count: int) -> tuple[list[Ints], Ints]:
-    """Breadth first from the root. A history is the fewest words that lead to its state."""
+    """Searches breadth first from the root, and returns `Histories.levels` and `Histories.entries`.
+
+    A state's history is the fewest words that lead to it.
+    """
     order, bounds = sort_order(sources + 1), offsets(np.bincount(sources + 1, minlength=count + 1))[1:]
     levels, entries = [np.array([root])], np.full(count, -1, np.int32)
     while True:
-        arcs = order[ranges(bounds[levels[-1]], bounds[levels[-1] + 1] - bounds[levels[-1]])[1]]
+        states = levels[-1]
+        _, places = ranges(bounds[states], bounds[states + 1] - bounds[states])
+        arcs = order[places]
         arcs = arcs[(entries[targets[arcs]] < 0) & (targets[arcs] != root)]
         if not len(arcs):
             return levels, entries
@@ -164,7 +178,7 @@ def _levels(sources: Ints, targets: Ints, root: int, count: int) -> tuple[list[I
 
 
 def histories(model: Automaton) -> list[tuple[Hashable, ...] | None]:
-    """The words that each state of an n-gram model remembers; None for a state that no words lead to.
+    """Lists the words that each state of an n-gram model remembers; None for a state that no words lead to.
 
     An arc's n-gram is its source's history and its label. Any other automaton is refused with the reason.
     """

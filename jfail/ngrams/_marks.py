@@ -28,17 +28,30 @@ class Marks(NamedTuple):
         begin, end = words.number(BEGIN), words.number(END)
         if begin is None and end is None:
             return cls(-1, -1)
-        exits = np.bincount(np.append(model.sources, model.failure_sources), minlength=model.num_states)
-        opening, closing = (where(model.labels == (-2 if label is None else label)) for label in (begin, end))
-        opens = len(opening) == 1 and np.array_equal(starts_of(model), model.sources[opening])
-        if opens:
-            first = model.sources[opening[0]]
-            opens = exits[first] == 1 and first not in model.targets and first not in model.fallbacks
-        ends = model.targets[closing]
-        closes = len(closing) and not exits[ends].any() and len(np.unique(model.sources[closing])) == len(closing)
-        if closes and not is_traced(model.weights.final):
-            closes = bool(np.isin(nonzero_rows(model.semiring, model.weights.final), ends).all())
-        return cls(int(opening[0]) if opens else -1, end if closes and end is not None else -1)
+        num_exits = np.bincount(np.append(model.sources, model.failure_sources), minlength=model.num_states)
+        return cls(
+            begin=-1 if begin is None else _opening_arc(model, begin, num_exits),
+            end=end if end is not None and _closes_every_path(model, end, num_exits) else -1,
+        )
+
+
+def _opening_arc(model: Automaton, label: int, num_exits: Ints) -> int:
+    arcs = where(model.labels == label)
+    if len(arcs) != 1 or not np.array_equal(starts_of(model), model.sources[arcs]):
+        return -1
+    start = model.sources[arcs[0]]
+    is_only_arc = num_exits[start] == 1 and start not in model.targets and start not in model.fallbacks
+    return int(arcs[0]) if is_only_arc else -1
+
+
+def _closes_every_path(model: Automaton, label: int, num_exits: Ints) -> bool:
+    arcs = where(model.labels == label)
+    ends = model.targets[arcs]
+    if not len(arcs) or num_exits[ends].any() or len(np.unique(model.sources[arcs])) != len(arcs):
+        return False
+    return is_traced(model.weights.final) or bool(
+        np.isin(nonzero_rows(model.semiring, model.weights.final), ends).all()
+    )
 
 
 class Unlabelled(NamedTuple):

@@ -14,7 +14,7 @@ def with_old_scores(lattice: Automaton) -> Automaton:
 
 
 def warn_of_old_scores(lattice: Automaton, model: Automaton) -> None:
-    """Only under a model from an ARPA file. Any other, such as one of phrases, may well be meant to add to them."""
+    """Warns if a lattice's own language scores meet an ARPA model. Any other model may be meant to add to them."""
     if "old_scores" in lattice._cache and unlabelled_of(model) is not None:
         warn(
             "The lattice was read with its own language scores, and the model's are added to them. Read it with "

@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from jfail._base.arrays import arange, where
+from jfail._base.arrays import arange
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
-from jfail._base.values import rows, rows_or
+from jfail._base.values import Value, rows, rows_or
 from jfail.automaton import Automaton, checked_symbols, listed_values
 from jfail.ngrams._trie import Trie
 from jfail.ngrams._words import SENTENCE_MARKS, UNKNOWN_WORDS, Words
@@ -19,12 +17,12 @@ from jfail.weights import require_semiring
 
 
 def phrases(
-    weighted: Mapping[Any, Any] | Iterable[tuple[Any, Any]],
+    weighted: Mapping[Any, Value] | Iterable[tuple[Sequence[Hashable], Value]],
     *,
     symbols: Sequence[Hashable] | None = None,
     semiring: Semiring = Log,
 ) -> Automaton:
-    """The automaton that gives any string the ⊗ of a phrase's weight for each occurrence, overlapping ones too.
+    """Builds the automaton that gives a string the ⊗ of a phrase's weight for each occurrence, overlapping or not.
 
     It is deterministic, so it serves in a `Scorer` and a `Chain` as well as in `intersect`. Needs a commutative ⊗. Its
     size is that of the phrases plus the symbols. Aho and Corasick, 1975.
@@ -47,47 +45,47 @@ def phrases(
     listed = _listed(weighted)
     if symbols is None:
         symbols = [*dict.fromkeys([*(word for phrase in listed for word in phrase), UNKNOWN_WORDS[0]])]
-    words, lengths = Words(checked_symbols(symbols)), np.array([*map(len, listed)], np.int32)
-    check_limit("arcs", len(words.symbols) + int(lengths.sum()), "The phrases' automaton has up to {} arcs")
-    numbered = [[words.number(word) for word in phrase] for phrase in listed]
-    for phrase, numbers in zip(listed, numbered):
-        if None in numbers:
-            word = phrase[numbers.index(None)]
-            remedy = "Leave out the sentence mark" if word in SENTENCE_MARKS else "Check its spelling"
-            raise JfailError(
-                f"The phrase {phrase} has the word {word!r}, which is not in `symbols`, so it could never occur. "
-                f"{remedy}, or drop the phrase."
-            )
+    words = Words(checked_symbols(symbols))
+    check_limit("arcs", len(words.symbols) + sum(map(len, listed)), "The phrases' automaton has up to {} arcs")
+    numbered = [_numbered(phrase, words) for phrase in listed]
     if not len(words.symbols):
         raise JfailError("`symbols` is empty. Give the words that a string may have, or leave it out.")
 
-    by_length = [where(lengths == length) for length in range(1, int(lengths.max(initial=1)) + 1)]
-    tables = [
-        np.array([numbered[i] for i in chosen], np.int32).reshape(-1, n).T for n, chosen in enumerate(by_length, 1)
-    ]
-    trie, nodes = Trie.of(tables, len(words.symbols))
-    own = np.full(len(trie.parent), -1, np.int32)
-    own[np.concatenate(nodes)] = np.concatenate(by_length)
+    trie, phrase_of_node = Trie.of_lists(numbered, len(words.symbols))
+    weights = rows_or(listed_values(semiring, listed.values(), "weighted"), phrase_of_node, semiring.one)
     # An arc has the weight of each phrase that ends with it. Those lie down the suffix links, which doubling covers.
-    weights, link = rows_or(listed_values(semiring, listed.values(), "weighted"), own, semiring.one), trie.link.clip(0)
+    link = trie.link.clip(0)
     while link.any():
         weights, link = semiring.times(weights, rows(weights, link)), link[link]
-    (states, state_of), arcs = trie.states(trie.has_children()), arange(1, len(own))
+    arc_nodes = arange(1, len(trie.parent))
+    topology = trie.topology(arc_nodes)
     return Automaton.from_arrays(
-        state_of[trie.parent[arcs]],
-        trie.symbol[arcs],
-        state_of[arcs],
-        rows(weights, arcs),
-        failures=(arange(1, len(states)), state_of[trie.link[states[1:]]], None),
+        *topology.arcs,
+        rows(weights, arc_nodes),
+        failures=(*topology.failures, None),
         initial={0: semiring.one},
-        final=dict.fromkeys(range(len(states)), semiring.one),
+        final=dict.fromkeys(range(len(topology.nodes)), semiring.one),
         semiring=semiring,
         symbols=words.symbols,
     )
 
 
-def _listed(weighted: Any) -> dict[tuple[Hashable, ...], Any]:
-    result: dict[tuple[Hashable, ...], Any] = {}
+def _numbered(phrase: tuple[Hashable, ...], words: Words) -> list[int]:
+    numbers = []
+    for word in phrase:
+        if (number := words.number(word)) is None:
+            remedy = "Leave out the sentence mark" if word in SENTENCE_MARKS else "Check its spelling"
+            raise JfailError(
+                f"The phrase {phrase} has the word {word!r}, which is not in `symbols`, so it could never occur. "
+                f"{remedy}, or drop the phrase."
+            )
+        numbers.append(number)
+    return numbers
+
+
+def _listed(weighted: Iterable[object]) -> dict[tuple[Hashable, ...], Value]:
+    """Checks the phrases, and returns each as a tuple of words, with its weight."""
+    result: dict[tuple[Hashable, ...], Value] = {}
     for item in weighted.items() if isinstance(weighted, Mapping) else weighted:
         if (
             isinstance(item, str)

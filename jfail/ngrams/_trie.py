@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,40 +30,91 @@ class Trie:
 
     @classmethod
     def of(cls, ngrams: Sequence[Ints], num_symbols: int) -> tuple[Trie, list[Ints]]:
-        """From [n, count] symbols for n = 1, 2, ...; every symbol gets a node. Also returns each n-gram's node."""
-        keys = [np.full(1, -1, np.int64), np.arange(num_symbols)]
-        nodes, bounds = [table[0] + 1 for table in ngrams], [0, 1, 1 + num_symbols]
+        """Builds the trie from [n, count] symbols for n = 1, 2, ..., and returns it with each n-gram's node.
+
+        Every symbol gets a node, whether or not it is listed.
+        """
+        keys = [np.full(1, -1, np.int64), np.arange(num_symbols)]  # Each node's (parent, symbol), in sorted order.
+        bounds = [0, 1, 1 + num_symbols]
+        nodes = [table[0] + 1 for table in ngrams]  # That of each n-gram's prefix, which grows in every round.
         for length in range(1, len(ngrams)):
-            wanted = [
+            longer = [
                 pair_keys(node, table[length], num_symbols) for node, table in zip(nodes[length:], ngrams[length:])
             ]
-            joined = np.concatenate(wanted)
+            joined = np.concatenate(longer)
             first, rank = distinct(joined)
-            nodes[length:] = np.split(rank + bounds[-1], np.cumsum([len(x) for x in wanted[:-1]], dtype=np.int64))
+            nodes[length:] = np.split(rank + bounds[-1], np.cumsum([len(x) for x in longer[:-1]], dtype=np.int64))
             keys.append(joined[first])
             bounds.append(bounds[-1] + len(first))
         all_keys = np.concatenate(keys)
         parent, symbol = (x.astype(np.int32) for x in np.divmod(all_keys, num_symbols))
-        link = np.zeros(len(parent), np.int32)
-        link[0] = -1
-        for start, end in itertools.pairwise(bounds[2:]):
-            pending, shorter = arange(start, end), link[parent[start:end]]
-            while len(pending):
-                link[pending] = 1 + symbol[pending]
-                pending, shorter = pending[shorter > 0], shorter[shorter > 0]
-                found = find(all_keys[:start], pair_keys(shorter, symbol[pending], num_symbols))
-                link[pending] = found
-                pending, shorter = pending[found < 0], link[shorter[found < 0]]
-        return cls(parent, symbol, link, bounds), nodes
+        return cls(parent, symbol, _suffix_links(parent, symbol, all_keys, bounds, num_symbols), bounds), nodes
+
+    @classmethod
+    def of_lists(cls, ngrams: Sequence[Sequence[int]], num_symbols: int) -> tuple[Trie, Ints]:
+        """Builds the trie of n-grams in any order, and returns it with the index of each node's n-gram, or -1."""
+        lengths = np.array([len(ngram) for ngram in ngrams], np.int32)
+        by_length = [where(lengths == n) for n in range(1, int(lengths.max(initial=1)) + 1)]
+        tables = [
+            np.array([ngrams[index] for index in chosen.tolist()], np.int32).reshape(-1, n).T
+            for n, chosen in enumerate(by_length, 1)
+        ]
+        trie, nodes = cls.of(tables, num_symbols)
+        ngram_of_node = np.full(len(trie.parent), -1, np.int32)
+        ngram_of_node[np.concatenate(nodes)] = np.concatenate(by_length)
+        return trie, ngram_of_node
 
     def levels(self) -> Iterator[slice]:
-        """The nodes of each length from 1 up."""
+        """Yields the nodes of each length from 1 up."""
         return itertools.starmap(slice, itertools.pairwise(self.bounds[1:]))
 
     def has_children(self) -> Flags:
         return np.bincount(self.parent[1:], minlength=len(self.parent)) > 0
 
-    def states(self, is_state: Flags) -> tuple[Ints, Ints]:
-        """The nodes that are states, and for each node the number of the state that is its longest suffix."""
-        nearest = chain_ends(np.where(is_state, arange(len(is_state)), self.link))
-        return where(is_state), (np.cumsum(is_state, dtype=np.int32) - 1)[nearest]
+    def topology(self, arc_nodes: Ints, is_state: Flags | None = None) -> Topology:
+        """Makes Aho and Corasick's automaton, with one arc for each of these nodes.
+
+        By default the states are the nodes that have children. An arc leads to the longest suffix of its node that is
+        a state, and a state falls back to its longest proper suffix that is one.
+        """
+        is_state = self.has_children() if is_state is None else is_state
+        nearest_state = chain_ends(np.where(is_state, arange(len(is_state)), self.link))
+        state_of = (np.cumsum(is_state, dtype=np.int32) - 1)[nearest_state]
+        nodes = where(is_state)
+        return Topology(
+            nodes=nodes,
+            state_of=state_of,
+            arcs=(state_of[self.parent[arc_nodes]], self.symbol[arc_nodes], state_of[arc_nodes]),
+            failures=(arange(1, len(nodes)), state_of[self.link[nodes[1:]]]),
+        )
+
+
+class Topology(NamedTuple):
+    """A trie's automaton, as `Automaton.from_arrays` takes it. State 0 is the empty history.
+
+    Attributes:
+        nodes: [states] each one's node.
+        state_of: [nodes] the state that is each one's longest suffix.
+        arcs: their sources, labels and targets.
+        failures: their sources and fallbacks.
+    """
+
+    nodes: Ints
+    state_of: Ints
+    arcs: tuple[Ints, Ints, Ints]
+    failures: tuple[Ints, Ints]
+
+
+def _suffix_links(parent: Ints, symbol: Ints, keys: Ints, bounds: list[int], num_symbols: int) -> Ints:
+    """Finds each node's longest proper suffix: the child, on its symbol, of the first of its parent's that has one."""
+    link = np.zeros(len(parent), np.int32)
+    link[0] = -1
+    for start, end in itertools.pairwise(bounds[2:]):
+        pending, suffix = arange(start, end), link[parent[start:end]]
+        while len(pending):
+            link[pending] = 1 + symbol[pending]  # The root has every symbol.
+            pending, suffix = pending[suffix > 0], suffix[suffix > 0]
+            found = find(keys[:start], pair_keys(suffix, symbol[pending], num_symbols))
+            link[pending] = found
+            pending, suffix = pending[found < 0], link[suffix[found < 0]]
+    return link

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import numbers
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 from jfail._base.errors import JfailError, warn
 
@@ -37,8 +36,8 @@ class Words:
             self.symbols.index(int(word)) if isinstance(word, numbers.Integral) and int(word) in self.symbols else None
         )
 
-    def unknown_word(self, unknown: Any) -> Hashable:
-        """The word that stands for those that the model lacks, or None, from a caller's `unknown` argument."""
+    def unknown_word(self, unknown: Hashable) -> Hashable:
+        """Finds the word that stands for those that the model lacks, or None, from a caller's `unknown` argument."""
         if unknown is True:
             return next((word for word in UNKNOWN_WORDS if self.number(word) is not None), None)
         if unknown is None or unknown is False:
@@ -47,7 +46,7 @@ class Words:
             raise JfailError(f"`unknown` is {unknown!r}, which the model lacks. Give one of its words, or None.")
         return unknown
 
-    def warn_of_lacking(self, lacking: Sequence[Hashable], unknown: Any, *, none_found: bool) -> None:
+    def warn_of_lacking(self, lacking: Sequence[Hashable], unknown: Hashable, *, none_found: bool) -> None:
         """Warns where the words that the model lacks are probably a mistake, or would be scored as a surprise."""
         if not lacking:
             return
@@ -81,12 +80,12 @@ class Words:
             other.symbols = self.symbols  # So that the next comparison is immediate.
         return self.symbols is other.symbols
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return Words, (self.symbols,)
 
 
 def listed(words: Sequence[Hashable]) -> str:
-    """The first few, for a message."""
+    """Lists the first few words, for a message."""
     return ", ".join(map(repr, words[:LISTED])) + (f" and {len(words) - LISTED:,} more" if len(words) > LISTED else "")
 
 

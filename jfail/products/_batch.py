@@ -11,6 +11,7 @@ import numpy as np
 
 from jfail._base.arrays import Flags, Ints, arange, offsets, ranges
 from jfail._base.errors import CycleError
+from jfail._base.padding import power_of_two
 from jfail._base.values import padded, stack
 from jfail.automaton import EPSILON, Automaton, sizes_of, starts_of
 from jfail.products._factors import LATTICE, Factor
@@ -47,15 +48,15 @@ class Batch(NamedTuple):
 
 
 def _size_class(size: int) -> int:
-    """Each class is a compilation. Padding costs little beside that, until the sizes are large."""
-    room = 1 << 10
-    while room < size:
-        room *= 4 if room < 1 << 16 else 2
-    return room
+    """Rounds a size up. Each result is a compilation, and padding costs little beside that until sizes are large."""
+    padded_size = 1 << 10
+    while padded_size < size:
+        padded_size *= 4 if padded_size < 1 << 16 else 2
+    return padded_size
 
 
 def _side_by_side(lattices: Sequence[Automaton]) -> Automaton:
-    """The topology of the lattices' union, with labels of one name made one."""
+    """Builds the topology of the lattices' union, in which labels of one name are one."""
     numbers: dict[Hashable, int] = {}
     first, labels = offsets(np.array([fsa.num_states for fsa in lattices])), []
     for fsa in lattices:
@@ -78,56 +79,58 @@ def _side_by_side(lattices: Sequence[Automaton]) -> Automaton:
     )
 
 
-def build_batch(lattices: Sequence[Automaton], model: Automaton, unknown: Any) -> Batch:
+def build_batch(lattices: Sequence[Automaton], model: Automaton, unknown: Hashable) -> Batch:
     counts = dict(zip(FIELDS, np.array([sizes_of(fsa).lengths for fsa in lattices], np.int32).T))
-    owner, local = ranges(np.zeros_like(counts["final"]), counts["final"])
-    starts = np.concatenate([starts_of(fsa) + first for fsa, first in zip(lattices, offsets(counts["final"]))])
+    num_states = counts["final"]
+    lattice_of, own_number = ranges(np.zeros_like(num_states), num_states)  # For each state of the union.
+    starts = np.concatenate([starts_of(fsa) + first for fsa, first in zip(lattices, offsets(num_states))])
     model_starts = starts_of(model)
     product = Product(_side_by_side(lattices), ModelIndex.of(model), (starts, model_starts), unknown)
-    arcs, failures, states = product.arcs, product.failures, product.lattice_states
-    fsa = Automaton(
-        len(states),
-        arcs.sources,
-        product.labels,
-        arcs.targets,
-        failures.sources,
-        failures.targets,
-        product.symbols,
-        _NO_WEIGHTS,
-    )
+    fsa = Automaton(*product.topology(), _NO_WEIGHTS)
     try:
-        circuit = circuit_of_totals(fsa, product.starts, owner[states[product.starts]], len(lattices))
+        owners = lattice_of[product.lattice_states[product.starts]]
+        circuit = circuit_of_totals(fsa, product.starts, owners, len(lattices))
     except CycleError as error:
-        state = states[error._states[0]]
-        place = f" in lattice {owner[state]} of the batch," * (len(lattices) > 1)
+        state = product.lattice_states[error._states[0]]
+        place = f" in lattice {lattice_of[state]} of the batch," if len(lattices) > 1 else ""
         raise CycleError(
-            f"The automaton has a cycle{place} at its state {local[state]}. "
+            f"The automaton has a cycle{place} at its state {own_number[state]}. "
             "Give acyclic lattices, and a model with no cycle of epsilons."
         ) from None
 
     size = _size_class(max(fsa.num_arcs, 2 * fsa.num_states, circuit.num_blocks(_WIDTH) * _WIDTH))
-    room = Sizes(size, size // 2, size // 2)
-    longest_row = max(int(x.max()) for x in counts.values())
-    row = max(size >> (len(lattices) - 1).bit_length(), 1)
-    row = row if longest_row <= row else _size_class(longest_row)
+    padded_sizes = Sizes(size, size // 2, size // 2)
+    row_length = max(size // power_of_two(len(lattices)), 1)
+    if (longest_row := max(int(count.max()) for count in counts.values())) > row_length:
+        row_length = _size_class(longest_row)
 
-    def fitted(factor: Factor) -> Factor:
-        indices = factor.indices
-        if factor.operand == LATTICE:
-            places = ranges(row * arange(len(lattices)), counts[factor.source])[1]
-            indices = np.append(places, np.int32(-1))[indices]
-        missing = room.lengths[FIELDS.index(factor.field)] - len(indices)
-        return dataclasses.replace(factor, indices=np.pad(indices.astype(np.int32), (0, missing), constant_values=-1))
-
-    semiring, is_start = model.semiring, np.zeros((len(lattices), row), bool)
-    is_start[owner[starts], local[starts]] = True
-    columns = zip(*(fields(jax.tree.map(np.asarray, fsa.weights)) for fsa in lattices))
-    rows = [stack([padded(values, row, semiring.zero) for values in column]) for column in columns]
+    is_start = np.zeros((len(lattices), row_length), bool)
+    is_start[lattice_of[starts], own_number[starts]] = True
+    factors = [factor for group in product.factors() for factor in group]
     return Batch(
-        pack_circuit(circuit, sizes_of(fsa), room, size, _WIDTH, len(lattices)),
-        [*map(fitted, product.factors())],
-        Weights(rows[0], rows[1], rows[2], rows[3], semiring),
-        is_start,
-        model_starts,
-        max(bucket(int(circuit.level.max()) + 1), min(size, 2048)),
+        circuit=pack_circuit(circuit, sizes_of(fsa), padded_sizes, size, _WIDTH, len(lattices)),
+        factors=[_padded_factor(factor, counts[factor.source], row_length, padded_sizes) for factor in factors],
+        lattice_weights=_weights_in_rows(lattices, row_length),
+        lattice_starts=is_start,
+        model_starts=model_starts,
+        longest=max(bucket(int(circuit.level.max()) + 1), min(size, 2048)),
     )
+
+
+def _padded_factor(factor: Factor, counts: Ints, row_length: int, padded_sizes: Sizes) -> Factor:
+    """Pads a factor. One of the lattices', which have `counts` such weights each, now indexes their joined rows."""
+    indices = np.asarray(factor.indices)
+    if factor.operand == LATTICE:
+        _, places = ranges(row_length * arange(len(counts)), counts)
+        indices = np.append(places, np.int32(-1))[indices]
+    missing = padded_sizes.lengths[FIELDS.index(factor.field)] - len(indices)
+    return dataclasses.replace(factor, indices=np.pad(indices.astype(np.int32), (0, missing), constant_values=-1))
+
+
+def _weights_in_rows(lattices: Sequence[Automaton], row_length: int) -> Weights:
+    semiring = lattices[0].semiring
+    columns = zip(*(fields(jax.tree.map(np.asarray, fsa.weights)) for fsa in lattices))
+    arcs, failures, initial, final = (
+        stack([padded(x, row_length, semiring.zero) for x in column]) for column in columns
+    )
+    return Weights(arcs, failures, initial, final, semiring)

@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
 
-from jfail._base.arrays import Ints, frozen
+import numpy as np
+
+from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError
-from jfail._base.values import is_traced, nan_unless, on_device
+from jfail._base.values import Array, is_traced, nan_unless, on_device
 from jfail.automaton import ANY, Automaton, require_automaton, sizes_of, starts_of, with_starts
 from jfail.ngrams._old_scores import warn_of_old_scores
-from jfail.products._factors import MODEL, Factor, common_semiring, multiplied, require_same_starts, same_starts
+from jfail.products._factors import (
+    LATTICE,
+    MODEL,
+    Factor,
+    common_semiring,
+    field_factors,
+    multiplied,
+    require_same_starts,
+    same_starts,
+)
 from jfail.products._matching import ModelIndex
 from jfail.products._topology import Product
 from jfail.semirings import Log, Semiring
-from jfail.weights import FIELDS, Sizes, Weights, checked, require_semiring
+from jfail.weights import Sizes, Weights, checked, require_semiring
 
 
 def sentence(words: Iterable[Hashable], *, blank: Hashable = None, semiring: Semiring = Log) -> Automaton:
-    """The automaton of one string, with weight one. Each word equal to `blank` becomes the wildcard `ANY`."""
+    """Builds the automaton of one string, with weight one. Each word equal to `blank` becomes the wildcard `ANY`."""
     if isinstance(words, str):
         raise JfailError(f"`words` is the string {words!r}. Give a list of words, such as `text.split()`.")
     words, one = words.tolist() if hasattr(words, "tolist") else words, require_semiring(semiring).one
@@ -32,10 +43,13 @@ class _Origin(NamedTuple):
 
     sizes: Sizes
     starts: Ints
-    arcs: Ints
-    failures: Ints
-    initial: Ints
-    final: Ints
+    arcs: Array
+    failures: Array
+    initial: Array
+    final: Array
+
+    def factors(self, operand: int) -> list[Factor]:
+        return field_factors(operand, (self.arcs, self.failures, self.initial, self.final))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -43,27 +57,32 @@ class Intersection(Automaton):
     """What `intersect` returns: an automaton that remembers where its weights came from."""
 
     _origins: tuple[_Origin, _Origin]
-    _detours: list[Any]  # Further factors. In a pickle of jfail 1.0, the indices of failure weights that arcs take.
+    _detours: Sequence[
+        Factor | Ints
+    ]  # Further factors. In a pickle of jfail 1.0, the indices of failure weights that arcs take.
 
     def combine(self, lattice_weights: Weights, model_weights: Weights) -> Weights:
-        """This automaton's weights for other weights of its operands. Use it under `jit` and `grad` to train.
+        """Computes this automaton's weights from other weights of its operands. Use it under `jit` and `grad`.
 
         That compiles once for each intersection. For a stream of lattices, use `intersect_batch`.
         """
-        operands = [checked(x, origin.sizes) for x, origin in zip((lattice_weights, model_weights), self._origins)]
-        factors = [
-            Factor(name, side, name, getattr(x, name)) for side, x in enumerate(self._origins) for name in FIELDS
-        ]
-        factors += [x if isinstance(x, Factor) else Factor("arcs", MODEL, "failures", x) for x in self._detours]
-        weights = multiplied(factors, *operands)
-        for same in map(same_starts, operands, (origin.starts for origin in self._origins)):
-            require_same_starts(same)
-            weights = weights.replace(initial=nan_unless(same, weights.initial)) if is_traced(same) else weights
+        of_lattice, of_model = self._origins
+        lattice_weights, model_weights = (
+            checked(lattice_weights, of_lattice.sizes),
+            checked(model_weights, of_model.sizes),
+        )
+        further = [x if isinstance(x, Factor) else Factor("arcs", MODEL, "failures", x) for x in self._detours]
+        factors = [*of_lattice.factors(LATTICE), *of_model.factors(MODEL), *further]
+        weights = multiplied(factors, lattice_weights, model_weights)
+        for is_same in (same_starts(lattice_weights, of_lattice.starts), same_starts(model_weights, of_model.starts)):
+            require_same_starts(is_same)
+            if is_traced(is_same):
+                weights = weights.replace(initial=nan_unless(is_same, weights.initial))
         return on_device(weights)
 
 
-def intersect(lattice: Automaton, model: Automaton, *, unknown: Any = True) -> Intersection:
-    """The automaton that gives each string the product of its weights in the two. It keeps their failure arcs.
+def intersect(lattice: Automaton, model: Automaton, *, unknown: Hashable = True) -> Intersection:
+    """Builds the automaton that gives each string the product of its weights in the two. It keeps their failure arcs.
 
     It is acyclic if the lattice is and the model has no cycle of epsilons. Labels are matched by name. A word that the
     model lacks is scored as its `<unk>`, and a sentence mark such as `<s>` that it lacks is an epsilon. `ANY` in the
@@ -81,31 +100,17 @@ def intersect(lattice: Automaton, model: Automaton, *, unknown: Any = True) -> I
     """
     common_semiring(require_automaton(lattice).semiring, require_automaton(model).semiring)
     warn_of_old_scores(lattice, model)
-    starts = starts_of(lattice), starts_of(model)
-    product = Product(lattice, ModelIndex.of(model), starts, unknown)
-    arcs, failures, factors = product.arcs, product.failures, product.factors()
+    lattice_starts, model_starts = starts_of(lattice), starts_of(model)
+    product = Product(lattice, ModelIndex.of(model), (lattice_starts, model_starts), unknown)
+    factors = product.factors()
     origins = (
-        _Origin(sizes_of(lattice), starts[0], *(factor.indices for factor in factors[:4])),
-        _Origin(sizes_of(model), starts[1], *(factor.indices for factor in factors[4:8])),
+        _Origin(sizes_of(lattice), lattice_starts, *(factor.indices for factor in factors.lattice)),
+        _Origin(sizes_of(model), model_starts, *(factor.indices for factor in factors.model)),
     )
-    sources, labels, targets, failure_sources, fallbacks = map(
-        frozen, (arcs.sources, product.labels, arcs.targets, failures.sources, failures.targets)
-    )
-    bare = Intersection(
-        len(product.model_states),
-        sources,
-        labels,
-        targets,
-        failure_sources,
-        fallbacks,
-        product.symbols,
-        lattice.weights,
-        origins,
-        factors[8:],
-    )
+    bare = Intersection(*product.topology(), lattice.weights, origins, factors.further)  # Its weights come next.
     return with_starts(dataclasses.replace(bare, weights=bare.combine(lattice.weights, model.weights)), product.starts)
 
 
 def lattice_arcs(product: Intersection) -> Ints:
-    """For each arc of the product, the lattice's arc that it takes, or -1."""
-    return product._origins[0].arcs
+    """Returns the lattice's arc that each arc of the product takes, or -1."""
+    return np.asarray(product._origins[0].arcs)

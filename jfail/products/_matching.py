@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
-from jfail._base.arrays import Flags, Ints, where
+from jfail._base.arrays import Ints, where
 from jfail.automaton import ANY, EPSILON, Automaton
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._words import BEGIN, END, SENTENCE_MARKS, UNKNOWN_WORDS, Words
 from jfail.scheduling._trees import ArcGroups
 
-# What a lattice's arc reads, other than one of the model's labels.
+# What a lattice's arc reads, other than one of the model's labels: no word, any word, or one that the model lacks.
 SILENT, WILDCARD, NOTHING = -1, -2, -3
 
 
@@ -53,32 +52,32 @@ class ModelIndex:
         return model._cache["index"]
 
 
-def match_labels(lattice: Automaton, model: ModelIndex, unknown: Any) -> tuple[Ints, Ints, Sequence[Hashable]]:
-    """For each arc of the lattice, the model's label that it reads and its label in the product; and their names."""
-    used, label = np.unique(np.append(lattice.labels, EPSILON), return_inverse=True)
-    words = [lattice.symbols[index] for index in used[1:].tolist()]
-    found = [model.words.number(word) for word in words]
-    is_mark: Flags = np.array(
-        [False, *(number is None and word in SENTENCE_MARKS for word, number in zip(words, found))]
-    )
-    missing = [
-        word for word, number in zip(words, found) if number is None and word is not ANY and word not in SENTENCE_MARKS
-    ]
+def match_labels(lattice: Automaton, model: ModelIndex, unknown: Hashable) -> tuple[Ints, Ints, Sequence[Hashable]]:
+    """Returns the model's label that each of the lattice's arcs reads, its label in the product, and their names."""
+    used, rank = np.unique(np.append(lattice.labels, EPSILON), return_inverse=True)  # So EPSILON is the first.
+    words = [lattice.symbols[label] for label in used[1:].tolist()]
+    numbers = [model.words.number(word) for word in words]
+    lacking = [word for word, number in zip(words, numbers) if number is None and word is not ANY]
     stand_in = model.words.unknown_word(unknown)
-    model.words.warn_of_lacking(missing, unknown, none_found=found.count(None) == len(found))
-    other = NOTHING if stand_in is None else model.words.number(stand_in)
-    reads = np.array(
-        [SILENT, *(WILDCARD if w is ANY else other if n is None else n for w, n in zip(words, found))], np.int32
-    )
-    reads[is_mark] = SILENT
+    missing = [word for word in lacking if word not in SENTENCE_MARKS]
+    model.words.warn_of_lacking(missing, unknown, none_found=numbers.count(None) == len(numbers))
 
-    symbols, own = lattice.symbols, used.astype(np.int32)
+    def read_as(word: Hashable, number: int | None) -> int | None:
+        if word is ANY:
+            return WILDCARD
+        if number is not None:
+            return number
+        if word in SENTENCE_MARKS:
+            return SILENT
+        return NOTHING if stand_in is None else model.words.number(stand_in)
+
+    reads = np.array([SILENT, *map(read_as, words, numbers)], np.int32)
+    symbols, labels = lattice.symbols, used.astype(np.int32)
     if WILDCARD in reads:  # Then the product has the model's labels, and after them those that only the lattice has.
         symbols = model.groups.fsa.symbols
-        extra = [word for word, number in zip(words, found) if number is None and word is not ANY]
-        place = {word: index for index, word in enumerate(extra, len(symbols))}
-        own[1:] = [place.get(word, 0) if number is None else number for word, number in zip(words, found)]
-        symbols = (*symbols, *extra) if extra else symbols
+        added = {word: index for index, word in enumerate(lacking, len(symbols))}
+        labels[1:] = [added.get(word, 0) if number is None else number for word, number in zip(words, numbers)]
+        symbols = (*symbols, *lacking) if lacking else symbols
     if not lattice.num_failures:  # Otherwise a mark must stay a label, to be inherited and overridden as one.
-        own[is_mark] = EPSILON
-    return reads[label[:-1]], own[label[:-1]], symbols
+        labels[reads == SILENT] = EPSILON
+    return reads[rank[:-1]], labels[rank[:-1]], symbols

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -38,19 +37,19 @@ class Products:
     lattice_weights: Weights
     _circuit: Circuit
     _factors: list[Factor]
-    _lattice_starts: Any
-    _model_starts: Any
+    _lattice_starts: Array
+    _model_starts: Array
     _model_sizes: Sizes = static()
     _longest: int = static()
 
     def pathsum(self, model_weights: Weights, lattice_weights: Weights | None = None) -> Value:
-        """[len(lattices)] each lattice's total under the model. Gradients reach both sets of weights."""
+        """Returns [len(lattices)]: each lattice's total under the model. Gradients reach both sets of weights."""
         totals, same = _pathsum(self, *self._checked(model_weights, lattice_weights))
         require_same_starts(same)
         return require_no_overflow(totals)
 
     def best_path(self, model_weights: Weights, lattice_weights: Weights | None = None) -> Path:
-        """Each lattice's best path, along a leading axis. Its `arcs` and `start` are the lattice's own.
+        """Finds each lattice's best path, along a leading axis. Its `arcs` and `start` are the lattice's own.
 
         So `lattices[i].spell(path.arcs[i])` gives its words.
         """
@@ -59,7 +58,7 @@ class Products:
         return paths
 
     def _checked(self, model_weights: Weights, lattice_weights: Weights | None) -> tuple[Weights, Weights]:
-        """The lattices' weights with their rows joined, and the model's."""
+        """Checks the arguments, and returns the lattices' weights with their rows joined, and the model's."""
         given, shape = self.lattice_weights if lattice_weights is None else lattice_weights, self._lattice_starts.shape
         if not isinstance(given, Weights):
             raise JfailError(
@@ -72,9 +71,12 @@ class Products:
                     f"lattice_weights.{name} has the shape {found}. Give {shape}, as in `products.lattice_weights`."
                 )
         joined = given.replace(**jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), columns))
-        ours, theirs = checked(joined, Sizes(*[shape[0] * shape[1]] * 3)), checked(model_weights, self._model_sizes)
-        common_semiring(ours.semiring, theirs.semiring)
-        return ours, theirs
+        of_lattice, of_model = (
+            checked(joined, Sizes(*[shape[0] * shape[1]] * 3)),
+            checked(model_weights, self._model_sizes),
+        )
+        common_semiring(of_lattice.semiring, of_model.semiring)
+        return of_lattice, of_model
 
     def __len__(self) -> int:
         return len(self._lattice_starts)
@@ -83,8 +85,8 @@ class Products:
         return f"Products({len(self)} lattices, room for {self._circuit.padded_sizes.arcs:,} arcs)"
 
 
-def intersect_batch(lattices: Iterable[Automaton], model: Automaton, *, unknown: Any = True) -> Products:
-    """`intersect` and `schedule` for many acyclic lattices at once, padded to one of a few sizes.
+def intersect_batch(lattices: Iterable[Automaton], model: Automaton, *, unknown: Hashable = True) -> Products:
+    """Does `intersect` and `schedule` for many acyclic lattices at once, padded to one of a few sizes.
 
     So one jitted step serves batch after batch. It runs on the host, in NumPy, and so suits a loader's workers.
 
@@ -105,27 +107,29 @@ def intersect_batch(lattices: Iterable[Automaton], model: Automaton, *, unknown:
     return Products(weights, circuit, factors, starts, model_starts, sizes_of(model), longest)
 
 
-def _product_weights(products: Products, ours: Weights, theirs: Weights) -> tuple[Weights, jax.Array]:
-    """The weights, and for each lattice whether its initial states and the model's are still the same."""
-    pairs = zip(jax.tree.leaves(ours.initial), jax.tree.leaves(ours.semiring.zero))
+def _product_weights(products: Products, of_lattice: Weights, of_model: Weights) -> tuple[Weights, jax.Array]:
+    """Returns the weights, and for each lattice whether its initial states and the model's are still the same."""
+    pairs = zip(jax.tree.leaves(of_lattice.initial), jax.tree.leaves(of_lattice.semiring.zero))
     shape = products._lattice_starts.shape
     is_initial = sum((x != jnp.full_like(x, zero)).reshape(*shape, -1).any(axis=-1) for x, zero in pairs) > 0
-    same = ~(is_initial & ~products._lattice_starts).any(axis=1) & same_starts(theirs, products._model_starts)
-    return multiplied(products._factors, ours, theirs), same
+    same = ~(is_initial & ~products._lattice_starts).any(axis=1) & same_starts(of_model, products._model_starts)
+    return multiplied(products._factors, of_lattice, of_model), jnp.asarray(same)
 
 
 @jax.jit
 @auto_sharded()
-def _pathsum(products: Products, ours: Weights, theirs: Weights) -> tuple[Value, jax.Array]:
-    (weights, same), circuit = _product_weights(products, ours, theirs), products._circuit
+def _pathsum(products: Products, of_lattice: Weights, of_model: Weights) -> tuple[Value, jax.Array]:
+    weights, same = _product_weights(products, of_lattice, of_model)
+    circuit = products._circuit
     totals = gather(run_circuit(circuit, weights), circuit.states)
     return nan_unless(same, totals), same
 
 
 @jax.jit
 @auto_sharded()
-def _best_path(products: Products, ours: Weights, theirs: Weights) -> tuple[Path, jax.Array]:
-    (weights, same), circuit = _product_weights(products, ours, theirs), products._circuit
+def _best_path(products: Products, of_lattice: Weights, of_model: Weights) -> tuple[Path, jax.Array]:
+    weights, same = _product_weights(products, of_lattice, of_model)
+    circuit = products._circuit
     values = run_circuit(circuit, log_weights(weights, MaxPlus))
 
     def best(root: Array) -> Path:
@@ -135,12 +139,14 @@ def _best_path(products: Products, ours: Weights, theirs: Weights) -> tuple[Path
 
     paths, row = jax.vmap(best)(circuit.states), products._lattice_starts.shape[1]
 
-    def own(factor: Factor, index: jax.Array) -> jax.Array:
+    def in_lattice(field: str, index: jax.Array) -> jax.Array:
+        """Finds the lattice's own arc or state for each of the product's, or -1."""
+        factor = products._factors[FIELDS.index(field)]  # The lattices' factors come first.
         taken = jnp.where(index >= 0, gather(factor.indices, index.clip(0)), -1)
         return jnp.where(taken >= 0, taken % row, -1)
 
-    arcs = own(products._factors[0], paths.arcs)
+    arcs = in_lattice("arcs", paths.arcs)
     arcs = packed_left(arcs >= 0, arcs)[:, :row]  # The model's epsilons leave gaps.
     assert weights.semiring.from_log
     weight = weights.semiring.from_log(jnp.where(same, paths.weight, jnp.nan))
-    return Path(arcs, weight, own(products._factors[3], paths.start)), same
+    return Path(arcs, weight, in_lattice("final", paths.start)), same

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Floats
+from jfail._base.arrays import Flags, Floats
 from jfail._base.checks import require_count
 from jfail._base.errors import JfailError
 from jfail.automaton import ANY, EPSILON, Automaton, require_automaton
@@ -42,7 +42,7 @@ class Filled(NamedTuple):
 
 
 def best_strings(fsa: Automaton, n: int) -> list[tuple[float, list[Hashable]]]:
-    """Up to `n` distinct strings of an acyclic automaton, best first, each after the log score of its best path.
+    """Finds up to `n` distinct strings of an acyclic automaton, best first, each after the log score of its best path.
 
     Needs weights that can be ranked. Costs one pathsum, and an A* search over prefixes.
 
@@ -55,7 +55,7 @@ def best_strings(fsa: Automaton, n: int) -> list[tuple[float, list[Hashable]]]:
 
 
 def fill_blanks(
-    words: Iterable[Hashable], model: Automaton, *, blank: Hashable = "_", top: int | None = 5, unknown: Any = True
+    words: Iterable[Hashable], model: Automaton, *, blank: Hashable = "_", top: int | None = 5, unknown: Hashable = True
 ) -> Filled:
     """Sums a sentence's score under a model over all the words that can stand in its blanks.
 
@@ -68,20 +68,22 @@ def fill_blanks(
     planned, known = schedule(product), ModelIndex.of(model).words
     path, given = best_path(planned, product.weights), [text.symbols[x] if x >= 0 else None for x in text.labels]
     places = [at for at, word in enumerate(given) if word is ANY]
-    shares = np.asarray(marginals(planned, product.weights).arcs) if places else np.zeros(0)
+    posteriors = np.asarray(marginals(planned, product.weights).arcs) if places else np.zeros(0)
     return Filled(
         float(pathsum(planned, product.weights)),
         float(path.weight),
         product.spell(path.arcs),
-        {at: word_shares(product, shares, lattice_arcs(product) == at, top) for at in places},
+        {at: word_posteriors(product, posteriors, lattice_arcs(product) == at, top) for at in places},
         [x for x in given if x not in (ANY, None, *SENTENCE_MARKS) and known.number(x) is None],
     )
 
 
-def word_shares(fsa: Automaton, shares: Floats, chosen: Any = True, count: int | None = None) -> dict[Hashable, float]:
-    """The words of the chosen arcs with their summed shares, largest first."""
+def word_posteriors(
+    fsa: Automaton, posteriors: Floats, chosen: Flags | bool = True, count: int | None = None
+) -> dict[Hashable, float]:
+    """Sums the posteriors of the chosen arcs by word, and returns the `count` largest, largest first."""
     chosen = chosen & (fsa.labels != EPSILON)
-    totals = np.bincount(fsa.labels[chosen], shares[chosen])
+    totals = np.bincount(fsa.labels[chosen], posteriors[chosen])
     order = np.argsort(-totals, kind="stable")[:count]
     return {fsa.symbols[label]: float(totals[label]) for label in order.tolist() if totals[label] > 0}
 

@@ -5,25 +5,26 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jfail._base.arrays import Ints, ranges
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
+from jfail._base.padding import power_of_two
 from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded, leading_axes
-from jfail._base.values import Value, is_traced, on_device, rows
+from jfail._base.values import Array, Value, is_traced, on_device, rows
 from jfail._built import Built
 from jfail.automaton import ANY, Automaton, require_automaton
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._words import SENTENCE_MARKS, Words
 from jfail.scorer._tables import Tables
 from jfail.scorer._walk import LACKING, step
-from jfail.scorer._weighing import next_weights, require_one_start, sentence_columns, sentence_weights
+from jfail.scorer._weighing import next_weights, require_one_start, sentence_weights, weights_by_position
 from jfail.semirings import require_no_overflow
 from jfail.weights import Weights, as_array, checked
 
@@ -52,15 +53,15 @@ class Scorer(Built):
 
     @classmethod
     def from_automaton(cls, model: Automaton) -> Scorer:
-        """For a model with one initial state, no epsilons and one arc for each state and label, as n-gram models are.
+        """Builds it for a model with one initial state, no epsilons and one arc a state and label, as an n-gram model.
 
         If it has `<s>` and `</s>` as arcs, sentences may leave those out.
         """
         words = Words(require_automaton(model).symbols)
         return cls(on_device(Tables.of(model, Marks.of(model, words), _REMEDY)), words)
 
-    def encode(self, sentences: Iterable[Sequence[Hashable]], *, unknown: Any = True) -> np.ndarray:
-        """[batch, length] ids for lists of words, padded with -1 to a power of two.
+    def encode(self, sentences: Iterable[Sequence[Hashable]], *, unknown: Hashable = True) -> np.ndarray:
+        """Turns lists of words into [batch, length] ids, padded with -1 to a power of two.
 
         Sentence marks, and words that the model lacks, are treated as `intersect` treats them, and so is `unknown`.
         """
@@ -72,7 +73,7 @@ class Scorer(Built):
         self._words.warn_of_lacking(
             [*dict.fromkeys(words[at] for at in lacking)], unknown, none_found=len(lacking) == (ids >= 0).sum()
         )
-        length = max(_SHORTEST, 1 << (int(lengths.max(initial=1)) - 1).bit_length())
+        length = max(_SHORTEST, power_of_two(int(lengths.max(initial=1))))
         check_limit(
             "decoding", len(sentences) * length, "The padded batch has {} ids", "Encode the longest by themselves"
         )
@@ -80,54 +81,54 @@ class Scorer(Built):
         result[ranges(np.zeros_like(lengths), lengths)] = ids
         return result
 
-    def score(self, weights: Weights, ids: Any) -> Value:
-        """[*batch] the weight of each sentence of [*batch, length] ids, with its end."""
+    def score(self, weights: Weights, ids: ArrayLike) -> Value:
+        """Returns [*batch]: the weight of each sentence of [*batch, length] ids, with its end."""
         return self._scores(_score, weights, ids)
 
-    def token_scores(self, weights: Weights, ids: Any) -> Value:
-        """[*batch, length + 1] each id's weight, one at padding, and last that of the end. Their ⊗ is `score`.
+    def token_scores(self, weights: Weights, ids: ArrayLike) -> Value:
+        """Returns [*batch, length + 1]: each id's weight, one at padding, and last that of the end. Their ⊗ is `score`.
 
         The first includes the initial weight, which in an n-gram model is one.
         """
         return self._scores(_token_scores, weights, ids)
 
     def start(self, batch_shape: int | Sequence[int] = ()) -> jax.Array:
-        """[*batch_shape] states before the first word."""
+        """Returns [*batch_shape] states before the first word."""
         return jnp.full(batch_shape, self._tables.start, jnp.int32)
 
-    def next_scores(self, weights: Weights, states: Any) -> Value:
-        """[*batch, len(model.symbols) + 1] the weight of each next word from [*batch] states, and last of the end."""
+    def next_scores(self, weights: Weights, states: ArrayLike) -> Value:
+        """Returns [*batch, len(model.symbols) + 1]: the weight of each next word, and last that of the end."""
         return require_no_overflow(
             _next_scores(self._tables, checked(weights, self._tables.sizes), self._states(states))
         )
 
-    def advance(self, states: Any, ids: Any) -> jax.Array:
-        """[*batch] the states after one more id each. Give padding for a sentence that has ended."""
+    def advance(self, states: ArrayLike, ids: ArrayLike) -> jax.Array:
+        """Returns [*batch]: the states after one more id each. Give padding for a sentence that has ended."""
         states, ids = self._states(states), self._ids(ids, 0)
         if states.shape != ids.shape:
             raise JfailError(f"`ids` has the shape {ids.shape}. Give one for each of the {states.shape} states.")
         return _advance(self._tables, states, ids)
 
-    def _scores(self, compute: Callable[..., Value], weights: Weights, ids: Any) -> Value:
+    def _scores(self, compute: Callable[..., Value], weights: Weights, ids: ArrayLike) -> Value:
         weights = checked(weights, self._tables.sizes)
         require_one_start(self._tables, weights)
         return require_no_overflow(compute(self._tables, weights, self._ids(ids, 1)))
 
-    def _ids(self, ids: Any, least_rank: int) -> Any:
-        ids, count = _integers(ids, "ids", least_rank), self._tables.num_labels
+    def _ids(self, given: ArrayLike, least_rank: int) -> Array:
+        ids, count = _integers(given, "ids", least_rank), self._tables.num_labels
         # One past the labels would be read as the end of a sentence.
         return _in_range(ids, "ids", -1, (ids < count) | (ids == LACKING), count, ", or a negative one as padding")
 
-    def _states(self, states: Any) -> Any:
-        states, count = _integers(states, "states", 0), self._tables.sizes.states
+    def _states(self, given: ArrayLike) -> Array:
+        states, count = _integers(given, "states", 0), self._tables.sizes.states
         return _in_range(states, "states", 0, (states >= 0) & (states < count), count, ", from `start` or `advance`")
 
     def __repr__(self) -> str:
         return f"Scorer({self._tables.sizes.states:,} states, {self._tables.num_labels:,} labels)"
 
 
-def word_ids(scorer: Scorer, words: Sequence[Hashable], unknown: Any) -> tuple[Ints, list[int]]:
-    """The id of each word, and the places of those that the model lacks."""
+def word_ids(scorer: Scorer, words: Sequence[Hashable], unknown: Hashable) -> tuple[Ints, list[int]]:
+    """Returns the id of each word, and the places of those that the model lacks."""
     known = scorer._words
     find = known.number if known.numbers is None else known.numbers.get
     try:
@@ -143,7 +144,7 @@ def word_ids(scorer: Scorer, words: Sequence[Hashable], unknown: Any) -> tuple[I
     return np.array(found, np.int32), [at for at in absent if found[at] != -1]
 
 
-def _integers(given: Any, name: str, least_rank: int) -> Any:
+def _integers(given: ArrayLike, name: str, least_rank: int) -> Array:
     array = as_array(given, name)
     if array.ndim < least_rank or not (array.dtype.kind in "iu" or array.size == 0):
         hint = " shaped [*batch, length], as `encode` does" * least_rank
@@ -151,8 +152,8 @@ def _integers(given: Any, name: str, least_rank: int) -> Any:
     return array if array.dtype.kind in "iu" and array.dtype.itemsize >= 4 else array.astype(np.int32)
 
 
-def _in_range(array: Any, name: str, lowest: int, valid: Any, count: int, hint: str) -> Any:
-    """In 32 bits. Under a transformation, whatever is not valid becomes a number that spoils the result."""
+def _in_range(array: Array, name: str, lowest: int, valid: Array, count: int, hint: str) -> Array:
+    """Checks the array, and returns it in 32 bits. In a trace, what is not valid becomes an id that scores NaN."""
     if is_traced(array):
         return jnp.where(valid, jnp.where(array < 0, lowest, array.astype(jnp.int32)), LACKING + 1)
     if not valid.all():
@@ -175,7 +176,7 @@ def _score(tables: Tables, weights: Weights, ids: jax.Array) -> Value:
 @jax.jit
 @_sharded_as_ids
 def _token_scores(tables: Tables, weights: Weights, ids: jax.Array) -> Value:
-    opening, scores = sentence_columns(tables, weights, ids)
+    opening, scores = weights_by_position(tables, weights, ids)
     first = weights.semiring.times(opening, rows(scores, 0))
     return jax.tree.map(lambda x, y: jnp.moveaxis(x.at[0].set(y), 0, ids.ndim - 1), scores, first)
 

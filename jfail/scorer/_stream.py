@@ -11,7 +11,7 @@ from jfail.scorer._walk import walk
 from jfail.scorer._weighing import opening_weight, step_weights
 from jfail.weights import Weights
 
-_LANES, _LENGTH = 256, 64
+_BATCH_SIZE, _LENGTH = 256, 64
 
 
 @jax.jit
@@ -21,9 +21,10 @@ def _chunk(tables: Tables, weights: Weights, states: jax.Array, ids: jax.Array) 
 
 
 def stream_scores(tables: Tables, weights: Weights, ids: Ints, lengths: Ints) -> tuple[Floats, Floats]:
-    """The `Log` scores of the ids of consecutive sentences, and of each one's end. The first has the initial weight.
+    """Returns the `Log` scores of the ids of consecutive sentences, and of each one's end.
 
-    The sentences are dealt into lanes of about equal length, with their ends between them, so there is little padding.
+    A sentence's first score includes the initial weight. The sentences are joined, with their ends between them, into
+    a batch of streams of about equal length, so there is little padding.
     """
     if not len(lengths):
         return np.zeros(0), np.zeros(0)
@@ -31,13 +32,14 @@ def stream_scores(tables: Tables, weights: Weights, ids: Ints, lengths: Ints) ->
     is_end = np.zeros(bounds[-1], bool)
     is_end[bounds[1:] - 1] = True
     tokens = np.full(bounds[-1] + 1, tables.num_labels, np.int32)
-    tokens[:-1][~is_end], tokens[-1] = ids, -1
-    cuts = bounds[np.searchsorted(bounds, np.arange(_LANES + 1) * int(bounds[-1]) // _LANES)]
-    states, scores = np.full(_LANES, tables.start, np.int32), np.zeros(len(tokens))
-    for done in range(0, np.diff(cuts).max(), _LENGTH):
-        at = cuts[None, :-1] + np.arange(done, done + _LENGTH)[:, None]
-        at[at >= cuts[None, 1:]] = -1
-        states, found, opening = jax.device_get(_chunk(tables, weights, states, tokens[at]))
-        scores[at] = found
+    tokens[:-1][~is_end] = ids
+    tokens[-1] = -1  # So the index -1 reads padding.
+
+    stream_bounds = bounds[np.searchsorted(bounds, np.arange(_BATCH_SIZE + 1) * int(bounds[-1]) // _BATCH_SIZE)]
+    states, scores = np.full(_BATCH_SIZE, tables.start, np.int32), np.zeros(len(tokens))
+    for done in range(0, np.diff(stream_bounds).max(), _LENGTH):
+        at = stream_bounds[None, :-1] + np.arange(done, done + _LENGTH)[:, None]
+        at[at >= stream_bounds[None, 1:]] = -1
+        states, scores[at], opening = jax.device_get(_chunk(tables, weights, states, tokens[at]))
     scores[bounds[:-1]] += opening
     return scores[:-1][~is_end], scores[:-1][is_end]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,19 @@ import numpy as np
 from jfail._base.arrays import arange, chain_sums, offsets, pair_keys, run_starts, sort_order, where
 from jfail._base.errors import JfailError
 from jfail._base.pytrees import static
+from jfail._base.values import Array
 from jfail.automaton import EPSILON, Automaton, fallback_table, sizes_of, starts_of
 from jfail.ngrams._marks import Marks
 from jfail.weights import Sizes
+
+_Array = TypeVar("_Array", jax.Array, np.ndarray)
 
 SHALLOW = 8
 """Up to this depth of failure chain, each depth gets code of its own."""
 
 
-def bucket_of(labels: Any, degrees: Any) -> Any:
-    """Fibonacci hashing, the same in NumPy and in JAX. The top 16 bits of the product are scaled to the degree."""
+def bucket_of(labels: _Array, degrees: _Array) -> _Array:
+    """Hashes each label into `degrees` buckets, alike in NumPy and JAX. It is Fibonacci hashing, on the top 16 bits."""
     hashed = (labels.astype(np.uint32) * np.uint32(0x9E3779B1)) >> 16
     return ((hashed * degrees.clip(0, 0xFFFF).astype(np.uint32)) >> 16).astype(np.int32)
 
@@ -47,17 +50,19 @@ class Tables:
         opened: the state that it acts as: the same, or the one after `marks.begin`.
         widths: for each depth, the most arcs of a state; or one figure for all depths if that is over `SHALLOW`.
         fullest: the most arcs in a bucket.
+        deepest: the greatest of `depths`.
+        begin_label: the label of `marks.begin`, or -1.
     """
 
-    bounds: Any
-    buckets: Any
-    labels: Any
-    targets: Any
-    arcs: Any
-    root_row: Any
-    fallbacks: Any
-    failures: Any
-    depths: Any
+    bounds: Array
+    buckets: Array
+    labels: Array
+    targets: Array
+    arcs: Array
+    root_row: Array | None
+    fallbacks: Array
+    failures: Array
+    depths: Array
     start: int = static()
     opened: int = static()
     widths: tuple[int, ...] = static()
@@ -70,15 +75,16 @@ class Tables:
 
     @property
     def nowhere(self) -> int:
+        """The place that stands for no arc."""
         return self.sizes.arcs
 
-    def acting(self, states: jax.Array) -> jax.Array:
-        """The states whose arcs are read. One that is out of range reads those of state 0."""
+    def reading_from(self, states: jax.Array) -> jax.Array:
+        """Returns the states whose arcs these read: `opened` for the start, and state 0 for one that is invalid."""
         return jnp.where(states == self.start, self.opened, states.clip(0))
 
     @classmethod
     def of(cls, model: Automaton, marks: Marks, remedy: str) -> Tables:
-        """`remedy` ends the message that refuses a model."""
+        """Builds the tables, or refuses a model that is not deterministic with a message that ends in `remedy`."""
 
         def refusal(reason: str, hint: str = "") -> JfailError:
             return JfailError(f"The model {reason}, so a sentence has no one path to follow. {hint}{remedy}.")
@@ -92,37 +98,42 @@ class Tables:
         degrees = np.bincount(model.sources, minlength=count).astype(np.int32)
         bounds = offsets(degrees)
         buckets = bounds[model.sources] + bucket_of(model.labels, degrees[model.sources])
-        keys, filled = pair_keys(buckets, model.labels, num_labels), np.bincount(buckets, minlength=model.num_arcs + 1)
+        bucket_sizes = np.bincount(buckets, minlength=model.num_arcs + 1)
+        keys = pair_keys(buckets, model.labels, num_labels)
         order = sort_order(keys)
         if len(twice := order[~run_starts(keys[order])]):
             label = model.symbols[model.labels[twice[0]]]
             raise refusal(f"has several arcs on {label!r} from state {model.sources[twice[0]]}")
+        labels = np.append(model.labels[order], np.int32(-1))
+
         fallback, failures = fallback_table(model)
-        depths = chain_sums(fallback, fallback >= 0).astype(np.int32)
-        labels, roots = np.append(model.labels[order], np.int32(-1)), where(fallback < 0)
-        root_row, widths = None, np.zeros(int(depths.max()) + 1, degrees.dtype)
+        depths, roots = chain_sums(fallback, fallback >= 0).astype(np.int32), where(fallback < 0)
+        root_row = None
         # A row would dwarf the automaton if its labels were a few out of a vast range.
         if len(roots) == 1 and 0 < num_labels <= 4 * model.num_arcs + 64:
-            root_row, own = np.full(num_labels, model.num_arcs, np.int32), arange(*bounds[roots[0] : roots[0] + 2])
-            root_row[labels[own]], degrees[roots[0]] = own, 0
+            places = arange(bounds[roots[0]], bounds[roots[0] + 1])
+            root_row = np.full(num_labels, model.num_arcs, np.int32)
+            root_row[labels[places]] = places
+            degrees[roots[0]] = 0  # So it is never searched.
+        widths = np.zeros(int(depths.max()) + 1, degrees.dtype)
         np.maximum.at(widths, depths, degrees)
         return cls(
-            bounds,
-            offsets(filled),
-            labels,
-            np.append(model.targets[order], np.int32(0)),
-            np.append(order, np.int32(0)),
-            root_row,
-            np.where(fallback < 0, arange(count), fallback),
-            failures.clip(0),
-            depths,
-            int(starts[0]),
-            int(starts[0] if marks.begin < 0 else model.targets[marks.begin]),
-            tuple(widths.tolist()) if len(widths) <= SHALLOW + 1 else (int(widths.max()),),
-            int(filled.max()),
-            len(widths) - 1,
-            sizes_of(model),
-            num_labels,
-            marks,
-            -1 if marks.begin < 0 else int(model.labels[marks.begin]),
+            bounds=bounds,
+            buckets=offsets(bucket_sizes),
+            labels=labels,
+            targets=np.append(model.targets[order], np.int32(0)),
+            arcs=np.append(order, np.int32(0)),
+            root_row=root_row,
+            fallbacks=np.where(fallback < 0, arange(count), fallback),
+            failures=failures.clip(0),
+            depths=depths,
+            start=int(starts[0]),
+            opened=int(starts[0] if marks.begin < 0 else model.targets[marks.begin]),
+            widths=tuple(widths.tolist()) if len(widths) <= SHALLOW + 1 else (int(widths.max()),),
+            fullest=int(bucket_sizes.max()),
+            deepest=len(widths) - 1,
+            sizes=sizes_of(model),
+            num_labels=num_labels,
+            marks=marks,
+            begin_label=-1 if marks.begin < 0 else int(model.labels[marks.begin]),
         )

@@ -1,7 +1,7 @@
 """Which arcs a batch of sentences takes. It needs no weights, so it is never differentiated.
 
 Besides the labels, an id may be negative for padding, `num_labels` for the end of a sentence, after which the next one
-starts, or LACKING. Any other leads to the state SPOILED for the rest of the sentence.
+starts, or LACKING. Any other leads to the state INVALID for the rest of the sentence.
 """
 
 from __future__ import annotations
@@ -23,10 +23,11 @@ from jfail.scorer._tables import SHALLOW, Tables, bucket_of
 
 LACKING = MAX_INDEX - 1
 """The id of a word that no arc reads."""
-SPOILED = -1
+INVALID = -1
+"""The state after an id or a state that is out of range. Its scores are NaN."""
 
 # Up to this many sentences, a single kernel on one core beats dispatching to several.
-_ONE_KERNEL = 4096
+_MOST_IN_ONE_KERNEL = 4096
 
 
 class Steps(NamedTuple):
@@ -37,63 +38,89 @@ class Steps(NamedTuple):
     places: jax.Array
 
 
-def _search(tables: Tables, states: jax.Array, labels: jax.Array, width: int) -> jax.Array:
-    """The place of each state's own arc on a label, by binary search, for states with at most `width` arcs."""
-    low, end = gather(tables.bounds, states), gather(tables.bounds, states + 1)
-    bucket, width = low + bucket_of(labels, end - low), min(width, max(tables.fullest, 1))
+class _Found(NamedTuple):
+    """How far the search for each label has come down the fallbacks.
+
+    Attributes:
+        hops: the failure arcs taken.
+        places: that of the arc that reads the label, or `Tables.nowhere`.
+        states: the state that has that arc, or else the last one tried.
+    """
+
+    hops: jax.Array
+    places: jax.Array
+    states: jax.Array
+
+
+def _own_arc(tables: Tables, states: jax.Array, labels: jax.Array, width: int) -> jax.Array:
+    """Finds the place of each state's own arc on a label, for states with at most `width` arcs.
+
+    It hashes the label to a bucket, and searches that by bisection in a fixed number of steps.
+    """
+    first, end = gather(tables.bounds, states), gather(tables.bounds, states + 1)
+    bucket = first + bucket_of(labels, end - first)
     low, end = gather(tables.buckets, bucket), jnp.minimum(gather(tables.buckets, bucket + 1), end)
-    for bit in reversed(range((width - 1).bit_length())):
+    most_in_bucket = min(width, max(tables.fullest, 1))
+    for bit in reversed(range((most_in_bucket - 1).bit_length())):
         probe = jnp.minimum(low + (1 << bit), end)
         low = jnp.where((gather(tables.labels, probe) <= labels) & (probe < end), probe, low)
     return jnp.where((low < end) & (gather(tables.labels, low) == labels), low, tables.nowhere)
 
 
-def resolve(tables: Tables, states: jax.Array, labels: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The failure arcs taken, the place of the arc that reads each label, and its state, or else the root."""
-
-    def descend(found: tuple[jax.Array, ...], active: jax.Array, width: int) -> tuple[jax.Array, ...]:
-        hops, places, states = found
-        places = jnp.where(active, _search(tables, states, labels, width), places) if width else places
-        further = active & (places == tables.nowhere)
-        return hops + further, places, jnp.where(further, gather(tables.fallbacks, states), states)
-
-    def pending(found: tuple[jax.Array, ...]) -> jax.Array:
-        return (found[1] == tables.nowhere) & (found[0] < depths)
-
+def _find_arc(tables: Tables, states: jax.Array, labels: jax.Array) -> _Found:
+    """Falls back from each state until one has an arc on its label."""
     depths = gather(tables.depths, states)
-    found: Any = varying_like((jnp.zeros_like(states), jnp.full_like(states, tables.nowhere), states), labels)
+
+    def try_state(found: _Found, is_active: jax.Array, width: int) -> _Found:
+        places = found.places
+        if width:
+            places = jnp.where(is_active, _own_arc(tables, found.states, labels, width), places)
+        falls_back = is_active & (places == tables.nowhere)
+        states = jnp.where(falls_back, gather(tables.fallbacks, found.states), found.states)
+        return _Found(found.hops + falls_back, places, states)
+
+    def is_above_root(found: _Found) -> jax.Array:
+        return (found.places == tables.nowhere) & (found.hops < depths)
+
+    found = varying_like(_Found(jnp.zeros_like(states), jnp.full_like(states, tables.nowhere), states), labels)
     if tables.deepest > SHALLOW:
-        found = lax.while_loop(lambda x: pending(x).any(), lambda x: descend(x, pending(x), tables.widths[0]), found)
+        found = lax.while_loop(
+            lambda x: is_above_root(x).any(), lambda x: try_state(x, is_above_root(x), tables.widths[0]), found
+        )
     else:
         for depth in range(tables.deepest, 0, -1):
-            found = descend(found, (found[1] == tables.nowhere) & (depths >= depth), tables.widths[depth])
-    hops, places, states = found
+            found = try_state(found, (found.places == tables.nowhere) & (depths >= depth), tables.widths[depth])
+
     if tables.root_row is None:
-        last = _search(tables, states, labels, max(tables.widths[0], 1))
+        at_root = _own_arc(tables, found.states, labels, max(tables.widths[0], 1))
     else:
-        inside = (labels >= 0) & (labels < tables.num_labels)
-        last = jnp.where(inside, gather(tables.root_row, jnp.where(inside, labels, 0)), tables.nowhere)
-    return hops, jnp.where(places == tables.nowhere, last, places), states
+        is_label = (labels >= 0) & (labels < tables.num_labels)
+        at_root = jnp.where(is_label, gather(tables.root_row, jnp.where(is_label, labels, 0)), tables.nowhere)
+    return found._replace(places=jnp.where(found.places == tables.nowhere, at_root, found.places))
 
 
-def skips(tables: Tables, states: jax.Array, ids: jax.Array) -> jax.Array:
-    """Padding, and a sentence's own `<s>`, whose weight is counted whether it is there or not."""
-    return ids < 0 if tables.begin_label < 0 else (ids < 0) | ((ids == tables.begin_label) & (states == tables.start))
+def is_skipped(tables: Tables, states: jax.Array, ids: jax.Array) -> jax.Array:
+    """Flags padding, and a sentence's own `<s>`, whose weight is counted whether it is there or not."""
+    if tables.begin_label < 0:
+        return ids < 0
+    return (ids < 0) | ((ids == tables.begin_label) & (states == tables.start))
 
 
 def step(tables: Tables, states: jax.Array, ids: jax.Array) -> tuple[jax.Array, Steps]:
-    """The states after one id each, and how they got there."""
-    ends, known = ids == tables.num_labels, (states >= 0) & (states < tables.sizes.states)
-    states = jnp.where(known & ((ids <= tables.num_labels) | (ids == LACKING)), states, SPOILED)
-    hops, places, reached = resolve(tables, tables.acting(states), jnp.where(ends, tables.marks.end, ids))
-    moved = jnp.where(places == tables.nowhere, reached, gather(tables.targets, places))
-    moved = jnp.where(skips(tables, states, ids), tables.opened, moved)
-    moved = jnp.where((ids < 0) | (states == SPOILED), states, moved)
-    return jnp.where(ends, tables.start, moved), Steps(states, hops, places)
+    """Reads one id in each state. Returns the states after it, and how they got there."""
+    ends_sentence = ids == tables.num_labels
+    is_valid = (states >= 0) & (states < tables.sizes.states) & ((ids <= tables.num_labels) | (ids == LACKING))
+    states = jnp.where(is_valid, states, INVALID)
+    found = _find_arc(tables, tables.reading_from(states), jnp.where(ends_sentence, tables.marks.end, ids))
+
+    after = jnp.where(found.places == tables.nowhere, found.states, gather(tables.targets, found.places))
+    after = jnp.where(is_skipped(tables, states, ids), tables.opened, after)
+    after = jnp.where((ids < 0) | (states == INVALID), states, after)
+    return jnp.where(ends_sentence, tables.start, after), Steps(states, found.hops, found.places)
 
 
 def walk(tables: Tables, states: jax.Array, ids: jax.Array) -> tuple[jax.Array, Steps]:
-    """From [*lanes] states along [length, *lanes] ids: the states at the end, and the steps."""
+    """Reads [length, *batch] ids from [*batch] states. Returns the states at the end, and the steps."""
     indices, structure = jax.tree.flatten(tables)
     last, *steps = _loop(structure)(Inputs(indices, [], [states[None], ids]))
     return last[0], Steps(*steps)
@@ -101,22 +128,35 @@ def walk(tables: Tables, states: jax.Array, ids: jax.Array) -> tuple[jax.Array, 
 
 @functools.lru_cache(maxsize=64)
 def _loop(structure: Any) -> Loop:
+    """Makes the walk a `Loop`, so that `vmap` only adds to its batch, and a CPU can run it as one kernel."""
+
     def run(inputs: Inputs[jax.Array], target: Target) -> Arrays:
-        tables, (states, ids) = structure.unflatten(inputs.indices), inputs.data
-        start, lanes = varying_like(states[0], ids), states.size
-        if not target.fused or not at_most(lanes, _ONE_KERNEL) or tables.deepest > SHALLOW or not ids.size:
+        tables = structure.unflatten(inputs.indices)
+        states, ids = inputs.data
+        start = varying_like(states[0], ids)
+        if target.fused and at_most(states.size, _MOST_IN_ONE_KERNEL) and tables.deepest <= SHALLOW and ids.size:
+            last, steps = _walk_in_one_kernel(tables, start, ids)
+        else:
             last, steps = lax.scan(functools.partial(step, tables), start, ids)
-            return [last[None], *steps]
-
-        # Positions after the last id of every lane are left out, and stay as they start: valid, with nothing to read.
-        count = jnp.where(ids >= 0, lax.broadcasted_iota(jnp.int32, ids.shape, 0) + 1, 0).max()
-
-        def advance(time: jax.Array, carry: tuple[jax.Array, Steps]) -> tuple[jax.Array, Steps]:
-            states, taken = step(tables, carry[0], read_row(ids, time))
-            return states, write_rows(carry[1], time, Steps(*(x[None] for x in taken)))
-
-        carry = start, Steps(*[jnp.zeros_like(ids)] * 3)
-        last, steps = as_one_kernel(lambda x, n: lax.fori_loop(0, n, advance, x), carry, count)
         return [last[None], *steps]
 
-    return Loop("walk", run, outline=lambda inputs: varying_like([inputs.data[0], *[inputs.data[1]] * 3], inputs.data))
+    def outline(inputs: Inputs[jax.Array]) -> Arrays:
+        states, ids = inputs.data
+        return varying_like([states, ids, ids, ids], inputs.data)
+
+    return Loop("walk", run, outline)
+
+
+def _walk_in_one_kernel(tables: Tables, start: jax.Array, ids: jax.Array) -> tuple[jax.Array, Steps]:
+    """Stops after the batch's last id. The steps from there on stay 0, which is valid, and padding reads nothing."""
+    length = jnp.where(ids >= 0, lax.broadcasted_iota(jnp.int32, ids.shape, 0) + 1, 0).max()
+
+    def advance(position: jax.Array, carry: tuple[jax.Array, Steps]) -> tuple[jax.Array, Steps]:
+        states, steps = carry
+        states, taken = step(tables, states, read_row(ids, position))
+        return states, write_rows(steps, position, Steps(*(x[None] for x in taken)))
+
+    zeros = jnp.zeros_like(ids)
+    return as_one_kernel(
+        lambda carry, n: lax.fori_loop(0, n, advance, carry), (start, Steps(zeros, zeros, zeros)), length
+    )

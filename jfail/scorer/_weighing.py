@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import lax
 
 from jfail._base.errors import JfailError
 from jfail._base.values import (
+    Array,
     Value,
     constant,
     fold_rows,
@@ -24,16 +25,17 @@ from jfail._base.values import (
 )
 from jfail.automaton import nonzero_rows
 from jfail.scorer._tables import SHALLOW, Tables
-from jfail.scorer._walk import SPOILED, Steps, skips, step, walk
+from jfail.scorer._walk import INVALID, Steps, is_skipped, step, walk
 from jfail.weights import Weights
 
 
-def _ones(weights: Weights, index: jax.Array) -> Value:
+def _ones(weights: Weights, index: Array) -> Value:
+    """Makes the semiring's one in the shape of `index`."""
     return constant(weights.semiring.one, gather(weights.final, jnp.zeros_like(index)))
 
 
 def _failure_products(tables: Tables, weights: Weights, states: jax.Array, hops: jax.Array) -> Value:
-    """⊗ of the first `hops` failure weights down from each state."""
+    """Takes the ⊗ of the first `hops` failure weights down from each state."""
     times, result = weights.semiring.times, _ones(weights, states)
     if tables.deepest <= SHALLOW:
         for hop in range(tables.deepest):
@@ -52,7 +54,7 @@ def _failure_products(tables: Tables, weights: Weights, states: jax.Array, hops:
     return result
 
 
-def _arc_weights(tables: Tables, weights: Weights, places: jax.Array) -> Value:
+def _arc_weights(tables: Tables, weights: Weights, places: Array) -> Value:
     zero = constant(weights.semiring.zero, _ones(weights, places))
     if not tables.sizes.arcs:
         return zero
@@ -60,27 +62,30 @@ def _arc_weights(tables: Tables, weights: Weights, places: jax.Array) -> Value:
 
 
 def step_weights(tables: Tables, weights: Weights, steps: Steps, ids: jax.Array) -> Value:
-    """The weight of each id: one for padding, and the final weight at the end of a sentence."""
-    times, states, ends = weights.semiring.times, tables.acting(steps.states), ids == tables.num_labels
+    """Returns the weight of each id: one for padding, and the final weight at the end of a sentence."""
+    times, states = weights.semiring.times, tables.reading_from(steps.states)
     taken = times(_failure_products(tables, weights, states, steps.hops), _arc_weights(tables, weights, steps.places))
     final = gather(weights.final, states)
-    if tables.marks.end >= 0:
+    if tables.marks.end >= 0:  # Then a sentence ends by taking the arc on </s>.
         marked = times(taken, gather(weights.final, gather(tables.targets, steps.places)))
         final = select(steps.places == tables.nowhere, final, marked)
-    result = select(skips(tables, steps.states, ids), _ones(weights, ids), select(ends, final, taken))
-    return nan_with_gradient_unless((steps.states != SPOILED) | (ids < 0), result)
+    result = select(
+        is_skipped(tables, steps.states, ids), _ones(weights, ids), select(ids == tables.num_labels, final, taken)
+    )
+    return nan_with_gradient_unless((steps.states != INVALID) | (ids < 0), result)
 
 
-def ending_weights(tables: Tables, weights: Weights, states: jax.Array) -> Value:
-    """The weight of ending a sentence in each of these states, which are in range."""
+def ending_weights(tables: Tables, weights: Weights, states: Array) -> Value:
+    """Returns the weight of ending a sentence in each of these states, which are in range."""
+    states = jnp.asarray(states)
     if tables.marks.end < 0:
-        return gather(weights.final, tables.acting(states))
+        return gather(weights.final, tables.reading_from(states))
     ids = jnp.full_like(states, tables.num_labels)
     return step_weights(tables, weights, step(tables, states, ids)[1], ids)
 
 
 def opening_weight(tables: Tables, weights: Weights) -> Value:
-    """The weight of a sentence before its first word."""
+    """Returns the weight of a sentence before its first word."""
     initial = gather(weights.initial, tables.start)
     if tables.marks.begin < 0:
         return initial
@@ -88,7 +93,7 @@ def opening_weight(tables: Tables, weights: Weights) -> Value:
 
 
 def has_one_start(tables: Tables, weights: Weights) -> jax.Array:
-    """Whether every other state's initial weight is still zero. Extremes are far faster to find than a count."""
+    """Says whether every other state's initial weight is still zero. Extremes are far faster to find than a count."""
     flags = [jnp.bool_(True)]
     for x, zero in zip(jax.tree.leaves(weights.initial), jax.tree.leaves(weights.semiring.zero)):
         for part in (x[: tables.start], x[tables.start + 1 :]):
@@ -98,7 +103,7 @@ def has_one_start(tables: Tables, weights: Weights) -> jax.Array:
 
 
 def require_one_start(tables: Tables, weights: Weights) -> None:
-    """`has_one_start` as an error, unless the weights are traced."""
+    """Raises an error unless `has_one_start`. Traced weights cannot be checked."""
     if not is_traced(weights.initial) and (nonzero_rows(weights.semiring, weights.initial) != tables.start).any():
         raise JfailError(
             f"Only state {tables.start} may have an initial weight, as in the model that this was built from. "
@@ -106,18 +111,20 @@ def require_one_start(tables: Tables, weights: Weights) -> None:
         )
 
 
-def sentence_columns(tables: Tables, weights: Weights, ids: jax.Array) -> tuple[Value, Value]:
-    """[*batch] values before the first word, and [length + 1, *batch] values of the words and the end."""
+def weights_by_position(tables: Tables, weights: Weights, ids: jax.Array) -> tuple[Value, Value]:
+    """Returns [*batch] values before the first word, and [length + 1, *batch] values of the words and the end."""
     ids = jnp.moveaxis(ids, -1, 0)
     ids = jnp.concatenate([ids, jnp.full_like(ids, tables.num_labels, shape=(1, *ids.shape[1:]))])
-    scores = step_weights(tables, weights, walk(tables, jnp.full_like(ids[0], tables.start), ids)[1], ids)
+    _, steps = walk(tables, jnp.full_like(ids[0], tables.start), ids)
+    scores = step_weights(tables, weights, steps, ids)
     opening = nan_with_gradient_unless(has_one_start(tables, weights), opening_weight(tables, weights))
     return jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape[1:]), opening, scores), scores
 
 
 def sentence_weights(tables: Tables, weights: Weights, ids: jax.Array) -> Value:
-    """[*batch] values of [*batch, length] ids, each with its end."""
-    semiring, (opening, scores) = weights.semiring, sentence_columns(tables, weights, ids)
+    """Returns [*batch] values of [*batch, length] ids, each with its end."""
+    semiring = weights.semiring
+    opening, scores = weights_by_position(tables, weights, ids)
     if semiring.times is operator.add:  # XLA vectorises the gathers under a reduction, and not under a fold's padding.
         totals = opening + scores.sum(axis=0)
     else:
@@ -129,43 +136,70 @@ def sentence_weights(tables: Tables, weights: Weights, ids: jax.Array) -> Value:
     )
 
 
+class _Level(NamedTuple):
+    """For each state, its fallback at one depth of the failure tree.
+
+    Attributes:
+        sources: that fallback.
+        hops: the failure arcs down to it, or -1 if the state is itself nearer the root.
+        failure_weights: their ⊗.
+    """
+
+    sources: jax.Array
+    hops: jax.Array
+    failure_weights: Value
+
+
 def next_weights(tables: Tables, weights: Weights, states: jax.Array) -> Value:
-    """[states, labels + 1] values for a flat array of states: the root's row, overridden at each depth in turn."""
-    semiring, count = weights.semiring, tables.num_labels
-    ids = jnp.full_like(states, count)
-    steps = step(tables, states, ids)[1]
-    ends, states = step_weights(tables, weights, steps, ids), tables.acting(steps.states)
-    depths = gather(tables.depths, states)
+    """Returns [states, labels + 1] values for a flat array of states: of each next word, and of the end.
+
+    It starts from the root's arcs. Those of each deeper fallback, and last of the state itself, then override them.
+    """
+    end_ids = jnp.full_like(states, tables.num_labels)
+    _, steps = step(tables, states, end_ids)
+    levels = _levels(tables, weights, tables.reading_from(steps.states))
+
+    root_row = jnp.full(tables.num_labels, tables.nowhere, jnp.int32) if tables.root_row is None else tables.root_row
+    at_root = jax.tree.map(lambda x: x[None], _arc_weights(tables, weights, root_row))
+    rows = _after_failures(weights, gather(levels, 0), at_root)
+    endings = step_weights(tables, weights, steps, end_ids)
+    rows = jax.tree.map(lambda x, y: jnp.concatenate([x, y[:, None]], axis=1), rows, endings)
+
+    override = functools.partial(_overridden, tables, weights)
+    if tables.deepest > SHALLOW:
+        rows, _ = lax.scan(
+            lambda x, level: (override(x, level, tables.widths[0]), None), varying_like(rows, states), levels
+        )
+    else:
+        for depth, width in enumerate(tables.widths):
+            rows = override(rows, gather(levels, depth), width) if width else rows
+    return nan_with_gradient_unless(steps.states != INVALID, rows)
+
+
+def _levels(tables: Tables, weights: Weights, states: jax.Array) -> _Level:
+    """Returns [depths, states] fields, from the root on."""
 
     def fall_back(states: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         return gather(tables.fallbacks, states), states
 
-    chain = lax.scan(fall_back, states, length=tables.deepest + 1, unroll=SHALLOW + 1)[1]
-    hops = (depths[None] - jnp.arange(tables.deepest + 1, dtype=jnp.int32)[:, None]).clip(-1)
-    sources = jnp.take_along_axis(chain, hops.clip(0), axis=0)
-    paid = _failure_products(tables, weights, jnp.broadcast_to(states, hops.shape), hops.clip(0))
+    _, after_each_hop = lax.scan(fall_back, states, length=tables.deepest + 1, unroll=SHALLOW + 1)
+    hops = (gather(tables.depths, states)[None] - jnp.arange(tables.deepest + 1, dtype=jnp.int32)[:, None]).clip(-1)
+    failure_weights = _failure_products(tables, weights, jnp.broadcast_to(states, hops.shape), hops.clip(0))
+    return _Level(jnp.take_along_axis(after_each_hop, hops.clip(0), axis=0), hops, failure_weights)
 
-    def times(paid: Value, arcs: Value) -> Value:
-        return semiring.times(jax.tree.map(lambda x: x[:, None], paid), arcs)
 
-    def override(row: Value, level: Any, width: int) -> tuple[Value, None]:
-        source, hops, paid = level
-        places = gather(tables.bounds, source)[:, None] + jnp.arange(width, dtype=jnp.int32)[None]
-        exists = (places < gather(tables.bounds, source + 1)[:, None]) & (hops >= 0)[:, None]
-        if tables.root_row is not None:
-            exists &= (gather(tables.depths, source) > 0)[:, None]
-        places = jnp.where(exists, places, tables.nowhere)
-        labels, own = jnp.where(exists, gather(tables.labels, places), count + 1), _arc_weights(tables, weights, places)
-        put = jax.vmap(lambda row, labels, new: row.at[labels].set(new, mode="drop", unique_indices=True))
-        return jax.tree.map(lambda x, y: put(x, labels, y), row, times(paid, own)), None
+def _overridden(tables: Tables, weights: Weights, rows: Value, level: _Level, width: int) -> Value:
+    """Writes the arcs of one level's states, which have at most `width` each, into the [states, labels + 1] rows."""
+    places = gather(tables.bounds, level.sources)[:, None] + jnp.arange(width, dtype=jnp.int32)[None]
+    exists = (places < gather(tables.bounds, level.sources + 1)[:, None]) & (level.hops >= 0)[:, None]
+    if tables.root_row is not None:
+        exists &= (gather(tables.depths, level.sources) > 0)[:, None]
+    places = jnp.where(exists, places, tables.nowhere)
+    columns = jnp.where(exists, gather(tables.labels, places), tables.num_labels + 1)  # The rest are dropped.
+    new = _after_failures(weights, level, _arc_weights(tables, weights, places))
+    write = jax.vmap(lambda row, columns, new: row.at[columns].set(new, mode="drop", unique_indices=True))
+    return jax.tree.map(lambda x, y: write(x, columns, y), rows, new)
 
-    root = jnp.full(count, tables.nowhere, jnp.int32) if tables.root_row is None else tables.root_row
-    row = times(gather(paid, 0), jax.tree.map(lambda x: x[None], _arc_weights(tables, weights, root)))
-    row = jax.tree.map(lambda x, y: jnp.concatenate([x, y[:, None]], axis=1), row, ends)
-    if tables.deepest > SHALLOW:
-        start = varying_like(row, states)
-        row = lax.scan(functools.partial(override, width=tables.widths[0]), start, (sources, hops, paid))[0]
-    else:
-        for depth, width in enumerate(tables.widths):
-            row = override(row, gather((sources, hops, paid), depth), width)[0] if width else row
-    return nan_with_gradient_unless(steps.states != SPOILED, row)
+
+def _after_failures(weights: Weights, level: _Level, arcs: Value) -> Value:
+    return weights.semiring.times(jax.tree.map(lambda x: x[:, None], level.failure_weights), arcs)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from jfail._base.arrays import Floats, Ints
@@ -15,9 +13,10 @@ _POWER = 3
 
 
 class Adagrad:
-    """Weights with their sums of squared slopes, and what it takes to average them over all steps so far.
+    """Weights with their sums of squared gradients, and what it takes to average them over all steps so far.
 
-    A step's share of the penalties is its share of the `uses` in an epoch, and is applied by a proximal step.
+    A step pays the part of the penalties that it has of the `uses` in an epoch, by a proximal step. The average is kept
+    as its lag behind the weights, so a weight that a step does not touch needs no work.
     """
 
     def __init__(self, shape: tuple[int, ...], uses: Floats, scales: Floats, settings: Settings) -> None:
@@ -25,13 +24,16 @@ class Adagrad:
         self._squares, self._settings = np.full(shape, _FIRST_SQUARES, np.float32), settings
         self._uses, self.scales = (x.reshape(-1, *[1] * (len(shape) - 1)).astype(np.float32) for x in (uses, scales))
 
-    def update(self, at: Ints, old: Floats, slopes: Floats, uses: Any, step: int) -> None:
-        """`old` is `weights[at]`. The indices are distinct."""
+    def update(self, at: Ints, old: Floats, gradients: Floats, uses: Ints | int, step: int) -> None:
+        """Takes one step at the distinct indices `at`, whose weights are `old`.
+
+        It works in place, to save memory traffic.
+        """
         settings, squares = self._settings, self._squares[at]
-        squares += np.square(slopes)
+        squares += np.square(gradients)
         self._squares[at] = squares
         rates = np.divide(np.float32(settings.learning_rate), np.sqrt(squares, out=squares), out=squares)
-        new = old - rates * slopes
+        new = old - rates * gradients
         if settings.c1 or settings.c2:
             scales = self.scales[at]
             rates *= np.reshape(uses, (-1, *scales.shape[1:])).astype(np.float32) / (self._uses[at] * scales)
@@ -43,7 +45,7 @@ class Adagrad:
         self._lags[at] += new
 
     def averaged(self, steps: int) -> Floats:
-        """For the features as they were given. A weight that the L1 penalty holds at 0 stays there."""
+        """Returns the average, for the unscaled features. A weight that the L1 penalty holds at 0 stays there."""
         mean = self.weights - self._lags / np.float32(max(steps, 1) ** _POWER)
         mean *= self.weights != 0
         mean /= self.scales

@@ -12,12 +12,12 @@ from jfail.crf import Contexts
 # The most states times tags; and the most of those times tokens, which take about as long as one compilation.
 _MOST_ARCS, _MOST_WORK = 1 << 16, 1 << 31
 _MOST_VALUES = 1 << 26  # States times tokens, in one sentence.
-_ARCS_A_STEP = 1 << 17  # Over the sentences that are decoded together. So many stay in the cache.
-_STEPS_A_RESCALING = 64
+_ARCS_PER_STEP = 1 << 17  # Over the sentences that are decoded together. So many stay in the cache.
+_STEPS_PER_RESCALING = 64
 
 
 def suits(contexts: Contexts, lengths: Ints) -> bool:
-    """Whether sentences of these lengths are decoded sooner here than by the CRF."""
+    """Says whether sentences of these lengths are decoded sooner here than by the CRF."""
     states = contexts.num_contexts
     arcs = states * contexts.num_tags
     is_quick = arcs <= _MOST_ARCS and arcs * int(lengths.sum()) <= _MOST_WORK
@@ -61,22 +61,22 @@ class DenseChain(NamedTuple):
         return cls(weights[arcs], continuations[arcs], tags, targets, final[:, None], tables.start)
 
     def best(self, scores: Floats, lengths: Ints) -> Ints:
-        """Each token's tag, from all sentences' [tokens, tags] scores. A sentence with no tagging begins with -1."""
+        """Finds each token's tag from [tokens, tags] scores. A sentence with no tagging begins with -1."""
         if len(lengths) == 1:
             return self._best_together(scores[:, :, None], np.zeros(1, np.int32))[:, 0]
         tags, bounds, order = np.empty(len(scores), np.intp), offsets(lengths), np.argsort(lengths, kind="stable")
-        size = max(_ARCS_A_STEP // self.continuations.size, 1)
+        size = max(_ARCS_PER_STEP // self.continuations.size, 1)
         for group in np.split(order, range(size, len(order), size)) if len(order) else ():
             longest = lengths[group[-1]]
-            lanes, tokens = ranges(bounds[group], lengths[group])
-            positions = tokens - bounds[group + 1][lanes] + longest
+            sentences, tokens = ranges(bounds[group], lengths[group])
+            positions = tokens - bounds[group + 1][sentences] + longest
             padded = np.zeros((longest, scores.shape[1], len(group)), np.float32)
-            padded[positions, :, lanes] = scores[tokens]
-            tags[tokens] = self._best_together(padded, longest - lengths[group])[positions, lanes]
+            padded[positions, :, sentences] = scores[tokens]
+            tags[tokens] = self._best_together(padded, longest - lengths[group])[positions, sentences]
         return tags
 
     def _best_together(self, scores: Floats, firsts: Ints) -> Ints:
-        """[length, sentences] tags from [length, tags, sentences] scores. Each sentence is padded before its first."""
+        """Finds [length, sentences] tags from [length, tags, sentences] scores, padded before each one's `firsts`."""
         length, _, count = scores.shape
         # Each continuation's score at each position, to which the backward value of its state is added.
         futures, values = scores.take(self.tags, axis=1), self.final
@@ -88,12 +88,12 @@ class DenseChain(NamedTuple):
             future.take(self.continuations, axis=0, out=terms, mode="clip")  # Other modes would copy.
             terms += weights
             values = np.maximum.reduce(terms)
-            if (length - position) % _STEPS_A_RESCALING == 0:  # Large values would round coarsely.
+            if (length - position) % _STEPS_PER_RESCALING == 0:  # Large values would round coarsely.
                 values -= values.max(axis=0, initial=np.finfo(np.float32).min)
-        return self._walk_one(futures[..., 0])[:, None] if count == 1 else self._walk_many(futures, firsts)
+        return self._follow_one(futures[..., 0])[:, None] if count == 1 else self._follow_many(futures, firsts)
 
-    def _walk_one(self, futures: Floats) -> Ints:
-        """Follows the best arcs from the start. `_walk_many` would take three times as long for one sentence."""
+    def _follow_one(self, futures: Floats) -> Ints:
+        """Follows the best arcs from the start. `_follow_many` would take three times as long for one sentence."""
         tags, state = np.empty(len(futures), np.intp), self.start
         for position, future in enumerate(futures):
             options = self.continuations[:, state]
@@ -104,14 +104,14 @@ class DenseChain(NamedTuple):
             state = self.targets[options[tag]]
         return tags
 
-    def _walk_many(self, futures: Floats, firsts: Ints) -> Ints:
-        lanes = np.arange(len(firsts))
-        tags, states = np.empty((len(futures), len(lanes)), np.intp), np.zeros(len(lanes), np.intp)
+    def _follow_many(self, futures: Floats, firsts: Ints) -> Ints:
+        sentences = np.arange(len(firsts))
+        tags, states = np.empty((len(futures), len(sentences)), np.intp), np.zeros(len(sentences), np.intp)
         for position, future in enumerate(futures):
             states[firsts == position] = self.start
             options = self.continuations.take(states, axis=1)
-            terms = future[options, lanes] + self.weights.take(states, axis=1)
+            terms = future[options, sentences] + self.weights.take(states, axis=1)
             best = terms.argmax(axis=0)
-            tags[position] = np.where(terms[best, lanes] > -np.inf, best, -1)
-            states = self.targets[options[best, lanes]]
+            tags[position] = np.where(terms[best, sentences] > -np.inf, best, -1)
+            states = self.targets[options[best, sentences]]
         return tags

@@ -21,7 +21,7 @@ _LISTS = list | tuple | set | frozenset | np.ndarray
 class Corpus(NamedTuple):
     """A [tokens, features] CSR matrix, and where each sentence's tokens start and the last ones end."""
 
-    matrix: Any
+    matrix: scipy.sparse.csr_array
     bounds: Ints
 
     @property
@@ -30,7 +30,7 @@ class Corpus(NamedTuple):
 
 
 def features(words: Sequence[str]) -> list[list[str]]:
-    """Good default features for each word of a sentence: it, its neighbours, its affixes and its shape.
+    """Makes good default features for each word of a sentence: it, its neighbours, its affixes and its shape.
 
     Later releases may add to them, and never change one, so that a saved tagger keeps its meaning.
     """
@@ -54,8 +54,11 @@ def _shape(word: str) -> str:
     return "".join(kind for kind, _ in itertools.groupby(kinds))[:5]
 
 
-def flattened(token: Any, prefix: str = "") -> list[tuple[str, float]]:
-    """A token's features with their values. A string value is part of the name, and nested names join with colons."""
+def flattened(token: object, prefix: str = "") -> list[tuple[str, float]]:
+    """Lists a token's features with their values.
+
+    A string value is part of the name, and nested names join with colons.
+    """
     if isinstance(token, _LISTS):  # A set is sorted, since its order differs from run to run.
         names = [*map(_text, token)]
         return [(prefix + name, 1.0) for name in (sorted(names) if isinstance(token, set | frozenset) else names)]
@@ -75,14 +78,14 @@ def flattened(token: Any, prefix: str = "") -> list[tuple[str, float]]:
     return result
 
 
-def _text(name: Any) -> str:
+def _text(name: object) -> str:
     if not isinstance(name, str | bytes):
         raise JfailError(f"{name!r:.60} is no feature's name. Give strings; for a vector, give a dict of its numbers")
     return name.decode(errors="surrogateescape") if isinstance(name, bytes) else str(name)
 
 
-def encode(sentences: Iterable[Any], numbering: dict[str, int], *, growing: bool) -> Corpus:
-    """With `growing`, new features are added to the numbering, and otherwise they are dropped."""
+def encode(sentences: Iterable[object], numbering: dict[str, int], *, growing: bool) -> Corpus:
+    """Makes the matrix of features. With `growing`, new ones are added to the numbering, and otherwise dropped."""
     if isinstance(sentences, str | Mapping) or not isinstance(sentences, Iterable):
         raise JfailError(f"`X` is a {type(sentences).__name__}. Give a list of sentences, each a list of tokens.")
     ids, values, counts, lengths = array.array("i"), array.array("f"), array.array("i"), list[int]()
@@ -113,7 +116,7 @@ def encode(sentences: Iterable[Any], numbering: dict[str, int], *, growing: bool
 
 
 def _features_of(sentence: Any, at: int) -> tuple[list[str], array.array[float], list[int]]:
-    """The names and the values of all the features of `X[at]`, and how many each token has."""
+    """Lists the names and the values of all the features of `X[at]`, and how many each token has."""
     if type(sentence).__name__ == "ItemSequence":  # python-crfsuite's own.
         sentence = sentence.items()
     if isinstance(sentence, str | Mapping) or not isinstance(sentence, Iterable):

@@ -15,8 +15,10 @@ from jfail._base.errors import JfailError
 Tag = str | int
 
 
-def choices_of(given: Any, name: str, lengths: Ints, numbering: dict[Tag, int], *, growing: bool) -> Any:
-    """A [tokens, tags] CSR matrix of the tags given for each token. An empty row leaves every tag open.
+def choices_of(
+    given: object, name: str, lengths: Ints, numbering: dict[Tag, int], *, growing: bool
+) -> scipy.sparse.csr_array:
+    """Makes a [tokens, tags] CSR matrix of the tags given for each token. An empty row leaves every tag open.
 
     With `growing`, new tags are added to the numbering, and otherwise they are dropped.
     """
@@ -24,9 +26,7 @@ def choices_of(given: Any, name: str, lengths: Ints, numbering: dict[Tag, int], 
     for at, row in enumerate(rows_of(given, name, lengths)):
         for place, entry in enumerate(row):
             tags = tags_of(entry, f"{name}[{at}][{place}]") if type(entry) is not str else [entry]
-            own = {numbering.setdefault(tag, len(numbering)) if growing else numbering.get(tag, -1) for tag in tags} - {
-                -1
-            }
+            own = {numbering.setdefault(tag, len(numbering)) for tag in tags if growing or tag in numbering}
             if entry is not None and not own:
                 raise JfailError(
                     f"{name}[{at}][{place}] is {entry!r:.60}, which has no tag that training saw. Give None for any."
@@ -39,8 +39,8 @@ def choices_of(given: Any, name: str, lengths: Ints, numbering: dict[Tag, int], 
     )
 
 
-def rows_of(given: Any, name: str, lengths: Ints) -> list[list[Any]]:
-    """An entry for each token of each sentence. A sentence's row may be None."""
+def rows_of(given: object, name: str, lengths: Ints) -> list[list[Any]]:
+    """Checks that there is an entry for each token of each sentence, and lists them. A sentence's row may be None."""
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise JfailError(f"`{name}` is a {type(given).__name__}. Give a list of tags for each sentence.")
     if len(rows := list(given)) != len(lengths):
@@ -56,14 +56,17 @@ def rows_of(given: Any, name: str, lengths: Ints) -> list[list[Any]]:
     return rows
 
 
-def tags_of(entry: Any, place: str) -> list[Tag]:
-    tags = [] if entry is None else list(entry) if isinstance(entry, list | set | frozenset) else [entry]
-    if not all(isinstance(tag, str | numbers.Integral) for tag in tags):
+def tags_of(entry: object, place: str) -> list[Tag]:
+    if entry is None:
+        return []
+    given = list(entry) if isinstance(entry, list | set | frozenset) else [entry]
+    tags = [tag for tag in given if isinstance(tag, str | numbers.Integral)]
+    if len(tags) != len(given):
         raise JfailError(f"{place} is {entry!r:.60}. Give a string or an integer, a set of those, or None for any.")
     return sorted((str(tag) if isinstance(tag, str) else int(tag) for tag in tags), key=repr)
 
 
-def as_bans(choices: Any) -> Floats:
-    """[rows, tags] 0 where a tag is open, and else -inf."""
+def as_bans(choices: scipy.sparse.csr_array) -> Floats:
+    """Returns [rows, tags] with 0 where a tag is open, and else -inf."""
     is_open = choices.toarray() | (np.diff(choices.indptr) == 0)[:, None]
     return np.where(is_open, np.float32(0), np.float32(-np.inf))

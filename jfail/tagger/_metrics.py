@@ -12,15 +12,15 @@ from jfail.tagger._labels import tags_of
 _SPAN_TAG = re.compile(r"([BIESLUM])(?:[-_](.*))?", re.DOTALL)
 
 
-def accuracy(predicted: Iterable[Sequence[Any]], gold: Iterable[Sequence[Any]]) -> float:
-    """A tag that training never saw counts as a mistake."""
+def accuracy(predicted: Iterable[Sequence[object]], gold: Iterable[Sequence[object]]) -> float:
+    """Returns the fraction of tags that are right. One that training never saw counts as a mistake."""
     pairs = (pair for rows in zip(predicted, gold) for pair in zip(*rows) if pair[1] is not None)
     right = [ours == theirs or (type(theirs) is not str and ours in tags_of(theirs, "A tag")) for ours, theirs in pairs]
     return sum(right) / len(right) if right else math.nan
 
 
 def are_span_tags(tags: Iterable[Any]) -> bool:
-    """Whether the tags are those of BIO, BIOES or the like, and not letters that happen to be B and I."""
+    """Says whether the tags are those of BIO, BIOES or the like, and not letters that happen to be B and I."""
     others = [tag for tag in tags if tag != "O"]
     if not all(isinstance(tag, str) and _SPAN_TAG.fullmatch(tag) for tag in others):
         return False
@@ -28,7 +28,7 @@ def are_span_tags(tags: Iterable[Any]) -> bool:
 
 
 def entities(tags: Sequence[Any]) -> set[tuple[int, int, str]]:
-    """Each span's first token, its last, and its kind. As in CoNLL's scoring, a stray `I-` opens a span."""
+    """Finds each span's first token, its last, and its kind. As in CoNLL's scoring, a stray `I-` opens a span."""
     spans, is_open = list[tuple[int, int, str]](), False
     for at, tag in enumerate(tags):
         found = _SPAN_TAG.fullmatch(tag) if isinstance(tag, str) else None
@@ -41,7 +41,7 @@ def entities(tags: Sequence[Any]) -> set[tuple[int, int, str]]:
 
 
 def entity_scores(predicted: Iterable[Sequence[Any]], gold: Iterable[Sequence[Any]]) -> dict[str, float]:
-    """Precision, recall and F1 over whole spans, in the sentences that are fully labelled."""
+    """Computes precision, recall and F1 over whole spans, in the sentences that are fully labelled."""
     pairs = [
         (entities(ours), entities(theirs))
         for ours, theirs in zip(predicted, gold)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from scipy.sparse import csr_array
 
 from jfail._base.arrays import Floats, Ints, ranges
 from jfail._base.errors import JfailError
@@ -24,10 +26,12 @@ from jfail.tagger._table import Table
 _SHORTEST, _GROWTH, _BATCH_TOKENS = 64, 8, 2048
 _SENTENCES_AT_ONCE = 1024  # On the host.
 
+_Result = TypeVar("_Result")
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """Attributes: `names` numbers the features as `table` does, and `ngrams` weighs `contexts`."""
+    """A trained tagger. `names` numbers the features as `table` does, and `ngrams` weighs `contexts`."""
 
     tags: list[Tag]
     names: dict[str, int]
@@ -35,13 +39,13 @@ class Model:
     contexts: Contexts
     ngrams: Floats
 
-    def encode(self, sentences: Iterable[Any]) -> Corpus:
+    def encode(self, sentences: Iterable[object]) -> Corpus:
         return encode(sentences, self.names, growing=False)
 
-    def best(self, corpus: Corpus, allowed: Any = None) -> list[list[Tag]]:
-        """Each sentence's best tags."""
+    def best(self, corpus: Corpus, allowed: object = None) -> list[list[Tag]]:
+        """Finds each sentence's best tags."""
         if not dense.suits(self.contexts, lengths := corpus.lengths):
-            return [self._spelt(at, tags[:length]) for at, length, tags in self._each(_argmax, corpus, allowed)]
+            return [self._spelt(at, tags) for at, tags in enumerate(self._each(_argmax, _cut, corpus, allowed))]
         choices, bounds = self._choices(corpus, allowed), corpus.bounds.tolist()
         found = list[list[Tag]]()
         for first in range(0, len(lengths), _SENTENCES_AT_ONCE):
@@ -56,64 +60,74 @@ class Model:
     def _dense_chain(self) -> dense.DenseChain:
         return dense.DenseChain.of(self.contexts, self.ngrams)
 
-    def marginals(self, corpus: Corpus, allowed: Any = None) -> list[Floats]:
-        """Each sentence's [tokens, tags] probabilities."""
-        found = [(at, shares[:length]) for at, length, shares in self._each(_marginals, corpus, allowed)]
-        for at, shares in found:
-            if len(shares) and not shares[0].sum() > 0:
+    def marginals(self, corpus: Corpus, allowed: object = None) -> list[Floats]:
+        """Returns each sentence's [tokens, tags] probabilities."""
+        found = self._each(_marginals, _cut, corpus, allowed)
+        for at, marginals in enumerate(found):
+            if len(marginals) and not marginals[0].sum() > 0:
                 raise _impossible(at)
-        return [shares for _, shares in found]
+        return found
 
-    def nbest(self, corpus: Corpus, count: int, allowed: Any = None) -> list[list[tuple[list[Tag], float]]]:
-        """Each sentence's likeliest taggings, with their probabilities."""
+    def nbest(self, corpus: Corpus, count: int, allowed: object = None) -> list[list[tuple[list[Tag], float]]]:
+        """Finds each sentence's likeliest taggings, with their probabilities."""
         check_limit("decoding", count * _BATCH_TOKENS * len(self.tags), "So many taggings take {} numbers")
-        return [
-            [
-                (self._spelt(at, tags[:length]), min(float(np.exp(score)), 1.0))
-                for rank, (tags, score) in enumerate(zip(*found))
-                if score > -np.inf or not rank
-            ]
-            if length
-            else [([], 1.0)]
-            for at, length, found in self._each(functools.partial(_top_k, count=count), corpus, allowed)
-        ]
 
-    def _spelt(self, at: int, tags: Any) -> list[Tag]:
+        def listed(at: int, tags: Ints, log_probs: Floats) -> list[tuple[list[Tag], float]]:
+            if not tags.shape[1]:
+                return [([], 1.0)]
+            ranks = [rank for rank, log_prob in enumerate(log_probs) if log_prob > -np.inf or rank == 0]
+            return [(self._spelt(at, tags[rank]), min(float(np.exp(log_probs[rank])), 1.0)) for rank in ranks]
+
+        def cut(found: tuple[Ints, Floats], length: int) -> tuple[Ints, Floats]:
+            return found[0][:, :length], found[1]
+
+        found = self._each(functools.partial(_top_k, count=count), cut, corpus, allowed)
+        return [listed(at, tags, log_probs) for at, (tags, log_probs) in enumerate(found)]
+
+    def _spelt(self, at: int, tags: Ints) -> list[Tag]:
         if -1 in (numbers := tags.tolist()):
             raise _impossible(at)
         return [self.tags[tag] for tag in numbers]
 
-    def _choices(self, corpus: Corpus, allowed: Any) -> Any:
+    def _choices(self, corpus: Corpus, allowed: object) -> csr_array | None:
         if allowed is None:
             return None
         numbering = {tag: at for at, tag in enumerate(self.tags)}
         return choices_of(allowed, "allowed", corpus.lengths, numbering, growing=False)
 
-    def _scores(self, corpus: Corpus, choices: Any, tokens: Ints | slice) -> Floats:
-        """[tokens, tags], with -inf for the tags that are not allowed."""
+    def _scores(self, corpus: Corpus, choices: csr_array | None, tokens: Ints | slice) -> Floats:
+        """Returns [tokens, tags] scores, with -inf for the tags that are not allowed."""
         is_all = isinstance(tokens, slice) and tokens == slice(None)  # Indexing would take longer than the product.
         scores = self.table.scores(corpus.matrix if is_all else corpus.matrix[tokens])
         return scores if choices is None else scores + as_bans(choices[tokens])
 
-    def _each(self, query: Callable[..., Any], corpus: Corpus, allowed: Any) -> Iterator[tuple[int, int, Any]]:
-        """Each sentence's index, its length and its row of the query's result, in order."""
+    def _each(
+        self,
+        query: Callable[[VariableOrderCRF], object],
+        cut: Callable[[_Result, int], _Result],
+        corpus: Corpus,
+        allowed: object,
+    ) -> list[_Result]:
+        """Runs a query on batches, and lists each sentence's row of the result after `cut(row, length)`."""
         lengths, choices = corpus.lengths, self._choices(corpus, allowed)
 
-        def answer(batch: _Batch) -> dict[int, Any]:
-            mask, own_lengths = np.zeros(batch.shape, bool), lengths[batch.sentences]
+        def answer(batch: _Batch) -> dict[int, _Result]:
+            own_lengths = lengths[batch.sentences]
+            mask = np.zeros(batch.shape, bool)
             mask[: len(own_lengths)] = np.arange(batch.shape[1]) < own_lengths[:, None]
+            _, tokens = ranges(corpus.bounds[batch.sentences], own_lengths)
             emissions = np.zeros((*batch.shape, len(self.tags)), np.float32)
-            emissions[mask] = self._scores(corpus, choices, ranges(corpus.bounds[batch.sentences], own_lengths)[1])
+            emissions[mask] = self._scores(corpus, choices, tokens)
             found = jax.device_get(query(VariableOrderCRF(self.contexts, self.ngrams, emissions, mask)))
             return {
-                at: jax.tree.map(lambda x, row=row, at=at: _cut(x[row], lengths[at], query), found)
+                at: cut(jax.tree.map(operator.itemgetter(row), found), lengths[at])
                 for row, at in enumerate(batch.sentences.tolist())
             }
 
         with Workers() as workers:
             answers = workers.map(answer, _batches(lengths, len(self.tags)))
             results = {at: result for own in answers for at, result in own.items()}
-        return ((at, length, results[at]) for at, length in enumerate(lengths.tolist()))
+        return [results[at] for at in range(len(lengths))]
 
 
 class _Batch(NamedTuple):
@@ -124,7 +138,7 @@ class _Batch(NamedTuple):
 
 
 def _batches(lengths: Ints, num_tags: int) -> Iterator[_Batch]:
-    """Sentences of similar length, in a few shapes."""
+    """Groups sentences of similar length, in a few shapes."""
     order, shortest, longest = np.argsort(lengths, kind="stable").astype(np.int32), -1, _SHORTEST
     while shortest < lengths.max(initial=-1):
         chosen = order[(lengths[order] > shortest) & (lengths[order] <= longest)]
@@ -134,9 +148,9 @@ def _batches(lengths: Ints, num_tags: int) -> Iterator[_Batch]:
         shortest, longest = longest, longest * _GROWTH
 
 
-def _cut(row: Any, length: Any, query: Any) -> Any:
-    """A copy without the padding, so that the batch is not kept."""
-    return row[:length].copy() if query is _marginals else row
+def _cut(row: np.ndarray, length: int) -> np.ndarray:
+    """Copies a row without its padding, so that the batch is not kept."""
+    return row[:length].copy()
 
 
 def _impossible(at: int) -> JfailError:
@@ -155,6 +169,6 @@ def _marginals(dist: VariableOrderCRF) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnames="count")
 def _top_k(dist: VariableOrderCRF, count: int) -> tuple[jax.Array, jax.Array]:
-    """[batch, count, length] tags and [batch, count] log probabilities."""
+    """Returns [batch, count, length] tags and [batch, count] log probabilities."""
     tags, scores = dist.top_k(count)
     return tags.swapaxes(0, 1), (scores - dist.log_partition()[None]).T

@@ -21,12 +21,12 @@ _ALL_PAIRS = 64
 
 
 def marked(gold: Ints, bounds: Ints) -> Iterator[list[Any]]:
-    """Each sentence's tags between START and END, with -1 for those that are not known."""
+    """Yields each sentence's tags between START and END, with -1 for those that are not known."""
     return ([START, *gold[first:end].tolist(), END] for first, end in itertools.pairwise(bounds.tolist()))
 
 
 def counted(gold: Ints, bounds: Ints, order: int) -> collections.Counter[Ngram]:
-    """The n-grams of two or more known tags."""
+    """Counts the n-grams of two or more known tags."""
     counts: collections.Counter[Ngram] = collections.Counter()
     for tags in marked(gold, bounds):
         for size in range(2, order + 2):
@@ -62,7 +62,7 @@ def _bans(gold: Ints, bounds: Ints, tags: list[Any], bio: bool | None) -> tuple[
 
 
 def in_stream(contexts: Contexts) -> Contexts:
-    """For sentences that follow each other, where one more tag stands between them for both END and START."""
+    """Adapts the contexts to a stream of sentences, with one more tag between them that is both END and START."""
 
     def renamed(ngrams: tuple[Ngram, ...]) -> tuple[Ngram, ...]:
         return tuple(tuple(contexts.num_tags if tag in (START, END) else tag for tag in ngram) for ngram in ngrams)

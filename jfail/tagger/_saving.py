@@ -53,7 +53,7 @@ def load(path: PathOrFile | Source) -> Saved:
 
 
 def _from_example(texts: dict[str, Any], arrays: dict[str, Any], order: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The example tagger of jfail 1.0 saved a CRF, with a full table of features."""
+    """Loads what the example tagger of jfail 1.0 saved: a CRF, with a full table of features."""
     table = Table(arrays["weights/features"], np.zeros(1, np.int32), np.zeros(0, np.int32), np.zeros(0, np.float32))
     header = {"tags": texts["tags"], "features": texts["feature_names"], "settings": {"order": order}}
     own = {f"table/{name}": x for name, x in table._asdict().items()} | {"ngrams": arrays["weights/ngrams"]}

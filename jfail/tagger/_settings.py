@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Settings(NamedTuple):
     verbose: bool | None = None
 
     def checked(self) -> Settings:
-        """With plain Python values, as JSON holds them."""
+        """Checks the settings, and returns them with plain Python values, as JSON holds them."""
         own = Settings._make(x.item() if isinstance(x, np.generic) else x for x in self)
         for name, least in (("order", 0), ("min_count", 1), ("max_iterations", 1), ("random_state", 0)):
             value = getattr(own, name)
@@ -47,5 +47,5 @@ class Settings(NamedTuple):
         return own._replace(verbose=None if own.verbose is None else bool(own.verbose))
 
 
-def _refusal(name: str, value: Any, wanted: str) -> JfailError:
+def _refusal(name: str, value: object, wanted: str) -> JfailError:
     return JfailError(f"`{name}` is {value!r}. Give {wanted}.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import re
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jfail._base.errors import JfailError
 from jfail._files.io.source import PathOrFile, Source, open_source, shown
@@ -34,14 +34,17 @@ class Tagged(NamedTuple):
     is_conllu: bool = False
 
     def with_new_column(self) -> Tagged:
-        """The same words with no tags, and a place for them after each line's last field."""
+        """Returns the same words with no tags, and a place for them after each line's last field."""
         ends = [len(line.rstrip(" \t")) for line in self.lines]
         return self._replace(
             sentences=[[x._replace(tag=None, span=(ends[x.line],) * 2) for x in own] for own in self.sentences]
         )
 
-    def with_tags(self, tags: Sequence[Sequence[Any]]) -> list[str]:
-        """The lines with these tags in the place of their own. A new field is set off as the line's others are."""
+    def with_tags(self, tags: Sequence[Sequence[object]]) -> list[str]:
+        """Returns the lines with these tags in the place of their own.
+
+        A new field is set off as the line's others are.
+        """
         lines = list(self.lines)
         for token, tag in (pair for rows in zip(self.sentences, tags) for pair in zip(*rows)):
             (start, end), line = token.span, lines[token.line]
@@ -53,7 +56,7 @@ class Tagged(NamedTuple):
 def read_tagged(
     path: PathOrFile, *, column: str | int | None = None, format: str | None = None, encoding: str | None = None
 ) -> tuple[list[list[str]], list[list[str | None]]]:
-    """The words and the tags of each sentence of a CoNLL-U or column file, which may be compressed.
+    """Reads the words and the tags of each sentence of a CoNLL-U or column file, which may be compressed.
 
     Args:
         path: a path or an open file.
@@ -76,7 +79,7 @@ def is_conllu(lines: list[str]) -> bool:
 
 
 def looks_like_columns(lines: list[str], tags: Collection[str]) -> bool:
-    """Whether lines are a word each, and not a sentence each: they have tabs, or known tags, or one small width."""
+    """Says whether each line is a word and not a sentence: they have tabs, known tags, or one small width."""
     rows = [fields for fields in map(_BY_SPACES.findall, lines) if fields and (fields[0] != "#" or len(fields) == 1)]
     if 2 * sum("\t" in line.strip(" \t") for line in lines) > len(rows):
         return True
@@ -100,13 +103,13 @@ def parse_tagged(source: Source, lines: list[str], column: str | int | None, for
 
 
 def _fields(line: str, count: int) -> list[re.Match[str]]:
-    """Split at tabs if that gives the right number, since a word may hold a space."""
+    """Splits at tabs if that gives the right number of fields, since a word may hold a space."""
     fields = list(_BY_TABS.finditer(line))
     return fields if len(fields) == count else list(_BY_SPACES.finditer(line))
 
 
 def _conllu(source: Source, lines: list[str], number: int | None) -> Iterator[tuple[bool, Token]]:
-    """Each word, and whether it opens a sentence. Comments, multiword ranges and empty nodes are skipped."""
+    """Yields each word, and whether it opens a sentence. Comments, multiword ranges and empty nodes are skipped."""
     if (number := number or _CONLLU_COLUMNS["upos"]) > 10:
         raise JfailError(f"the column is {number}, and CoNLL-U has 10. Give another.")
     for at, line in enumerate(lines):
@@ -125,7 +128,7 @@ def _conllu(source: Source, lines: list[str], number: int | None) -> Iterator[tu
 
 
 def _columns(source: Source, lines: list[str], number: int | None) -> Iterator[tuple[bool, Token]]:
-    """The word comes first. A `number` one past the last column gives no tags, and a place for new ones."""
+    """Reads lines whose first field is the word. A `number` one past the last column gives a place for new tags."""
     plain = [line.strip(" \t") for line in lines if not line.lstrip(" \t").startswith(("#", "-DOCSTART-"))]
     plain = [line for line in plain if line] or [line.strip(" \t") for line in lines]
     usual = _BY_TABS if 2 * sum("\t" in line for line in plain) > len(plain) else _BY_SPACES

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -29,13 +29,20 @@ except ImportError as error:
 _USUAL = Settings()
 
 
+Token = Mapping[str, object] | Iterable[str]
+"""A token's features: names with values, or just names."""
+Sentences = Iterable[Sequence[Token]]
+Tags = Iterable[Sequence[Tag | Collection[Tag] | None] | None]
+"""For each token of each sentence: its tag, a choice of several, or None for any."""
+
+
 class _Rows(list[Any]):
     """A list that NumPy takes for one object a sentence, so that `cross_val_predict` can join ragged ones."""
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
         return np.fromiter(self, object, len(self))
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return list, (list(self),)
 
 
@@ -64,7 +71,7 @@ class Tagger(BaseEstimator):
     [['DET', 'NOUN']]
     """
 
-    def __new__(cls, *_: Any, **settings: Any) -> Self:
+    def __new__(cls, *_: object, **settings: object) -> Self:
         if cls is Tagger and (foreign := [name for name in settings if name not in Settings._fields]):
             raise TypeError(
                 f"Tagger has no setting {', '.join(foreign)}. Of sklearn-crfsuite's, keep only c1, c2, max_iterations "
@@ -90,7 +97,7 @@ class Tagger(BaseEstimator):
         self.learning_rate, self.dropout, self.bio = learning_rate, dropout, bio
         self.random_state, self.verbose = random_state, verbose
 
-    def fit(self, X: Iterable[Any], y: Iterable[Any], X_dev: Any = None, y_dev: Any = None) -> Tagger:
+    def fit(self, X: Sentences, y: Tags, X_dev: Sentences | None = None, y_dev: Tags | None = None) -> Tagger:
         """Trains afresh. `y[i][t]` is a tag, a set of tags of which any is right, or None if it is not known.
 
         With a dev set, the best pass is kept, by accuracy or for BIO tags by entity F1, and three worse ones stop it.
@@ -102,29 +109,29 @@ class Tagger(BaseEstimator):
         self._saved = saving.Saved(model, settings, scores)
         return self
 
-    def predict(self, X: Iterable[Any], allowed: Any = None) -> list[list[Tag]]:
-        """Each sentence's best tags. `allowed` is shaped like `fit`'s `y`, and limits the tags at each token."""
+    def predict(self, X: Sentences, allowed: Tags | None = None) -> list[list[Tag]]:
+        """Finds each sentence's best tags. `allowed` is shaped like `fit`'s `y`, and limits the tags at each token."""
         return _Rows(self._model.best(self._model.encode(X), allowed))
 
-    def predict_marginals(self, X: Iterable[Any], allowed: Any = None) -> list[list[dict[Tag, float]]]:
-        """For each token, every tag's probability."""
+    def predict_marginals(self, X: Sentences, allowed: Tags | None = None) -> list[list[dict[Tag, float]]]:
+        """Returns every tag's probability at each token."""
         model = self._model
         return [[dict(zip(model.tags, row)) for row in x.tolist()] for x in model.marginals(model.encode(X), allowed)]
 
-    def predict_nbest(self, X: Iterable[Any], n: int, allowed: Any = None) -> list[list[tuple[list[Tag], float]]]:
-        """For each sentence, up to `n` taggings, best first, each with its probability."""
+    def predict_nbest(self, X: Sentences, n: int, allowed: Tags | None = None) -> list[list[tuple[list[Tag], float]]]:
+        """Finds up to `n` taggings of each sentence, best first, each with its probability."""
         return self._model.nbest(self._model.encode(X), require_count("n", n), allowed)
 
-    def predict_single(self, xseq: Sequence[Any]) -> list[Tag]:
-        """`predict` for one sentence."""
+    def predict_single(self, xseq: Sequence[Token]) -> list[Tag]:
+        """Does `predict` for one sentence."""
         return self.predict([xseq])[0]
 
-    def predict_marginals_single(self, xseq: Sequence[Any]) -> list[dict[Tag, float]]:
-        """`predict_marginals` for one sentence."""
+    def predict_marginals_single(self, xseq: Sequence[Token]) -> list[dict[Tag, float]]:
+        """Does `predict_marginals` for one sentence."""
         return self.predict_marginals([xseq])[0]
 
-    def score(self, X: Iterable[Any], y: Iterable[Any]) -> float:
-        """The share of tokens that are tagged rightly."""
+    def score(self, X: Sentences, y: Tags) -> float:
+        """Returns the fraction of tokens that are tagged rightly."""
         corpus = self._model.encode(X)
         return accuracy(self._model.best(corpus), rows_of(y, "y", corpus.lengths))
 
@@ -206,7 +213,7 @@ class Tagger(BaseEstimator):
         return "_saved" in vars(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Only plain values and the saved form, so that a pickle loads in every later release."""
+        """Keeps only plain values and the saved form, so that a pickle loads in every later release."""
         state = {"attributes": {name: x for name, x in vars(self).items() if name != "_saved"}, "saved": None}
         if not self.__sklearn_is_fitted__():
             return state

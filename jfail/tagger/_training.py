@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -21,9 +20,9 @@ _PATIENCE = 3  # Passes that are worse on the dev set, before training stops.
 
 
 def train(
-    sentences: Iterable[Any], tags: Any, dev: tuple[Any, Any] | None, settings: Settings
+    sentences: Iterable[object], tags: object, dev: tuple[Iterable[object], object] | None, settings: Settings
 ) -> tuple[Model, list[float]]:
-    """The model, and the score on `dev` after each epoch. The best of those epochs is kept."""
+    """Returns the model, and the score on `dev` after each epoch. The best of those epochs is kept."""
     names, numbering = dict[str, int](), dict[Tag, int]()
     corpus = encode(sentences, names, growing=True)
     choices = choices_of(tags, "y", corpus.lengths, numbering, growing=True)
@@ -31,15 +30,14 @@ def train(
         raise JfailError("No token has a tag, so there is nothing to learn. Give sentences with their tags.")
     counts = np.bincount(corpus.matrix.indices, minlength=len(names))
     order, listed = np.argsort(-counts, kind="stable"), list(names)
-    corpus, names = (
-        corpus._replace(matrix=corpus.matrix[:, order]),
-        {listed[old]: at for at, old in enumerate(order.tolist())},
-    )
+    corpus = corpus._replace(matrix=corpus.matrix[:, order])
+    names = {listed[old]: at for at, old in enumerate(order.tolist())}
     learner = Learner(corpus, choices, list(numbering), settings)
     judge = None if dev is None else _judge(encode(dev[0], names, growing=False), dev[1], learner.tags)
 
-    scores, best, hidden = list[float](), None, None if settings.verbose is None else not settings.verbose
-    total = settings.max_iterations * learner.steps_an_epoch
+    scores, best = list[float](), None
+    hidden = None if settings.verbose is None else not settings.verbose
+    total = settings.max_iterations * learner.steps_per_epoch
     with tqdm(desc="training", total=total, disable=hidden, leave=False, unit="step") as bar, Workers() as workers:
         for _ in range(settings.max_iterations):
             for loss in learner.epoch(workers):
@@ -53,8 +51,9 @@ def train(
     return best or learner.model(names), scores
 
 
-def _judge(corpus: Corpus, gold: Any, tags: list[Tag]) -> Callable[[Model], float]:
-    gold = rows_of(gold, "y_dev", corpus.lengths)
+def _judge(corpus: Corpus, given: object, tags: list[Tag]) -> Callable[[Model], float]:
+    """Makes the function that scores a model on the dev set: F1 for tags of spans, and else accuracy."""
+    gold = rows_of(given, "y_dev", corpus.lengths)
     if all(tag is None for row in gold for tag in row):
         raise JfailError(
             "No token of the dev set has a tag, so it cannot tell when to stop. Give tags, or leave it out."

@@ -292,7 +292,7 @@ def test_a_spreadsheets_commas_and_quotes_are_doubted():
 
 @pytest.mark.slow
 def test_the_number_of_jobs_changes_no_result(run, monkeypatch):
-    monkeypatch.setattr(learner, "_WEIGHTS_A_TASK", 100)
+    monkeypatch.setattr(learner, "_WEIGHTS_PER_TASK", 100)
     monkeypatch.setattr(dense, "_MOST_ARCS", 0)
     monkeypatch.setenv("PJRT_NPROC", "2")
     text, outputs = (EXAMPLES / "sample.conllu").read_text() * 50, []

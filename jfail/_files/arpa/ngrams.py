@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Floats, Ints, arange, where
+from jfail._base.arrays import Floats, Ints, where
 from jfail._files.io.fields import Vocabulary
 from jfail._files.io.source import Source, shown
 from jfail.automaton import Automaton
@@ -33,7 +33,7 @@ class Ngrams(NamedTuple):
 
 
 def backoff_automaton(source: Source, tables: Sequence[Ngrams], vocabulary: Vocabulary) -> Automaton:
-    """A state is a history that an n-gram extends or that has a backoff; any other acts as its longest such suffix."""
+    """Builds the model. A state is a history that an n-gram extends, or that has a backoff weight."""
     unknown = vocabulary.number(next((word for word in UNKNOWN_WORDS if word in vocabulary.numbers), UNLISTED))
     begin, end = vocabulary.number("<s>"), vocabulary.number("</s>")
     words = list(vocabulary.numbers)
@@ -44,41 +44,51 @@ def backoff_automaton(source: Source, tables: Sequence[Ngrams], vocabulary: Voca
             ngram = " ".join(words[word] for word in table.words[:, repeated[0]])
             source.warn(f"the n-gram {shown(ngram)} is listed more than once. The first entry stands.")
 
-    unigrams = score[1 : 1 + len(words)]
+    # The n-grams that end in a sentence mark become no arcs. They are noted, so that the model can be written again.
     marked = 1 + where(np.isin(trie.symbol[1:], [begin, end]))
-    ends = trie.symbol[marked] == end
-    openings, unigrams[begin] = np.where(ends, np.nan, score[marked]), 0
-    unigrams[unknown] = UNLISTED_SCORE if np.isnan(unigrams[unknown]) else unigrams[unknown]
+    is_end = trie.symbol[marked] == end
+    scores_of_begin = np.where(is_end, np.nan, score[marked])
+
+    unigrams = score[1 : 1 + len(words)]  # A view.
+    unigrams[begin] = 0
+    if np.isnan(unigrams[unknown]):
+        unigrams[unknown] = UNLISTED_SCORE
     if len(missing := where(np.isnan(unigrams))):
         source.warn(f"the word {shown(words[missing[0]])} has no unigram. It gets that of an unknown word.")
         unigrams[missing] = unigrams[unknown]
     score_missing(trie, score, backoff)
 
-    states, state_of = trie.states(trie.has_children() | (backoff != 0))
-    final = np.full(len(score), np.nan)
-    endings = 1 + where(trie.symbol[1:] == end)
-    final[trie.parent[endings]] = score[endings]
-    for level in trie.levels():
-        final[level] = np.where(np.isnan(final[level]), backoff[level] + final[trie.link[level]], final[level])
-
     is_word = np.ones(len(words), bool)
     is_word[[begin, end]] = False
-    arcs, ln10 = 1 + where(is_word[trie.symbol[1:]]), math.log(10)
+    arc_nodes = 1 + where(is_word[trie.symbol[1:]])
+    topology = trie.topology(arc_nodes, is_state=trie.has_children() | (backoff != 0))
+    sources, symbols, targets = topology.arcs
+    state_of, ln10 = topology.state_of, math.log(10)
     model = Automaton.from_arrays(
-        state_of[trie.parent[arcs]],
-        (np.cumsum(is_word, dtype=np.int32) - 1)[trie.symbol[arcs]],
-        state_of[arcs],
-        score[arcs] * ln10,
-        failures=(arange(1, len(states)), state_of[trie.link[states[1:]]], backoff[states[1:]] * ln10),
+        sources,
+        (np.cumsum(is_word, dtype=np.int32) - 1)[symbols],
+        targets,
+        score[arc_nodes] * ln10,
+        failures=(*topology.failures, backoff[topology.nodes[1:]] * ln10),
         initial={int(state_of[1 + begin]): 0.0},
-        final=final[states] * ln10,
-        symbols=[word for word, kept in zip(words, is_word) if kept],
+        final=_end_scores(trie, score, backoff, end)[topology.nodes] * ln10,
+        symbols=[word for word, is_kept in zip(words, is_word) if is_kept],
     )
-    return with_unlabelled(model, Unlabelled(state_of[trie.parent[marked]], state_of[marked], ends, openings))
+    return with_unlabelled(model, Unlabelled(state_of[trie.parent[marked]], state_of[marked], is_end, scores_of_begin))
+
+
+def _end_scores(trie: Trie, score: Floats, backoff: Floats, end: int) -> Floats:
+    """Returns the score of the word `end` after each node: the listed one, or else by backing off."""
+    result = np.full(len(score), np.nan)
+    endings = 1 + where(trie.symbol[1:] == end)
+    result[trie.parent[endings]] = score[endings]
+    for level in trie.levels():
+        result[level] = np.where(np.isnan(result[level]), backoff[level] + result[trie.link[level]], result[level])
+    return result
 
 
 def by_node(trie: Trie, nodes: Sequence[Ints], tables: Sequence[Ngrams]) -> tuple[Floats, Floats]:
-    """Each node's score, or NaN if it is not listed, and its backoff. A table's nodes are the first of `nodes`."""
+    """Returns each node's score, or NaN if it is not listed, and its backoff. A table's nodes come first in `nodes`."""
     score, backoff = np.full(len(trie.parent), np.nan), np.zeros(len(trie.parent))
     for order, (table, node) in enumerate(zip(tables, nodes), 1):
         backwards = node[: len(table.scores)][::-1]  # So that the first of a repeated entry stands.
@@ -89,7 +99,10 @@ def by_node(trie: Trie, nodes: Sequence[Ints], tables: Sequence[Ngrams]) -> tupl
 
 
 def score_missing(trie: Trie, score: Floats, backoff: Floats) -> None:
-    """A pruned model may list `a b c` without `a b`. The arc into `a b` is still needed, with its backed-off score."""
+    """Gives each node that is not listed its backed-off score, in place.
+
+    A pruned model may list `a b c` without `a b`, and the arc into `a b` is still needed.
+    """
     for level in trie.levels():
         nodes = level.start + where(np.isnan(score[level]))
         history, shorter = trie.parent[nodes], trie.link[nodes]

@@ -21,7 +21,7 @@ _SECTION = re.compile(r"\\([0-9]{1,9})-grams:")
 
 
 def read_arpa(path: PathOrFile | Source, *, encoding: str | None = None) -> Automaton:
-    """A backoff n-gram model as a cyclic automaton with failure arcs and `Log` weights.
+    """Reads a backoff n-gram model as a cyclic automaton with failure arcs and `Log` weights.
 
     It starts after `<s>`, and each state's final weight is that of `</s>`; neither is a label. So its weight for a
     string of words is the natural log of the probability of that sentence. The file may be compressed.
@@ -69,7 +69,7 @@ def read_arpa(path: PathOrFile | Source, *, encoding: str | None = None) -> Auto
 
 
 def _pieces(source: Source) -> Iterator[tuple[int, str, bool]]:
-    """What follows the `\\data\\` line: (line number, text, whether it is a heading), other lines in runs."""
+    """Yields what follows the `\\data\\` line: (line number, text, whether it is a heading), other lines in runs."""
     started = False
     for line, block in source.blocks():
         start = 0

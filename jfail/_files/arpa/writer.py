@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class _Entries(NamedTuple):
     opened: Ints
     scores: Floats
 
-    def take(self, index: Any) -> _Entries:
+    def take(self, index: np.ndarray) -> _Entries:
         return _Entries(*(column[index] for column in self))
 
 
@@ -72,7 +72,7 @@ def write_arpa(path: PathOrFile, model: Automaton) -> None:
 
 
 def _entries(model: Automaton, scores: Scores, trie: Histories) -> _Entries:
-    """With natural logs. A weight on the start of a sentence moves to its end, where ARPA has room for it."""
+    """Lists the n-grams with natural logs. A weight on the start of a sentence moves to its end, where ARPA has one."""
     (start,), end, known = starts_of(model), len(trie.words) - 1, trie.unlabelled
     opening = float(scores.initial[start]) + (float(scores.arcs[trie.marks.begin]) if trie.marks.begin >= 0 else 0)
     final, listed = scores.final.astype(float), listed_ends(model, scores)
@@ -116,8 +116,8 @@ def _with_words(trie: Histories, entries: _Entries) -> tuple[_Entries, list[str]
     return _Entries(*map(np.append, entries, added)), words
 
 
-def _log10(values: Floats, dtype: Any) -> Floats:
-    """With the fewest digits that are read back as the same weights, so that a file's own figures come back."""
+def _log10(values: Floats, dtype: np.dtype) -> Floats:
+    """Converts to log10 with the fewest digits that read back as the same weights, so a file's own figures return."""
     values = values.astype(float)
     result = values / _LN10 + 0.0
     if dtype == np.float32:
@@ -131,7 +131,7 @@ def _log10(values: Floats, dtype: Any) -> Floats:
 
 
 def _tables(trie: Histories, entries: _Entries, backoffs: Floats) -> list[Ngrams]:
-    """By order. The top one has no backoffs, and KenLM needs it to be 2 or more, so it may be empty."""
+    """Groups the n-grams by order. The top one has no backoffs, and KenLM needs 2 or more, so it may be empty."""
     (lengths, ranks), tables = np.zeros((2, len(trie.entries)), np.int32), []
     for length, states in enumerate(trie.levels):
         lengths[states], ranks[states] = length, arange(len(states))
@@ -148,7 +148,7 @@ def _tables(trie: Histories, entries: _Entries, backoffs: Floats) -> list[Ngrams
 
 
 def _for_kenlm(tables: list[Ngrams], num_words: int) -> tuple[Trie, Floats, Floats]:
-    """The n-grams as a trie, with each node's score and backoff.
+    """Puts the n-grams in a trie, with each node's score and backoff.
 
     KenLM adds the suffixes that a pruned model lacks, and fails if they fill its hash tables, which have room for half
     as many again. Only then are they listed here, with the scores that backing off gives them.

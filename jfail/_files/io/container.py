@@ -30,7 +30,7 @@ _LOADERS = {"automaton": "jfail.load", "crf": "jfail.crf.load", "tagger": "jfail
 
 
 def write_container(
-    path: PathOrFile, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any], version: int = 1
+    path: PathOrFile, kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], version: int = 1
 ) -> None:
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     for name, array in arrays.items():
@@ -55,8 +55,8 @@ def is_saved(source: Source) -> bool:
     return source.head(len(MAGIC)) == MAGIC
 
 
-def read_container(source: Source, *kinds: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header, and the arrays as views of the file's bytes."""
+def read_container(source: Source, *kinds: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Returns the header, and the arrays as views of the file's bytes."""
     if not is_saved(source):
         raise source.error("this is not a file that jfail saved. Use the reader of its format.")
     data = source.content()

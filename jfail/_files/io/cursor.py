@@ -24,7 +24,7 @@ class Cursor:
         return self.source.error(f"{cause} at byte {self.position:,}. Copy or write it again.")
 
     def peek(self, size: int) -> bytearray:
-        """The next bytes, or as many as are left."""
+        """Returns the next bytes, or as many as are left."""
         while len(self._data) - self._at < size and (chunk := next(self._chunks, None)):
             del self._data[: self._at]
             self._dropped, self._at = self.position, 0

@@ -39,7 +39,7 @@ class Tokens:
         return [self._data[piece].decode(errors="surrogatepass") for piece in pieces]
 
     def packed(self, fields: Ints) -> tuple[Ints, Ints, Flags]:
-        """Each field's first and second 8 bytes, padded with zeros, and whether it is longer than that."""
+        """Returns each field's first and second 8 bytes, padded with zeros, and whether it is longer than that."""
         starts, lengths = self._starts[fields], self._lengths[fields]
         low, high = self._words[starts] & _LOW_BYTES[np.minimum(lengths, 8)], np.zeros(len(fields), "<u8")
         longer = np.flatnonzero(lengths > 8)
@@ -47,7 +47,7 @@ class Tokens:
         return low, high, lengths > _WIDTH
 
     def floats(self, fields: Ints) -> Floats:
-        """The fields as numbers; NaN for all of them if any needs a closer look."""
+        """Parses the fields as numbers. All are NaN if any needs a closer look."""
         low, high, long = self.packed(fields)
         pairs = np.stack([low, high], axis=1)
         try:

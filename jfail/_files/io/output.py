@@ -26,7 +26,7 @@ COMPRESSORS: dict[str, Callable[[Any], Any]] = {
 
 @contextlib.contextmanager
 def open_output(file: PathOrFile) -> Iterator[IO[Any]]:
-    """A binary stream. A regular file takes its new contents only once they are complete and on disk."""
+    """Opens a binary stream. A regular file takes its new contents only once they are complete and on disk."""
     if not isinstance(file, str | os.PathLike):
         if not hasattr(file, "write") or isinstance(file, io.StringIO):
             raise JfailError(f"Cannot write to a {type(file).__name__}. Give a path or a file open for binary writing.")
@@ -57,7 +57,7 @@ def open_output(file: PathOrFile) -> Iterator[IO[Any]]:
 
 @contextlib.contextmanager
 def open_compressed(file: PathOrFile) -> Iterator[IO[Any]]:
-    """`open_output`, through the compressor that the end of a path names, if any."""
+    """Does `open_output`, through the compressor that the end of a path names, if any."""
     suffix = os.path.splitext(file)[1].lower() if isinstance(file, str | os.PathLike) else ""
     with open_output(file) as stream, COMPRESSORS.get(suffix, contextlib.nullcontext)(stream) as compressed:
         yield compressed

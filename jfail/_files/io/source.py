@@ -115,12 +115,12 @@ class Source:
             raise self.error(f"the compressed data is damaged ({error}). Copy or download it again.") from error
 
     def head(self, size: int) -> bytes:
-        """The first bytes, which are not consumed."""
+        """Returns the first bytes, which are not consumed."""
         with self._unpacking():
             return self._stream.peek(size)
 
     def text_head(self) -> str:
-        """The start of the text, decoded leniently, for recognising its format."""
+        """Returns the start of the text, decoded leniently, for recognising its format."""
         self._refuse_foreign()
         return self.head(1 << 16).decode(self.codec, "replace").lstrip("\ufeff")
 
@@ -221,11 +221,11 @@ class Source:
             yield from enumerate(block[:-1].split("\n"), first)
 
     def rows(self, *, lenient: bool = False) -> Iterator[tuple[int, list[str]]]:
-        """The fields of each line that has any."""
+        """Yields the fields of each line that has any."""
         return ((number, fields) for number, line in self.lines(lenient=lenient) if (fields := split_fields(line)))
 
     def number(self, text: str, what: str, line: int) -> float:
-        """A float, which may have a decimal comma or be infinite."""
+        """Parses a float, which may have a decimal comma or be infinite."""
         if not is_number(text):
             raise self.error(
                 f"{what} is {shown(text)}, which is not a number. "
@@ -235,7 +235,10 @@ class Source:
         return float(text.replace(",", "."))
 
     def log_weight(self, text: str, what: str, line: int, sign: int = 1) -> float:
-        """`sign` times a number, as a log score. One beyond `LARGEST_SCORE` counts as infinite."""
+        """Parses a number, and returns `sign` times it as a log score.
+
+        One beyond `LARGEST_SCORE` counts as infinite.
+        """
         value = sign * self.number(text, what, line)
         if value > LARGEST_SCORE:
             raise self.error(f"{what} is {shown(text)}, an infinite probability. Correct its sign.", line)
@@ -280,6 +283,6 @@ def is_integer(text: str) -> bool:
     return _INTEGER.fullmatch(text) is not None
 
 
-def shown(text: Any) -> str:
-    """A piece of a file, quoted and short enough for a message."""
+def shown(text: object) -> str:
+    """Quotes a piece of a file, cut short enough for a message."""
     return repr(text[:57] + "..." if isinstance(text, str) and len(text) > 60 else text)

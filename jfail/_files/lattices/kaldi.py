@@ -56,7 +56,7 @@ def read_kaldi(
 
 
 def split_specifier(name: Any) -> tuple[Any, list[str]]:
-    """The path in a name like `ark,t:FILE`, and the words before it. The name of an existing file is only that."""
+    """Splits a name like `ark,t:FILE` into the path and the words before it. An existing file's name is not split."""
     if not isinstance(name, str) or os.path.lexists(name):
         return name, []
     found = _SPECIFIER.fullmatch(name)
@@ -76,7 +76,7 @@ def is_script(source: Source) -> bool:
 
 
 def entries(source: Source, reading: Reading, *, is_script: bool) -> Iterator[tuple[str, Callable[[], Lattice]]]:
-    """Each key, and a function that gives its lattice and may fail by itself."""
+    """Yields each key, and a function that gives its lattice and may fail by itself."""
     reading = dataclasses.replace(reading, side="output", failure_label=None)
     names = None if reading.symbols is None else names_by_number(reading.symbols)
     if not is_script:
@@ -90,7 +90,10 @@ def entries(source: Source, reading: Reading, *, is_script: bool) -> Iterator[tu
 
 
 def _follow(script: Source, line: int, fields: list[str], reading: Reading, names: Names) -> Lattice:
-    """The lattice that a line of a script file points to. As in Kaldi, its path starts from the working folder."""
+    """Reads the lattice that a line of a script file points to.
+
+    As in Kaldi, its path starts from the working folder.
+    """
     script.require_text(" ".join(fields), line)
     if len(fields) < 2:
         raise script.error("the line has only a key. A script file has `key path:offset` on each.", line)

@@ -37,7 +37,7 @@ def spells_words(archive: Source, reading: Reading) -> bool:
 
 
 def one_entry(source: Source, key: str, reading: Reading, names: Names, are_spelt: bool | None) -> Lattice:
-    """From a source that starts after a key. Unless its archive has told, the entry tells how words are spelt."""
+    """Parses the entry that follows a key. Unless its archive has told how words are spelt, the entry tells."""
     entry = next(_entries(source, key))
     return _lattice(
         source, entry, reading, names, _are_spelt(source, [entry], reading) if are_spelt is None else are_spelt
@@ -70,12 +70,12 @@ def _are_spelt(source: Source, ahead: list[Entry], reading: Reading) -> bool:
 
 
 def may_be_number(word: str) -> bool:
-    """A damaged line must not change how the others are read."""
+    """Says whether a word could be a number. A damaged line must not change how the others are read."""
     return is_integer(word) or "\0" in word or (bool(set(word) & set(".,")) and set(word) <= set("0123456789.,-+e_"))
 
 
 def _entries(source: Source, first_key: str | None) -> Iterator[Entry]:
-    """A blank line ends an entry, unless what follows it can only be more of the same one."""
+    """Splits an archive at blank lines, except where what follows can only be more of the same entry."""
     rows, entry = source.rows(lenient=True), None if first_key is None else Entry(first_key, [])
     row = next(rows, None)
     previous = 0

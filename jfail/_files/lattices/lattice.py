@@ -9,8 +9,9 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jfail._base.arrays import Floats, Ints, where
+from jfail._base.arrays import Flags, Floats, Ints, where
 from jfail._base.errors import JfailError, warn
 from jfail._files.io.source import LARGEST_SCORE
 from jfail.automaton import EPSILON, Automaton, nonzero_rows
@@ -52,10 +53,10 @@ class Links(NamedTuple):
     labels: Ints
     targets: Ints
     scores: Floats
-    frames: Any
+    frames: np.ndarray
     spoken: Ints
 
-    def take(self, index: Any) -> Links:
+    def take(self, index: Ints | Flags) -> Links:
         return Links(*(column[index] for column in self))
 
     def joined(self, other: Links) -> Links:
@@ -63,7 +64,7 @@ class Links(NamedTuple):
         return both.take(np.argsort(both.targets == END, kind="stable"))
 
     @classmethod
-    def silent(cls, sources: Any, targets: Any, acoustic: Any = 0.0) -> Links:
+    def silent(cls, sources: ArrayLike, targets: ArrayLike, acoustic: ArrayLike = 0.0) -> Links:
         """Epsilons that last no frame."""
         sources, targets = np.broadcast_arrays(*(np.array(x, np.int32, ndmin=1) for x in (sources, targets)))
         labels, scores = np.full(len(sources), EPSILON, np.int32), np.zeros((len(sources), len(Scores._fields)))
@@ -108,7 +109,7 @@ class Lattice:
         word_penalty: float | None = None,
         pronunciation_scale: float | None = None,
     ) -> Automaton:
-        """With `Log` weights, under the lattice's own settings where none is given. Arcs keep the links' order.
+        """Makes a `Log` automaton, under the lattice's own settings where none is given. Arcs keep the links' order.
 
         Give `lm_scale=0` to leave out its language scores, if a model that it is intersected with is to replace them.
         """
@@ -121,7 +122,7 @@ class Lattice:
 
 
 def weighed(lattice: Lattice) -> Automaton:
-    """Its scores scaled and added up, by its own settings."""
+    """Makes the lattice's automaton, with each link's scores scaled and added up by the lattice's own settings."""
     links, is_arc = lattice._links, lattice._links.targets != END
     if lattice._ngram_doubt and lattice._ngram_scale and links.scores[:, NGRAM].any():
         warn(lattice._ngram_doubt)
@@ -144,7 +145,7 @@ def weighed(lattice: Lattice) -> Automaton:
 
 
 def with_settings(lattice: Lattice, *given: float | None) -> Lattice:
-    """With these of `Lattice.automaton`'s arguments as its own."""
+    """Returns the lattice with these of `Lattice.automaton`'s arguments as its own."""
     names = "acoustic_scale", "lm_scale", "word_penalty", "pronunciation_scale"
     changes: dict[str, Any] = {name: x for name, x in zip(names, given) if x is not None}
     for name, value in changes.items():
@@ -183,7 +184,7 @@ def from_links(
 
 
 def from_automaton(key: str, fsa: Automaton) -> Lattice:
-    """From `Log` weights, which count as acoustic scores."""
+    """Makes a lattice from `Log` weights, which count as acoustic scores."""
     arcs, failures, initial, final = (np.asarray(x, float) for x in fields(fsa.weights))
     starts, ends, count = nonzero_rows(fsa.semiring, initial), where(final != -np.inf), fsa.num_states
     links = Links.silent(fsa.sources, fsa.targets, arcs)._replace(labels=fsa.labels, spoken=fsa.labels)
@@ -196,12 +197,12 @@ def from_automaton(key: str, fsa: Automaton) -> Lattice:
 
 
 def file_key(name: str) -> str:
-    """The key of a lattice that has a file to itself: the file's name without its folder and its extensions."""
+    """Makes the key of a lattice that has a file to itself: the file's name without its folder and extensions."""
     return re.sub(r"(?<=.)(\.[A-Za-z]{1,5})?(\.(gz|bz2|xz))?$", "", os.path.basename(name), count=1)
 
 
 def scaled(scores: Floats, scale: float) -> Floats:
-    """Log scores times a scale. A scale of 0 ignores them; under any other, what was impossible stays so."""
+    """Multiplies log scores by a scale. A scale of 0 ignores them; under any other, what was impossible stays so."""
     scores = np.asarray(scores)
     possible = scores != -np.inf
     return np.where(possible | (scale == 0), scale * np.where(possible, scores, 0), -np.inf)

@@ -54,7 +54,7 @@ def read_slf(
     encoding: str | None = None,
     pronunciation_scale: float | None = None,
 ) -> Automaton:
-    """An HTK lattice with `Log` weights: the scaled scores of each link, plus the penalty unless its word is `!NULL`.
+    """Reads an HTK lattice in `Log`. An arc has its link's scaled scores, and the penalty unless its word is `!NULL`.
 
     The scales and the penalty default to the file's, or else to 1 and 0. `lm_scale` also replaces SRILM's `ngscale`,
     so at 0 no language model's score is left. Arcs are in the file's order, followed by one for any word on the start
@@ -222,7 +222,7 @@ def _scores(source: Source, fields: dict[str, str], line: int, base: float, extr
 def _terminals(
     source: Source, name: str, header: dict[str, tuple[str, int]], nodes: dict[int, _Entry], links: list[Link]
 ) -> list[int]:
-    """The start or the end: as the header says, or else the node that no link enters or leaves."""
+    """Finds the start or the end: as the header says, or else the node that no link enters or leaves."""
     sources, targets = {link.source for link in links}, {link.target for link in links}
     if name in header:
         node = source.index(header[name][0], name, header[name][1])

@@ -19,7 +19,7 @@ def frame_counts(links: Links) -> Ints:
 
 
 def link_times(lattice: Lattice) -> tuple[Floats, Floats] | None:
-    """When each link starts and ends, in seconds, if the lattice says."""
+    """Returns when each link starts and ends, in seconds, if the lattice says."""
     links = lattice._links
     if lattice._times is not None:
         return lattice._times[links.sources], lattice._times[
@@ -32,7 +32,7 @@ def link_times(lattice: Lattice) -> tuple[Floats, Floats] | None:
 
 
 def _first_frames(lattice: Lattice) -> Ints:
-    """For each state, the frames on the first way found to it, or -1."""
+    """Counts the frames on the first way found to each state, or gives -1."""
     links = lattice._links.take(lattice._links.targets != END)
     links, bounds = (
         links.take(sort_order(links.sources)),
@@ -50,7 +50,7 @@ def _first_frames(lattice: Lattice) -> Ints:
 
 
 def doubt_of_times(lattice: Lattice) -> str | None:
-    """Why the links' times may not be their words'. Kaldi's are only after `lattice-align-words`."""
+    """Says why the links' times may not be their words'. Kaldi's are so only after `lattice-align-words`."""
     links, align = lattice._links, "Run `lattice-align-words` on it first"
     if lattice._kind != "kaldi":
         times = link_times(lattice)
@@ -72,7 +72,7 @@ def doubt_of_times(lattice: Lattice) -> str | None:
 
 
 def heard_on_leaving(lattice: Lattice) -> Lattice:
-    """For words on nodes whose times are those words' starts: a word lasts as long as the link that leaves its node."""
+    """Moves each word to the links that leave its node, for lattices whose node times are the words' starts."""
     links, last = lattice._links, lattice._num_states
     word = np.full(last + 1, EPSILON, np.int32)
     word[links.targets] = links.labels

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jfail._base.arrays import where
+from jfail._base.arrays import Ints, where
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail._files.lattices.kaldi_text import may_be_number
@@ -26,13 +26,13 @@ _NOT_BARE = re.compile(r"""[\x00-\x20\x7f-\x9f\\]|^['"]""")
 _EXPANDED_AND_MUTABLE = 3  # The only properties that an OpenFst header must state.
 
 
-def as_field(text: Any) -> str:
-    """A key or a word as one field of a line: spaces and control characters become underscores."""
+def as_field(text: object) -> str:
+    """Makes a key or a word one field of a line: spaces and control characters become underscores."""
     return "_".join(_FIELD.findall(str(text))) or "_"
 
 
 def _one_start(lattice: Lattice, *, always: bool = False) -> Lattice:
-    """With the words where they are heard, and with a new start, at time 0, unless state 0 is the only one."""
+    """Puts the words where they are heard, and adds a new start at time 0 unless state 0 is the only one."""
     if len(lattice._failures[0]) or ANY in lattice._symbols:
         raise JfailError("A lattice with failure arcs or blanks has no such form. Use `jfail.save`.")
     links = lattice._links._replace(labels=lattice._links.spoken)
@@ -51,7 +51,7 @@ def _one_start(lattice: Lattice, *, always: bool = False) -> Lattice:
 def kaldi_entry(
     lattice: Lattice, symbols: Mapping[str, int] | None, frame_seconds: float | None, *, binary: bool
 ) -> bytes:
-    """A compact lattice with unscaled costs. Times in seconds become frames that all have the transition id 1."""
+    """Encodes a compact lattice with unscaled costs. Times in seconds become frames with the transition id 1."""
     is_late = lattice._times is not None and lattice._times[lattice._starts].any()
     # Spelt-out digits would be read back as numbers, unless an <eps> is spelt out too.
     has_digits = symbols is None and any(isinstance(word, str) and may_be_number(word) for word in lattice._symbols)
@@ -77,8 +77,8 @@ def kaldi_entry(
     return as_field(lattice.key).encode() + b" " + body
 
 
-def _kaldi_words(lattice: Lattice, symbols: Mapping[str, int] | None, binary: bool) -> tuple[Any, dict[int, Any]]:
-    """The links' labels, and how each is written. A sentence mark that the word list lacks becomes an epsilon."""
+def _kaldi_words(lattice: Lattice, symbols: Mapping[str, int] | None, binary: bool) -> tuple[Ints, dict[int, Any]]:
+    """Returns the links' labels, and how each is written. A mark that the word list lacks becomes an epsilon."""
     labels = lattice._links.labels
     words: dict[int, Any] = {label: lattice._symbols[label] for label in np.unique(labels[labels != EPSILON]).tolist()}
     if symbols is not None:
@@ -136,7 +136,7 @@ def _binary(rows: list[Any], num_states: int) -> bytes:
 
 
 def slf_file(lattice: Lattice) -> bytes:
-    """With words on links, natural logs, one end node, and the lattice's scales in the header."""
+    """Encodes a lattice with words on links, natural logs, one end node, and its scales in the header."""
     lattice = _one_start(lattice)
     links, times, last = lattice._links, link_times(lattice), lattice._num_states
     if any(word in ("", "!NULL", *EPSILON_NAMES) for word in lattice._symbols):
@@ -166,5 +166,5 @@ def slf_file(lattice: Lattice) -> bytes:
     return "\n".join([*lines, ""]).encode(errors="backslashreplace")
 
 
-def _escaped(text: Any) -> str:
+def _escaped(text: object) -> str:
     return _NOT_BARE.sub(lambda found: "".join(f"\\{byte:03o}" for byte in found[0].encode()), str(text))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import struct
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class Body(NamedTuple):
     header: Header
     finals: Floats
     counts: Ints
-    arcs: Any
+    arcs: np.ndarray
 
 
 def read_header(cursor: Cursor) -> Header:
@@ -106,8 +106,8 @@ def read_body(cursor: Cursor, header: Header) -> Body:
     return Body(header, np.array(finals, float), np.array(counts, np.int64), np.frombuffer(body, record))
 
 
-def _const_body(cursor: Cursor, header: Header, record: Any, index: str) -> Body:
-    def records(dtype: Any, count: int) -> Any:
+def _const_body(cursor: Cursor, header: Header, record: np.dtype, index: str) -> Body:
+    def records(dtype: np.dtype, count: int) -> np.ndarray:
         cursor.take(-cursor.position % _ALIGNMENT * header.is_aligned)
         return np.frombuffer(cursor.take(count * dtype.itemsize), dtype)
 
@@ -119,7 +119,7 @@ def _const_body(cursor: Cursor, header: Header, record: Any, index: str) -> Body
     return Body(header, states["cost"], counts, arcs)
 
 
-def log_scores(source: Source, costs: Any) -> Floats:
+def log_scores(source: Source, costs: np.typing.ArrayLike) -> Floats:
     with np.errstate(invalid="ignore"):
         scores = -np.asarray(costs).astype(float)
     if not (scores < LARGEST_SCORE).all():
@@ -158,7 +158,7 @@ def parse_binary(source: Source, reading: Reading) -> RawFst:
 
 
 def far_entries(source: Source) -> Iterator[tuple[str, Body]]:
-    """A list ends with an empty key. A table ends with its count, each entry's position, and the count again."""
+    """Yields a FAR's entries. A list ends with an empty key; a table with its count, positions, and count again."""
     cursor, count = Cursor(source), 0
     end = bytes(4) if cursor.take(8)[:4] == _LIST else None
     while cursor.peek(len(end or bytes(8))) != (end or struct.pack("<q", count)):

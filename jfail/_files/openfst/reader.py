@@ -33,7 +33,7 @@ def read_fst(
     labels: str | None = None,
     side: str | None = None,
 ) -> Automaton:
-    """An OpenFst automaton, from text or from a binary `vector` or `const` file.
+    """Reads an OpenFst automaton, from text or from a binary `vector` or `const` file.
 
     A state without a final weight takes the first one down its failure chain, as in OpenFst's failure matcher. States
     keep their order, and their numbers too unless some are unused.
@@ -64,7 +64,7 @@ def parse_fst(source: Source, reading: Reading) -> Automaton:
 
 
 def convert_weights(fsa: Automaton, semiring: Semiring) -> Automaton:
-    """The same scores in another semiring."""
+    """Puts the same scores in another semiring."""
     if semiring is fsa.semiring:
         return fsa
     if not (fsa.semiring.to_log and semiring.from_log):
@@ -119,7 +119,7 @@ def fst_automaton(source: Source, raw: RawFst, reading: Reading) -> Automaton:
 
 
 def _backed_off(final: Floats, fallback: Ints, backoff: Floats) -> Floats:
-    """Log final weights, with each zero replaced by the first other one down the failure chain."""
+    """Replaces each log final weight that is zero by the first other one down the failure chain."""
     jump = np.where((final == -np.inf) & (fallback >= 0), fallback, arange(len(final)))
     carried = np.where(jump == arange(len(final)), 0, backoff)
     while not np.array_equal(further := jump[jump], jump):

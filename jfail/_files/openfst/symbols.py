@@ -11,7 +11,7 @@ Names = Mapping[int, str] | None
 
 
 def read_symbols(table: SymbolTable, encoding: str | None) -> dict[str, int]:
-    """Each name's number, from a file of `name number` lines or from a mapping."""
+    """Reads each name's number, from a file of `name number` lines or from a mapping."""
     if isinstance(table, Mapping):
         return dict(table)
     numbers: dict[str, int] = {}
@@ -30,12 +30,12 @@ def read_symbols(table: SymbolTable, encoding: str | None) -> dict[str, int]:
 
 
 def names_by_number(numbers: Mapping[str, int]) -> dict[int, str]:
-    """Where a number has several names, the first."""
+    """Inverts a symbol table. Where a number has several names, it takes the first."""
     return {number: name for name, number in reversed(list(numbers.items()))}
 
 
 def warn_if_both_fit(source: Source, digits: Collection[str], symbols: Mapping[str, int], read_as: str) -> None:
-    """For labels that are all digits, and so may be the table's names or its numbers."""
+    """Warns of labels that are all digits, if they could be the table's names as well as its numbers."""
     fits = all(x in symbols for x in digits) and {*map(int, digits)} <= {0, *symbols.values()}
     if differing := [x for x in digits if fits and symbols[x] != int(x)]:
         source.warn(

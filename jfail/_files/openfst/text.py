@@ -89,7 +89,7 @@ def _is_k2(raw: RawFst, ending: Flags) -> bool:
 
 
 def _without_marker(raw: RawFst, *, is_numbered: bool) -> RawFst:
-    """`write_fst` may end with an impossible epsilon between two spare states, to show that digits are names.
+    """Drops the impossible epsilon between two spare states with which `write_fst` shows that digits are names.
 
     If it leads to the lower state, they were integers.
     """
@@ -138,7 +138,7 @@ def _is_acceptor(
 
 
 def _label_numbers(source: Source, lines: dict[str, int], reading: Reading) -> tuple[list[int], dict[str, int] | None]:
-    """Each label's number, and the table that names those numbers."""
+    """Returns each label's number, and the table that names those numbers."""
     symbols = reading.symbols
     absent = [name for name in lines if name not in (symbols or ())]
     if lines and all(map(is_integer, lines)):
