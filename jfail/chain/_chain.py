@@ -38,7 +38,7 @@ class Chain(Built):
 
     >>> from jfail.semirings import Real
     >>> loop = Automaton.from_arcs([(0, "a", 0, 1.0), (0, "b", 0, 2.0)], initial={0: 1}, final={0: 1}, semiring=Real)
-    >>> float(Chain.from_automaton(loop).pathsum(loop.weights, jnp.array([[1.0, 1.0], [0.0, 5.0]])))
+    >>> float(Chain.from_automaton(loop).pathsum(loop.weights, np.array([[1.0, 1.0], [0.0, 5.0]])))
     30.0
     """
 

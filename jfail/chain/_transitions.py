@@ -222,7 +222,7 @@ class ByMatrix(ByTable):
             start = (earlier_parts + 1) * _POSITIONS_PER_PRODUCT
             return sums + outer_products(read_rows(counts, start, _POSITIONS_PER_PRODUCT))
 
-        is_long = isinstance(len(counts), int) and len(counts) > _POSITIONS_PER_PRODUCT
+        is_long = isinstance(counts.shape[0], int) and counts.shape[0] > _POSITIONS_PER_PRODUCT
         if isinstance(num_positions, jax.Array) and is_long:  # In parts, to skip the zeros after the last position.
             more_parts = (num_positions - 1) // _POSITIONS_PER_PRODUCT
             sums = repeat(more_parts, add_part, outer_products(counts[:_POSITIONS_PER_PRODUCT]))

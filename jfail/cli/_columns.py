@@ -51,7 +51,7 @@ class Columns(NamedTuple):
             raise JfailError(f"{cause}. Give --blank with its token, or its column from 0 to {count - 1}.")
         return cls((*tokens[:column], "", *tokens[column:]) if unlisted else tuple(tokens), column)
 
-    def words(self, model: Automaton) -> list[Hashable]:
+    def words(self, model: Automaton) -> Sequence[Hashable]:
         """Spells the tokens as the model does. The two may differ in their name for the space."""
         known = set(_SPACES).intersection(model.symbols) if not isinstance(model.symbols, range) else set()
         space = next((name for name in _SPACES if name in known and name not in self.tokens), None)
