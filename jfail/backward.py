@@ -141,11 +141,16 @@ def _marginals(program: Program, weights: Weights, subtracting: bool) -> Weights
 #         β(q) = final(q) ⊕ aggregator.value()
 #
 # The last loop depends only on the topology, so the host has run it (`scheduling/_general/order.py`), and has cut
-# each Visit and each Leave into one step for each label (`steps.py` there).
+# each Visit and each Leave into one step for each label (`steps.py` there). A state that nothing falls back to needs
+# no Leave: see `read_only_visit`.
 
 
 def scan_steps(step_functions: Sequence[Branch], memory: Memory, steps: jax.Array) -> Memory:
-    """Runs [steps, fields of Step] in order. `memory` holds the weights, the backward values and the aggregators."""
+    """Runs [steps, fields of Step] in order. `memory` holds the weights, the backward values and the aggregators.
+
+    The functions are those of `StepFunctions`, each wrapped by `_scans.inplace.as_branch`. They compute new rows, and
+    `memory` finds where those belong. It stores them at the start of the next step, which lets XLA update in place.
+    """
 
     def run_step(memory: Memory, row: jax.Array) -> tuple[Memory, None]:
         step = Step(*row)
@@ -185,7 +190,10 @@ class StepFunctions:
         return self._results(operands, out=self.semiring.plus(operands.out, total), nodes=nodes)
 
     def leave(self, step: Step[jax.Array], operands: Operands[Value]) -> Results[Value]:
-        """Undoes one step of a Visit: the nodes that were read from the undo stack are written to the aggregator."""
+        """Undoes one step of a Visit: the nodes that were read from the undo stack are written to the aggregator.
+
+        So there is nothing to compute. It is `Addresses` that points a Leave's reads at the stack.
+        """
         return self._results(operands, out=operands.out, nodes=operands.nodes)
 
     def add_arc(self, step: Step[jax.Array], operands: Operands[Value]) -> Results[Value]:

@@ -307,7 +307,8 @@ def sum_rows(semiring: Semiring, values: Value) -> Value:
 
 def require_marginals(semiring: Semiring) -> None:
     """Refuses a semiring in which the gradient of the pathsum gives no marginals."""
-    if semiring is not Real and not (semiring.to_log and isinstance(semiring.one, float) and semiring.one == 0):
+    adds_along_paths = semiring.to_log and isinstance(semiring.one, float) and semiring.one == 0  # As logarithms do.
+    if semiring is not Real and not adds_along_paths:
         raise JfailError(
             f"Marginals need Log, Real, MaxPlus or Tropical weights, and these are {semiring}. "
             "Convert them, or differentiate `pathsum` with jax.grad."

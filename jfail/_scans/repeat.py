@@ -48,6 +48,7 @@ def repeat_while(
 def only_if(condition: jax.Array, step: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:
     """Applies `step(0, carry)` if the condition holds. It is a loop, which unlike a conditional works in place.
 
-    XLA moves out of the loop, and so always computes, whatever depends on neither that 0 nor the carry.
+    `step` should add that 0 to its indices. XLA hoists whatever depends on neither the 0 nor the carry out of the
+    loop, and then runs it whether or not the condition holds.
     """
     return lax.fori_loop((~condition).astype(jnp.int32), jnp.int32(1), step, carry)

@@ -14,8 +14,8 @@ One position, with weights:
     _transitions.py    as a linear map in either direction, by circuits or by a table
     _arithmetic.py     on probabilities or on logarithms
 All the positions:
-    _plain_scans.py    the backward algorithm as a plain scan, in any semiring. Read this one first.
-    _passes.py         the fast forward-backward algorithm
+    _plain_scans.py    the backward algorithm as a plain scan: for other semirings, searches and second derivatives
+    _passes.py         the fast forward-backward algorithm, which `Log` sums and their gradients run
     _sub_batches.py    which sequences it takes together
     _loop_inputs.py    how they get there under `vmap`
 The answers:

@@ -117,7 +117,7 @@ class Step(NamedTuple, Generic[_Column]):
 
     @property
     def original(self) -> _Column:
-        """For COPY and PUSH_DOWN, the slot that stands to the copied aggregator as `aggregator` does to the copy."""
+        """For COPY and PUSH_DOWN, where to copy from: the counterpart of `aggregator` in the original."""
         return self.saved
 
     @property

@@ -393,3 +393,9 @@ def test_control_characters_never_reach_the_terminal(run):
         assert output + messages
     assert run(*rescore)[1].count("\n") == 4
     assert records(run(*rescore, "--json"))[0]["words"] == "\x1b[31m\n\x7f\x9btotal"
+
+
+def test_a_comment_before_openfst_text_is_not_silently_a_kaldi_key(run):
+    status, _, messages = run("info", "commented", commented="# a comment\n0 1 a a 1\n1\n")
+    assert status == 0
+    assert "'# a comment' is read as a Kaldi key" in messages

@@ -31,7 +31,9 @@ def surface():
 
 def test_the_public_surface_is_the_pinned_one():
     """A released line of public_surface.txt is never removed, and changes only by gaining optional arguments."""
-    assert list(surface()) == (ROOT / "tests/public_surface.txt").read_text().splitlines()
+    found, pinned = set(surface()), set((ROOT / "tests/public_surface.txt").read_text().splitlines())
+    assert not found - pinned, "add these to tests/public_surface.txt"
+    assert not pinned - found, "these were released, and must keep working"
 
 
 def test_the_reference_is_that_of_the_docstrings():

@@ -29,6 +29,8 @@ def entries(source: Source, reading: Reading, names: Names) -> Iterator[tuple[st
     ahead = _read_ahead(found := _entries(source, None))
     are_spelt = _are_spelt(source, ahead, reading)
     for entry in itertools.chain(ahead, found):
+        if entry.key.startswith("# "):
+            source.warn(f"{shown(entry.key)} is read as a Kaldi key. If this is OpenFst's text, that has no comments.")
         yield entry.key, functools.partial(_lattice, source, entry, reading, names, are_spelt)
 
 

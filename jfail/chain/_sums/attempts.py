@@ -122,7 +122,10 @@ def _start_forward(passes: Passes, sums: Sums) -> Forward:
 def _take_derivatives(
     passes: Passes, finished: Finished, progress: _Progress
 ) -> tuple[_Progress, dict[str, jax.Array]]:
-    """Takes back the arrays that the passes were lent. Also returns the other derivatives, each as [size, rows]."""
+    """Moves the tape, the marginals and any counts by position into `progress`, for the next sub-batch to write on.
+
+    It also returns the other derivatives, each as [size, rows].
+    """
     arithmetic, times = passes.arithmetic, passes.arithmetic.semiring.times
     (backward, total, forward), sums = finished, progress.sums._replace(scores=finished.forward.marginals)
     derivatives = {}

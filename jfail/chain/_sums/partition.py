@@ -4,6 +4,9 @@ This is where the gradient of a CRF or of CTC comes from. JAX does not different
 whose rule says that the derivative of log Z by a weight is that weight's expected count. So `jax.grad` runs the same
 loop with the counts switched on, which is the forward-backward algorithm of `_passes`. Only the derivatives of those
 counts come from differentiating a scan, that of `_plain_scans`.
+
+An *edge* is an arc or a failure arc. Counts are kept for each *use* of one: each place in a position's circuit where
+its weight is a factor. A labelled arc has one use, and a failure arc may have several.
 """
 
 from __future__ import annotations
@@ -100,7 +103,8 @@ def _sums(position: Position, model: Model, wanted: Wanted) -> tuple[jax.Array, 
 def _loop(structure: Any, wanted: Wanted) -> Loop:
     """Makes the sums a `Loop`, for `Transitions` of this pytree structure.
 
-    So `vmap` only adds sequences to the batch. It would otherwise run both attempts for every one of them.
+    Then `vmap` only adds sequences to the batch. Plain `vmap` would turn the condition of the second attempt into a
+    select, so that every sequence would also run on logarithms.
     """
 
     def run(inputs: Inputs[jax.Array], target: Target) -> Arrays:
@@ -185,6 +189,6 @@ def _sums_by_autodiff(wanted: Wanted, transitions: Transitions, batch: Batch) ->
 
 
 def _by_use(transitions: Transitions, weights: jax.Array) -> jax.Array:
-    """Gives [..., length or 1, edges] values the shape of `Sums.weights`."""
+    """Gives [..., length or 1, edges] values the shape of `Sums.weights`, which has an entry for each use."""
     weights = weights[..., 0, :] if weights.shape[-2] == 1 else weights
     return transitions.by_use(weights, weights.ndim - 1)

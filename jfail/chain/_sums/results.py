@@ -27,7 +27,8 @@ class Sums(NamedTuple):
     Attributes:
         per_position: [sequences, length] what each position adds to log Z.
         rest: [sequences, 1] what the ends add. It is -inf if there is no path.
-        weights: [sequences, uses] expected counts, or [sequences, length, uses] if each position has its own weights.
+        weights: [sequences, uses] the expected count of each use of a weight in the circuit, or [sequences, length,
+            uses] if each position has its own weights.
         initial: [sequences, continuations] the probability of starting at each.
         final: [sequences, continuations] the probability of ending there.
         scores: [sequences, length, labels] the probability of each label.

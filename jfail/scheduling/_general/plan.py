@@ -54,7 +54,8 @@ class Plan:
         operations = operations_for(groups, greedy_order(groups), lambda state: may_split[state] and wants_split(state))
         kind, state = operations.kind, operations.state
 
-        # A copy takes a step for every few nodes, and a Visit or a Leave takes one for each label.
+        # A copy takes a step for every few nodes, and a Visit or a Leave takes one for each label. A read-only
+        # Visit changes nothing, so its Leave takes none.
         copying_steps = -(-costs.num_nodes[state] // aggregator.nodes_per_copy)
         num_steps = np.where(operations.makes_aggregator, copying_steps, costs.num_updates[state])
         num_steps[(kind == OperationKind.LEAVE) & is_read_only[state]] = 0
