@@ -25,6 +25,7 @@ from benchmarks import (
     price_rows,
     stream_rows,
     tagger_rows,
+    torch_rows,
 )
 from benchmarks.measure import Skipped, note, peak_gib
 
@@ -34,6 +35,7 @@ WORKLOADS = {
         *(crf_rows.czech, crf_rows.compiling, crf_rows.unrolled, crf_rows.small),
         *(chain_rows.weights, chain_rows.chains, chain_rows.bio),
         *(loop_rows.first, loop_rows.epoch, loop_rows.padding, loop_rows.hard, loop_rows.devices),
+        torch_rows.pytorch,
         *(cuda_rows.programs, cuda_rows.kernels),
         *(price_rows.prices, price_rows.cuda_prices),
         *(ctc_rows.alignments, ctc_rows.plain, ocr_rows.ocr),

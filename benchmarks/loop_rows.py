@@ -78,11 +78,16 @@ def jitted_epochs(data: Path) -> list[float]:
 
 
 def pytorch_crf_epochs(data: Path) -> list[float]:
-    import torch
     import torchcrf
 
+    return epochs_of_layer(torchcrf.CRF, data)
+
+
+def epochs_of_layer(make_layer: Callable[..., Any], data: Path) -> list[float]:
+    import torch
+
     names, batches = wnut_batches(data)
-    layer = torchcrf.CRF(len(names), batch_first=True)
+    layer = make_layer(len(names), batch_first=True)
     for parameter in layer.parameters():
         torch.nn.init.zeros_(parameter)
 

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import functools
+import importlib.util
 import inspect
 import itertools
 import re
@@ -13,7 +14,10 @@ import numpy as np
 import jfail
 
 MODULES = jfail, jfail.semirings, jfail.crf, jfail.ctc, jfail.lattices, jfail.tagger, jfail.fenwick
-BUILT_BY_USERS = "Semiring", "Weights", "VariableOrderCRF", "BackoffCTC", "Rescorer", "Tagger"
+HAS_TORCH = importlib.util.find_spec("torch") is not None
+if HAS_TORCH:
+    MODULES += (jfail.torch,)
+BUILT_BY_USERS = "Semiring", "Weights", "VariableOrderCRF", "BackoffCTC", "Rescorer", "Tagger", "CRF", "CTCLoss"
 INTRODUCTION = """Every public name, from its docstring. `jfail COMMAND --help` lists a command's options.
 
 Of a weight, *zero* and *one* are the semiring's: in the default, `Log`, they are -inf and 0. Shapes are in brackets."""
@@ -30,8 +34,8 @@ def members(cls):
     """A class's own public names."""
     fields = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     names = dict.fromkeys([*fields, *vars(cls)])
-    # JAX needs `tree_flatten`, and scikit-learn adds `set_fit_request` and its like.
-    return [name for name in names if not name.startswith(("_", "tree_")) and not name.endswith("_request")]
+    # JAX needs `tree_flatten` and PyTorch `extra_repr`, and scikit-learn adds `set_fit_request` and its like.
+    return [name for name in names if not name.startswith(("_", "tree_", "extra_")) and not name.endswith("_request")]
 
 
 def public_names():
@@ -116,5 +120,7 @@ def circuit_picture():
 
 
 if __name__ == "__main__":
+    if not HAS_TORCH:
+        raise SystemExit("The reference covers jfail.torch. Install PyTorch first: .venv/bin/pip install torch")
     Path(__file__).with_name("reference.md").write_text(reference(), encoding="utf-8")
     Path(__file__).with_name("circuit.png").write_bytes(circuit_picture().pipe(format="png"))

@@ -1,7 +1,7 @@
 """Exact, differentiable pathsums of weighted automata with failure arcs.
 
-The public names are those in `__all__` here and in its modules `semirings`, `crf`, `ctc`, `lattices`, `tagger`
-and `fenwick`. They are imported on first use, so that the command line can answer `--help` without loading JAX.
+The public names are those in `__all__` here and in its modules `semirings`, `crf`, `ctc`, `lattices`, `tagger`,
+`torch` and `fenwick`. They are imported on first use, so that the commands can answer `--help` without loading JAX.
 """
 
 from __future__ import annotations

@@ -41,6 +41,12 @@ class Padding(NamedTuple):
         is_sharded = any(not jax.typeof(x).sharding.mesh.empty for x in jax.tree.leaves((mask, arrays)))
         if is_staging() or is_sharded:
             return cls(shape, (*batch, 1) if length == 0 else shape)
+        return cls.shared(shape, numbers, skips_padding=skips_padding)
+
+    @classmethod
+    def shared(cls, shape: tuple[int, ...], numbers: int, *, skips_padding: bool) -> Padding:
+        """Rounds a [*batch, length] shape up to one of the few that calls share."""
+        *batch, length = shape
 
         def rounded(round_batch: Callable[[int], int], round_length: Callable[[int], int]) -> tuple[int, ...]:
             last_batch_axis = [size if size == 1 else round_batch(size) for size in batch[-1:]]
@@ -75,6 +81,11 @@ class Padding(NamedTuple):
     def removed_from_batch(self, arrays: Value, axis: int = 0) -> Value:
         """Undoes `added_to_batch`."""
         return _with_sizes(arrays, axis, self.padded[:-1], self.given[:-1])
+
+
+def padded_text_length(length: int, num_frames: int) -> int:
+    """Rounds up the length of CTC's texts. A quarter of the frames fits most, so it seldom adds a compilation."""
+    return power_of_two(max(length, min(num_frames // 4, 4 * length + 16)))
 
 
 def power_of_two(size: int) -> int:

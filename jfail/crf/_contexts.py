@@ -149,6 +149,9 @@ class Contexts:
     def __hash__(self) -> int:
         return self._hash
 
+    def __deepcopy__(self, memo: object) -> Contexts:
+        return self  # It never changes, and a copy would have to be scheduled again.
+
     def __reduce__(self) -> tuple[object, ...]:
         # Without the cached hash, which another process would not share.
         return Contexts, (self.ngrams, self.num_tags, self.banned)

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from jfail._base.errors import JfailError, warn
-from jfail._base.padding import Padding, power_of_two
+from jfail._base.padding import Padding, padded_text_length
 from jfail._base.resize import is_on_host, is_staging, resized
 from jfail._base.values import Array, is_traced, with_dtype
 from jfail.chain import _queries as queries
@@ -130,9 +130,7 @@ class BackoffCTC:
         num_texts = math.prod(texts.shape[:num_extra_axes])
         padding = frames.padding(skips_padding=skips_padding, num_paths=num_texts, extra_numbers=length)
         if not is_staging() and not is_traced(texts):
-            # A quarter of the frames fits most texts, so their length seldom adds a compilation.
-            usual_length = min(padding.padded[-1] // 4, 4 * length + 16)
-            texts = resized(texts, (*texts.shape[:-1], power_of_two(max(length, usual_length))), fill=-1)
+            texts = resized(texts, (*texts.shape[:-1], padded_text_length(length, padding.padded[-1])), fill=-1)
         return (
             padding,
             padding.added_to_batch(texts, num_extra_axes, fill=-1),

@@ -1,7 +1,7 @@
 """Every code sample runs: those in the README, the docs and the docstrings, and the examples."""
 
 import doctest
-import importlib
+import importlib.util
 import os
 import pkgutil
 import re
@@ -32,6 +32,8 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_samples_print_what_their_comments_say(page, folder, capsys):
     code = "\n".join(blocks(page, "python"))
+    if "import torch" in code:
+        pytest.importorskip("torch")
     exec(compile(code, str(page), "exec"), {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"(?m)^ *print\(.*\)  # (.*)$", code)
 
@@ -52,6 +54,7 @@ def test_links_lead_somewhere():
 @pytest.mark.slow
 def test_docstring_samples():
     names = [module.name for module in pkgutil.walk_packages(jfail.__path__, "jfail.") if "__main__" not in module.name]
+    names = [name for name in names if "torch" not in name or importlib.util.find_spec("torch")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 10
     assert not any(result.failed for result in results)
@@ -104,3 +107,16 @@ def test_a_network_learns_by_ctc_and_the_model_helps(folder):
 def test_the_sweep_plots(folder):
     assert "auto took" in example("sweep.py", "sweep.png", "--alphabets", "8", "--fractions", "0.1")
     assert Path("sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_heads_on_a_bert_learn_entities(folder):
+    transformers = pytest.importorskip("transformers")
+    pieces = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "in", "new", "york", "##er", "we", "live"]
+    Path("bert").mkdir()
+    Path("bert/vocab.txt").write_text("\n".join(pieces))
+    config = transformers.BertConfig(vocab_size=len(pieces), hidden_size=32, num_hidden_layers=1, num_attention_heads=1)
+    transformers.BertModel(config).save_pretrained("bert")
+    Path("text").write_text("we\tO\nlive\tO\nin\tO\nnew\tB-LOC\nyorker\tI-LOC\n\nyork\tB-LOC\n\n" * 100)
+    output = example("bert_entities.py", "text", "text", "text", "--model", "bert", "--epochs", "8", "--seeds", "1")
+    assert [line[15:].split() for line in output.splitlines()[1:]] == [["100.0", "100.0", "0"]] * 3

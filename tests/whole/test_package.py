@@ -32,12 +32,16 @@ def surface():
 def test_the_public_surface_is_the_pinned_one():
     """A released line of public_surface.txt is never removed, and changes only by gaining optional arguments."""
     found, pinned = set(surface()), set((ROOT / "tests/public_surface.txt").read_text().splitlines())
+    pinned = {line for line in pinned if generate.HAS_TORCH or not line.startswith("jfail.torch.")}
     assert not found - pinned, "add these to tests/public_surface.txt"
     assert not pinned - found, "these were released, and must keep working"
 
 
 def test_the_reference_is_that_of_the_docstrings():
-    assert generate.reference() == (ROOT / "docs/reference.md").read_text(encoding="utf-8"), "run `make docs`"
+    written = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert generate.reference() == (written if generate.HAS_TORCH else written.split("\n## jfail.torch")[0]), (
+        "run `make docs`"
+    )
 
 
 def test_imports_point_one_way():
@@ -102,6 +106,22 @@ gradient = jax.jit(jax.vmap(jax.grad(lambda x: jfail.pathsum(jfail.schedule(fsa)
 print(gradient(jax.numpy.zeros((3, 2))).sum(), "xla_cpu" in gradient.lower(jax.numpy.zeros((3, 2))).as_text())
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "6.0 False\n"
+
+
+def test_pytorch_is_optional():
+    code = """
+import sys, jfail
+from jfail import *
+import jfail.cli, jfail.crf, jfail.ctc
+print("torch" in sys.modules)
+sys.modules["torch"] = None
+try:
+    import jfail.torch
+except ImportError as error:
+    print(error)
+"""
+    output = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert output == "False\njfail.torch needs PyTorch. Install it: pip install torch\n"
 
 
 def test_importing_changes_no_jax_setting():

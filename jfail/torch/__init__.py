@@ -1,0 +1,20 @@
+"""The CRF, the CTC loss and any JAX function, for PyTorch. It needs the extra `jfail[torch]`.
+
+_tensors.py     tensors to JAX arrays and back
+_function.py    a JAX function as a node of PyTorch's autograd
+_crf.py         `CRF`, on `jfail.crf`
+_ctc.py         `CTCLoss`, on `jfail.ctc`
+"""
+
+try:
+    import torch as _  # noqa: F401
+except ModuleNotFoundError as error:
+    if error.name != "torch":
+        raise
+    raise ModuleNotFoundError("jfail.torch needs PyTorch. Install it: pip install torch", name="torch") from None
+
+from jfail.torch._crf import CRF
+from jfail.torch._ctc import CTCLoss
+from jfail.torch._function import function
+
+__all__ = ["CRF", "CTCLoss", "function"]

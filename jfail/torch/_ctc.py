@@ -1,0 +1,244 @@
+"""`CTCLoss`: PyTorch's loss, on `jfail.ctc`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import torch
+
+from jfail._base.errors import JfailError
+from jfail._base.padding import Padding, padded_text_length
+from jfail.automaton import Automaton
+from jfail.ctc import BackoffCTC, Topology
+from jfail.torch._function import Tree, call_jitted, require_jax_can_run
+from jfail.torch._tensors import padded, require_floats, require_tensor
+from jfail.weights import Weights
+
+_REDUCTIONS = ("none", "sum", "mean")
+
+Lengths: TypeAlias = torch.Tensor | Sequence[int] | int
+
+
+class CTCLoss(torch.nn.Module):
+    """The CTC loss, with the call and the results of `torch.nn.CTCLoss`, or the exact loss under a backoff model.
+
+    The loss is -log p(text) as `jfail.ctc.BackoffCTC` defines it. That is normalised over all alignments, which with no
+    model changes nothing for the output of `log_softmax`. A text that does not fit has the loss inf and no gradient.
+    Half precision is computed and returned as float32.
+
+    With a model, the parameters `arc_offsets`, `failure_offsets` and `final_offsets` are added to its log weights.
+    They start at 0, and are frozen until you call `requires_grad_()`.
+
+    Args:
+        blank: the blank's column.
+        reduction: "none", "sum", or "mean", which first divides each loss by its text's length.
+        zero_infinity: whether a text that does not fit has the loss 0.
+        model: one that `Topology.from_model` takes, such as an n-gram model of the network's tokens.
+        tokens: the model's word for each column.
+        lm_scale: what the model's log probabilities are multiplied by. Give a `Parameter` to train it.
+        token_bonus: what each token adds to a text's score; likewise.
+        unknown: the model's word for tokens that it lacks, as in `Topology.from_model`.
+
+    >>> log_probs = torch.tensor([[0.5, 0.4, 0.1], [0.5, 0.4, 0.1]]).log()
+    >>> round(CTCLoss()(log_probs, torch.tensor([1]), 2, 1).neg().exp().item(), 2)
+    0.56
+    """
+
+    def __init__(
+        self,
+        blank: int = 0,
+        reduction: str = "mean",
+        zero_infinity: bool = False,
+        *,
+        model: Automaton | None = None,
+        tokens: Sequence[Hashable] | None = None,
+        lm_scale: float | torch.Tensor = 1.0,
+        token_bonus: float | torch.Tensor = 0.0,
+        unknown: Hashable = True,
+    ) -> None:
+        super().__init__()
+        self.blank, self.reduction, self.zero_infinity = blank, _checked_reduction(reduction), zero_infinity
+        self.lm_scale, self.token_bonus = (
+            _checked_number(lm_scale, "lm_scale"),
+            _checked_number(token_bonus, "token_bonus"),
+        )
+        self._model = model
+        self._topology: Topology | None = None
+        if model is None:
+            return
+        if tokens is None:
+            raise JfailError("A model needs `tokens`. Give its word for each column, with anything for the blank.")
+        require_jax_can_run()
+        self._topology = Topology.from_model(model, tokens, blank, unknown=unknown)
+        self.arc_offsets = torch.nn.Parameter(torch.zeros(model.num_arcs), requires_grad=False)
+        self.failure_offsets = torch.nn.Parameter(torch.zeros(model.num_failures), requires_grad=False)
+        self.final_offsets = torch.nn.Parameter(torch.zeros(model.num_states), requires_grad=False)
+
+    @torch.compiler.disable
+    def forward(
+        self, log_probs: torch.Tensor, targets: torch.Tensor, input_lengths: Lengths, target_lengths: Lengths
+    ) -> torch.Tensor:
+        """Returns the loss.
+
+        Args:
+            log_probs: [frames, batch, columns], or [frames, columns] for one sequence.
+            targets: [batch, length] columns with any padding, or all the texts joined in one axis.
+            input_lengths: [batch] how many frames each sequence has.
+            target_lengths: [batch] how many tokens.
+        """
+        require_jax_can_run()
+        reduction, log_probs = _checked_reduction(self.reduction), require_floats(log_probs, "log_probs")
+        if log_probs.ndim not in (2, 3):
+            raise JfailError(f"`log_probs` has the shape {tuple(log_probs.shape)}. Give [frames, batch, columns].")
+        emissions = log_probs[None] if log_probs.ndim == 2 else log_probs.transpose(0, 1)
+        topology = self._topology_for(emissions.shape[2])
+        mask = _frame_mask(_checked_lengths(input_lengths, "input_lengths", emissions), emissions)
+        text_lengths = _checked_lengths(target_lengths, "target_lengths", emissions)
+        texts = _padded_texts(targets, text_lengths, topology)
+
+        losses = -self._log_probs(topology, emissions, mask, texts)
+        if self.zero_infinity:
+            losses = torch.where(losses == torch.inf, 0, losses)
+        if reduction == "mean":
+            return (losses / text_lengths.clamp(min=1).to(losses.device)).mean()
+        return losses if reduction == "none" and log_probs.ndim == 3 else losses.sum()
+
+    def trained_model(self) -> Automaton:
+        """Returns the model with the offsets added to its weights, for `jfail.save` or for decoding."""
+        if self._model is None:
+            raise JfailError("This loss has no model. Give one as `model`, with its `tokens`.")
+        offsets = [tensor.detach().float().cpu().numpy() for tensor in self._offsets()]
+        return self._model.with_weights(_shifted(self._model.weights, offsets))
+
+    def extra_repr(self) -> str:
+        return "" if self._model is None else f"model={self._model}"
+
+    def _offsets(self) -> list[torch.Tensor]:
+        return [] if self._model is None else [self.arc_offsets, self.failure_offsets, self.final_offsets]
+
+    def _topology_for(self, num_columns: int) -> Topology:
+        if self._topology is None:
+            return _plain_topology(num_columns, self.blank)
+        if num_columns != (num_tokens := self._topology._position.num_labels):
+            raise JfailError(
+                f"`log_probs` has {num_columns} columns in its last axis, and there are {num_tokens} `tokens`. "
+                "Give [frames, batch, columns], and a token for each column, the blank included."
+            )
+        return self._topology
+
+    def _log_probs(
+        self, topology: Topology, emissions: torch.Tensor, mask: torch.Tensor, texts: torch.Tensor
+    ) -> torch.Tensor:
+        """Pads a batch to one of a few shapes, and returns the [batch] log probabilities of its texts."""
+        is_plain = self._model is None and not isinstance(self.token_bonus, torch.Tensor) and self.token_bonus == 0
+        numbers = topology._position.numbers_per_token + texts.shape[1]
+        size, num_frames = shape = Padding.shared(tuple(mask.shape), numbers, skips_padding=not is_plain).padded
+        batch = _Batch(
+            emissions=padded(emissions, shape),
+            mask=padded(mask, shape),
+            texts=padded(texts, (size, padded_text_length(texts.shape[1], num_frames)), fill=-1),
+            topology=topology,
+            weights=None if self._model is None else self._model.weights,
+            offsets=self._offsets(),
+            lm_scale=self.lm_scale,
+            token_bonus=None if is_plain else self.token_bonus,
+        )
+        return call_jitted(_log_prob, batch)[: len(mask)]
+
+
+class _Batch(NamedTuple):
+    """A padded batch and the loss's settings. Its tensors become arrays when it crosses to JAX."""
+
+    emissions: Tree
+    mask: Tree
+    texts: Tree
+    topology: Topology
+    weights: Weights | None
+    offsets: list[Tree]
+    lm_scale: Tree
+    token_bonus: Tree
+
+
+def _log_prob(batch: _Batch) -> jax.Array:
+    weights = None if batch.weights is None else _shifted(batch.weights, batch.offsets)
+    bonus = 0.0 if batch.token_bonus is None else batch.token_bonus
+    return BackoffCTC(batch.topology, weights, batch.emissions, batch.mask, batch.lm_scale, bonus).log_prob(batch.texts)
+
+
+def _shifted(weights: Weights, offsets: Sequence[Tree]) -> Weights:
+    arcs, failures, final = offsets
+    return weights.shifted(weights.replace(arcs=arcs, failures=failures, initial=jnp.zeros_like(final), final=final))
+
+
+@functools.lru_cache(maxsize=16)
+def _plain_topology(num_columns: int, blank: int) -> Topology:
+    return Topology.from_model(None, range(num_columns), blank)
+
+
+def _checked_reduction(reduction: str) -> str:
+    if reduction not in _REDUCTIONS:
+        raise JfailError(f"`reduction` is {reduction!r}. Give one of {', '.join(map(repr, _REDUCTIONS))}.")
+    return reduction
+
+
+def _checked_number(value: float | torch.Tensor, name: str) -> float | torch.Tensor:
+    number = (
+        value if isinstance(value, torch.Tensor) else torch.tensor(value) if isinstance(value, int | float) else None
+    )
+    if number is None or number.ndim or not number.isfinite():
+        raise JfailError(f"`{name}` is {value!r}. Give one finite number, or a tensor with no axes.")
+    return value if isinstance(value, torch.Tensor) else float(value)
+
+
+def _checked_lengths(given: Lengths, name: str, emissions: torch.Tensor) -> torch.Tensor:
+    """Returns [batch] lengths on the CPU."""
+    lengths = torch.as_tensor(given, device="cpu").reshape(-1)
+    size, num_frames, _ = emissions.shape
+    if len(lengths) != size:
+        hint = " If the batch comes first, give `log_probs.transpose(0, 1)`." if len(lengths) == num_frames else ""
+        raise JfailError(
+            f"`{name}` has {len(lengths)} entries, and `log_probs`, read as [frames, batch, columns], has a batch of "
+            f"{size}. Give one for each sequence.{hint}"
+        )
+    if size and (lengths.is_floating_point() or lengths.min() < 0):
+        raise JfailError(f"`{name}` is {lengths.tolist()!r:.80}. Give integers, 0 or more.")
+    return lengths.long()
+
+
+def _frame_mask(lengths: torch.Tensor, emissions: torch.Tensor) -> torch.Tensor:
+    num_frames = emissions.shape[1]
+    if (lengths > num_frames).any():
+        raise JfailError(
+            f"`input_lengths` has {int(lengths.max())}, and the first axis of `log_probs` has {num_frames} frames. "
+            "Count the network's frames, after any downsampling."
+        )
+    return torch.arange(num_frames, device="cpu") < lengths[:, None]
+
+
+def _padded_texts(targets: torch.Tensor, lengths: torch.Tensor, topology: Topology) -> torch.Tensor:
+    """Checks padded or joined targets, and returns them as [batch, longest] on the CPU, padded with -1."""
+    targets, longest = require_tensor(targets, "targets").cpu(), max(lengths.tolist(), default=0)
+    is_token = torch.arange(longest, device="cpu") < lengths[:, None]
+    if targets.ndim == 2 and len(targets) == len(lengths) and targets.shape[1] >= longest:
+        tokens = targets[:, :longest][is_token]
+    elif targets.ndim == 1 and (len(targets) == lengths.sum() or (len(lengths) == 1 and len(targets) > longest)):
+        tokens = targets[: int(lengths.sum())]
+    else:
+        raise JfailError(
+            f"`targets` has the shape {tuple(targets.shape)}, which does not fit `target_lengths`. Give "
+            f"[{len(lengths)}, {longest} or more] padded texts, or their {int(lengths.sum())} tokens in one axis."
+        )
+    columns, num_columns = tokens.long(), topology._position.num_labels
+    is_wrong = (columns != tokens) | (columns < 0) | (columns >= num_columns) | (columns == topology.blank)
+    if is_wrong.any():
+        first = int(is_wrong.nonzero()[0])
+        cause = "the blank" if tokens[first] == topology.blank else f"not a column from 0 to {num_columns - 1}"
+        raise JfailError(
+            f"Text {int(is_token.nonzero()[first, 0])} has the token {tokens[first].item()}, which is {cause}. "
+            "Check `blank`, and that `target_lengths` leaves the padding out."
+        )
+    return torch.full(is_token.shape, -1, dtype=torch.int32, device="cpu").masked_scatter_(is_token, columns.int())

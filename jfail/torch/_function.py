@@ -1,0 +1,221 @@
+"""Runs a JAX function as one node of PyTorch's autograd: `jax.vjp` in the forward pass, and its pullback after."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import os
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import torch
+
+from jfail._base.errors import JfailError
+from jfail._base.values import Array
+from jfail.torch._tensors import to_jax, to_torch
+
+Tree = Any
+"""A pytree. On PyTorch's side its arrays are tensors."""
+
+_Pullback = Callable[[list[Array]], tuple[Array, ...]]
+
+
+def function(jax_function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Wraps a JAX function of pytrees, so that it takes and returns tensors, and PyTorch can differentiate it.
+
+    Each tensor among the arguments becomes a JAX array, and any other leaf is passed as it is. Each array in the result
+    becomes a tensor, on the device of the first argument that is one. A float64 tensor turns on JAX's 64 bits for the
+    call. The function is run as it is given, so pass `jax.jit(f)` if its shapes are fixed.
+
+    >>> x = torch.tensor([1.0, 2.0], requires_grad=True)
+    >>> function(lambda x: jnp.sum(x**2))(x).backward()
+    >>> x.grad.tolist()
+    [2.0, 4.0]
+    """
+    if not callable(jax_function):
+        raise JfailError(f"Expected a function and got a {type(jax_function).__name__}. Write `function(f)(tensors)`.")
+    return _OnTensors(jax_function)
+
+
+class _OnTensors:
+    """What `function` returns. It is a class so that it can be pickled."""
+
+    def __init__(self, jax_function: Callable[..., Tree]) -> None:
+        functools.update_wrapper(self, jax_function, updated=())
+        self._function = jax_function
+
+    def __call__(self, *args: Tree, **kwargs: Tree) -> Tree:
+        return _call(self._function, args, kwargs, is_jitted=False)
+
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., Tree]:
+        return self if instance is None else functools.partial(self, instance)  # So that it can decorate a method.
+
+    def __reduce__(self) -> str | tuple[object, ...]:
+        name = getattr(self, "__qualname__", "")
+        is_decorator = getattr(sys.modules.get(self.__module__), name, None) is self
+        return name if is_decorator else (function, (self._function,))
+
+
+def call_jitted(jax_function: Callable[..., Tree], *args: Tree) -> Tree:
+    """Does `function(jax.jit(f))(*args)`, with the two passes of autograd jitted too. That saves a millisecond."""
+    return _call(jax_function, args, {}, is_jitted=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Flat:
+    """A function of a list of leaves. Equal ones share their compilations.
+
+    Attributes:
+        function: the user's.
+        structure: that of its (args, kwargs).
+        wanted: the places of the leaves that need a gradient.
+    """
+
+    function: Callable[..., Tree]
+    structure: Any
+    wanted: tuple[int, ...]
+
+    def run(self, leaves: Sequence[object]) -> tuple[Tree, _Pullback | None]:
+        """Returns the result, and if any leaf is wanted, the pullback from the result's floats to those leaves."""
+
+        def of_wanted(*arrays: object) -> tuple[list[Array], Tree]:
+            args, kwargs = self.structure.unflatten(_replaced(leaves, self.wanted, arrays))
+            result = self.function(*args, **kwargs)
+            return [leaf for leaf in jax.tree.leaves(result) if _is_float(leaf)], result
+
+        if not self.wanted:
+            return of_wanted()[1], None
+        _, pullback, result = jax.vjp(of_wanted, *(leaves[place] for place in self.wanted), has_aux=True)
+        return result, pullback
+
+    def __call__(self, leaves: Sequence[object], cotangents: list[Array]) -> tuple[Array, ...]:
+        """Computes the gradients from the start, so that they can themselves be differentiated."""
+        _, pullback = self.run(leaves)
+        assert pullback
+        return pullback(cotangents)
+
+
+_run_jitted = jax.jit(_Flat.run, static_argnums=0)
+_pull_back_jitted = jax.jit(lambda pullback, cotangents: pullback(cotangents))
+
+
+@dataclasses.dataclass
+class _Record:
+    """What the backward pass needs of a call, besides the tensors that PyTorch saves.
+
+    Attributes:
+        others: the leaves, with None at the `places` of the tensors.
+        devices: those of the wanted tensors.
+        pullback: is dropped once it has been used, as PyTorch frees what it has saved.
+    """
+
+    flat: _Flat
+    others: list[object]
+    places: list[int]
+    devices: list[torch.device]
+    is_jitted: bool
+    needs_x64: bool
+    pullback: _Pullback | None
+
+
+@torch.compiler.disable
+def _call(jax_function: Callable[..., Tree], args: Tree, kwargs: Tree, *, is_jitted: bool) -> Tree:
+    require_jax_can_run()
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    places = [place for place, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor)]
+    tensors = [leaves[place] for place in places]
+    wanted = tuple(place for place in places if leaves[place].requires_grad and torch.is_grad_enabled())
+    flat = _Flat(jax_function, structure, wanted)
+
+    needs_x64 = any(tensor.dtype in (torch.float64, torch.complex128) for tensor in tensors)
+    with _precision(needs_x64):
+        arrays = [to_jax(tensor) for tensor in tensors]
+        if is_jitted:
+            result, pullback = _run_jitted(flat, _replaced(leaves, places, arrays))
+        else:
+            result, pullback = flat.run(_replaced(leaves, places, jax.device_put(arrays)))
+        found, result_structure = jax.tree.flatten(result)
+        device = tensors[0].device if tensors else torch.device("cpu")
+        outputs = [to_torch(leaf, device) if _is_numeric(leaf) else leaf for leaf in found]
+
+    floats = [place for place, leaf in enumerate(found) if _is_float(leaf)]
+    if wanted and floats:
+        others = _replaced(leaves, places, [None] * len(places))
+        devices = [leaves[place].device for place in wanted]
+        record = _Record(flat, others, places, devices, is_jitted, needs_x64, pullback)
+        outputs = _replaced(outputs, floats, _Node.apply(record, [outputs[place] for place in floats], *tensors))
+    return jax.tree.unflatten(result_structure, outputs)
+
+
+class _Node(torch.autograd.Function):
+    """Ties outputs that JAX has computed to the tensors that they came from."""
+
+    @staticmethod
+    def forward(ctx: Any, record: _Record, outputs: list[torch.Tensor], *tensors: torch.Tensor) -> Tree:
+        ctx.record = record
+        ctx.save_for_backward(*tensors)
+        return tuple(outputs)
+
+    @staticmethod
+    @torch.compiler.disable
+    def backward(ctx: Any, *of_outputs: torch.Tensor) -> Tree:
+        record: _Record = ctx.record
+        pullback, record.pullback = record.pullback, None
+        cotangents = [tensor.conj() for tensor in of_outputs]  # PyTorch's complex gradient is the conjugate of JAX's.
+        if pullback is None or torch.is_grad_enabled():  # That is after `retain_graph`, or under `create_graph`.
+            leaves = _replaced(record.others, record.places, ctx.saved_tensors)
+            found = _call(record.flat, (leaves, cotangents), {}, is_jitted=record.is_jitted)
+            gradients = [gradient.to(device) for gradient, device in zip(found, record.devices)]
+        else:
+            with _precision(record.needs_x64):
+                arrays = [to_jax(tensor) for tensor in cotangents]
+                found = _pull_back_jitted(pullback, arrays) if record.is_jitted else pullback(jax.device_put(arrays))
+                gradients = [to_torch(array, device) for array, device in zip(found, record.devices)]
+        by_place = {place: gradient.conj() for place, gradient in zip(record.flat.wanted, gradients)}
+        return None, None, *(by_place.get(place) for place in record.places)
+
+
+def _replaced(items: Sequence[object], places: Sequence[int], new: Sequence[object]) -> list[Any]:
+    result = list(items)
+    for place, item in zip(places, new):
+        result[place] = item
+    return result
+
+
+def _is_numeric(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray) and (leaf.dtype == bool or jnp.issubdtype(leaf.dtype, jnp.number))
+
+
+def _is_float(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _precision(needs_x64: bool) -> contextlib.AbstractContextManager[object]:
+    return jax.enable_x64() if needs_x64 else contextlib.nullcontext()
+
+
+# A forked process has none of its parent's threads, so JAX would wait for them for ever.
+_forked_from_running_jax = False
+
+
+def _after_fork() -> None:
+    global _forked_from_running_jax
+    is_running = getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None)  # JAX has no public way to ask.
+    _forked_from_running_jax = bool(is_running)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def require_jax_can_run() -> None:
+    if _forked_from_running_jax:
+        raise JfailError(
+            "This process was forked after JAX had started, so JAX would hang in it. Make this call in the main "
+            'process, or start workers anew: DataLoader(..., multiprocessing_context="spawn").'
+        )

@@ -1,0 +1,140 @@
+"""The layers in real training loops."""
+
+import contextlib
+import copy
+import io
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import pytest
+
+torch = pytest.importorskip("torch")
+
+from pytorch.test_torch_crf import NAMES, assert_agree, batch, randomised
+from pytorch.training_scripts import Network
+
+from jfail import JfailWarning, crf
+from jfail.torch import CRF
+
+
+@contextlib.contextmanager
+def compilations():
+    def listen(event, duration, **_):
+        found.extend([event] * event.endswith("backend_compile_duration"))
+
+    found = []
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def gradients(loss, network):
+    return [loss, *torch.autograd.grad(loss, list(network.parameters()))]
+
+
+def step(network, *inputs):
+    return gradients(network(*inputs), network)
+
+
+def script(*arguments):
+    path = Path(__file__).with_name("training_scripts.py")
+    return subprocess.check_output([sys.executable, path, *map(str, arguments)], text=True, timeout=200)
+
+
+def test_new_lengths_and_batch_sizes_compile_nothing():
+    def train_and_decode(size, length):
+        emissions, tags, mask = batch(size=size, length=length)
+        network(emissions, tags, mask).backward()
+        network.crf.decode(emissions, mask)
+
+    network = Network()
+    train_and_decode(2, 3)
+    with compilations() as found:
+        for size, length in [(32, 17), (7, 64), (19, 2), (3, 40)]:
+            train_and_decode(size, length)
+    assert not found
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+def test_autocast_and_half_precision_sum_in_float32(dtype):
+    network, (features, tags, mask) = Network(), batch()
+    with torch.autocast("cpu", dtype):
+        emissions, found = network.linear(features), step(network, features, tags, mask)
+    assert (emissions.dtype, found[0].dtype) == (dtype, torch.float32)
+    assert found[0] == network.loss(emissions.float(), tags, mask)
+    expected = step(network, features, tags, mask)
+    torch.testing.assert_close(found, expected, atol=0.05, rtol=0.02)
+    halved = step(network.to(dtype), features.to(dtype), tags, mask)
+    assert halved[-1].dtype == dtype
+    torch.testing.assert_close(halved, expected, atol=0.05, rtol=0.02, check_dtype=False)
+
+
+def test_tensors_need_not_be_contiguous():
+    layer, (emissions, tags, mask) = randomised(CRF(3, True)), batch(size=32, length=128, num_tags=6)
+    views = emissions[:, ::2, 1::2], tags[:1, ::2].clamp(max=2).expand(32, 64), mask[:, ::2]
+    values = layer(*views), layer(*(x.contiguous() for x in views))
+    torch.testing.assert_close(*([x, *torch.autograd.grad(x, emissions)] for x in values), atol=0, rtol=0)
+
+
+def test_an_update_in_place_does_not_reach_a_call_that_is_under_way():
+    layer, inputs = randomised(CRF(3, True)), batch()
+    expected, value = step(layer, *inputs), layer(*inputs)
+    with torch.no_grad():
+        layer.transitions.mul_(-1)
+    assert_agree(gradients(value, layer), expected)
+    assert layer(*inputs) != value
+
+
+@pytest.mark.slow
+def test_copies_and_pickles_are_layers_of_their_own():
+    layer = randomised(CRF(3, True, contexts=crf.Contexts.full(3).ban(crf.bio_bans(NAMES))))
+    emissions, stream = batch()[0], io.BytesIO()
+    best, twin = layer.decode(emissions), copy.deepcopy(layer)
+    torch.save(layer, stream)
+    loaded = torch.load(io.BytesIO(stream.getvalue()), weights_only=False)
+    torch.nn.init.constant_(layer.weights[layer.contexts.ngrams.index((1, 1))], 100)
+    assert layer.decode(emissions) == [[1] * 6] * 4 != best
+    assert twin.decode(emissions) == loaded.decode(emissions) == best
+
+
+def test_gradient_checkpointing():
+    network, inputs = Network(), batch()
+    loss = torch.utils.checkpoint.checkpoint(network, *inputs, use_reentrant=False)
+    assert_agree(gradients(loss, network), step(network, *inputs))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore:The .grad attribute of a Tensor")
+def test_inside_a_compiled_model():
+    network = Network()
+    compiled = torch.compile(network, backend="aot_eager")
+    for inputs in (batch(), batch(size=5, length=9)):
+        assert_agree(step(compiled, *inputs), step(network, *inputs))
+    assert torch.compile(lambda x: network.crf.decode(2 * x), backend="aot_eager")(inputs[0]) == network.crf.decode(
+        2 * inputs[0]
+    )
+
+
+@pytest.mark.slow
+def test_a_device_that_jax_lacks_is_copied_from_with_one_warning():
+    pytest.importorskip("torch._lazy.ts_backend").init()
+    network, inputs = Network(), batch()
+    expected = step(network, *inputs)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = step(network.to("lazy"), *(x.detach().to("lazy") for x in inputs))
+    assert [str(x.message)[:33] for x in caught if x.category is JfailWarning] == ["JAX does not have the device lazy"]
+    assert {x.device.type for x in found} == {"lazy"}
+    assert_agree([x.cpu() for x in found], expected)
+
+
+@pytest.mark.slow
+def test_data_loader_workers():
+    assert script("workers").splitlines() == ["trained", "a forked worker is told to spawn", "a spawned worker agrees"]
+
+
+@pytest.mark.slow
+def test_two_processes_get_the_gradient_of_one(tmp_path):
+    assert script("distributed", tmp_path / "store") == "they agree\n"
