@@ -235,7 +235,7 @@ def test_bad_input(tagger):
 def test_training_compiles_once():
     jax.clear_caches()
     Tagger(max_iterations=3).fit(X, Y, *TEST)
-    assert learner._slopes._cache_size() == 1
+    assert learner._gradients._cache_size() == 1
 
 
 def test_entities_are_counted_as_conll_does():
