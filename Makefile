@@ -3,16 +3,19 @@ BIN := .venv/bin
 
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-newest lint docs bench cuda
+.PHONY: demo test test-slow test-grids test-newest lint docs bench cuda
 
 demo: .venv/.core
 	$(BIN)/python examples/demo.py
 
 test: .venv/.test
-	$(BIN)/python $(PYTEST) -m "not slow"
+	$(BIN)/python $(PYTEST) -m "not slow and not grid"
 
 test-slow: .venv/.test
-	$(BIN)/python $(PYTEST) -m slow
+	$(BIN)/python $(PYTEST) -m "slow and not grid"
+
+test-grids: .venv/.test
+	$(BIN)/python $(PYTEST) -m grid
 
 # make test-newest PYTHON=python3.13, since the newest JAX needs a newer Python than jfail does.
 test-newest:

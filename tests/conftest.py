@@ -34,10 +34,10 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Marks as slow the cases of a grid that its `quick_cases` does not name."""
+    """Leaves to `make test-grids` the cases that a test's `quick_cases` does not name."""
     for item in items:
         if (mark := item.get_closest_marker("quick_cases")) and not re.search(mark.args[0], item.callspec.id):
-            item.add_marker(pytest.mark.slow)
+            item.add_marker(pytest.mark.grid)
 
 
 @pytest.fixture(autouse=True)
