@@ -55,6 +55,7 @@ _FORMATS: dict[str, _Single | _Archive] = {
     "kaldi": _Archive(functools.partial(kaldi.entries, is_script=False), "kaldi", _KALDI_OPTIONS),
     "script": _Archive(functools.partial(kaldi.entries, is_script=True), "kaldi", _KALDI_OPTIONS),
 }
+_LATTICE_FORMATS = ("slf", "kaldi")  # These cannot hold a language model.
 
 
 class Item(NamedTuple):
@@ -67,6 +68,10 @@ class Item(NamedTuple):
     format: str
     parse: _Parse
     subject: str
+
+    @property
+    def has_lattice_format(self) -> bool:
+        return self.format in _LATTICE_FORMATS
 
     @property
     def is_keyed(self) -> bool:

@@ -76,7 +76,7 @@ def opened(path: str, encoding: str | None, on_read: Callable[[int], object] = i
 
 def automaton_of(item: Item, options: argparse.Namespace, *, is_model: bool = False) -> Automaton:
     """Parses the file's own automaton, under any scales that were given."""
-    if is_model and item.format in ("slf", "kaldi"):
+    if is_model and item.has_lattice_format:
         raise JfailError("this is a lattice, and a language model is needed here. Check the file.")
     with progress(f"reading {item.name}"):
         parsed = item.parse()
@@ -112,7 +112,7 @@ def read_model(path: str, options: argparse.Namespace, *, is_old: bool = False, 
     ):
         found = items(source, reading)
         item = next(found, None) if source.head(1) else None
-        model = None if item is None or item.format in ("slf", "kaldi") else item.parse()
+        model = None if item is None or item.has_lattice_format else item.parse()
         if item is None or (isinstance(model, Automaton) and not model.num_states):
             raise JfailError("the model is empty. Check the file.")
         if not isinstance(model, Automaton):

@@ -35,6 +35,8 @@ from jfail.semirings import Log, Semiring
 class LogPartition(NamedTuple):
     """log Z in parts, so that a path's score can be subtracted from it position by position without losing digits.
 
+    Only the values are split. `rest` carries the whole derivative of log Z, and the other parts have none.
+
     Attributes:
         offsets: [*batch, length] the best score at each position, and 0 under the mask.
         per_position: [*batch, length] what each position adds besides.
