@@ -85,6 +85,8 @@ def automaton_of(item: Item, options: argparse.Namespace, *, is_model: bool = Fa
         return parsed.automaton(**{name: getattr(options, name) for name in (*names, "pronunciation_scale")})
     if any(getattr(options, name) is not None for name in names):
         raise JfailError("scales and the word penalty apply to HTK and Kaldi lattices only. Drop the option.")
+    if not parsed.num_states:
+        warn(f"{item.subject} is empty, and is read as an automaton with no states. Check what wrote it.")
     return parsed
 
 

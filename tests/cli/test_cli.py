@@ -333,6 +333,12 @@ def test_a_line_that_is_not_text_loses_no_other(run):
         )
 
 
+def test_an_empty_file_sums_to_nothing_with_a_warning(run):
+    status, output, messages = run("pathsum", "lattice", lattice="")
+    assert (status, output.split()[0]) == (0, "-inf")
+    assert "lattice is empty" in messages
+
+
 def test_blank_lines_can_be_sentences(run):
     found = records(run("score", "model", "--json", "--keep-empty", stdin="a\n\na\n", model=unigrams(a=-2)))
     assert_close([x["total"] for x in found], [-3 * LN10, -LN10, -3 * LN10], 1e-9)
