@@ -43,6 +43,7 @@ _EARLIER_MODULES = {
     "_files.openfst.reader": ["formats.fst", "_formats.openfst.reader"],
     "_files.openfst.writer": ["formats.fst_writer", "_formats.openfst.writer"],
     "_files.saved": ["formats.saved", "_formats.saved"],
+    "cli._decoding.columns": ["cli._columns"],
     "tagger._features": ["_tagging.features"],
     "tagger._tagged_files": ["_formats.tagged"],
 }
@@ -56,6 +57,7 @@ _RENAMED_CLASSES = {
 _MOVED = {f"jfail.{old}": f"jfail.{new}" for new, earlier in _EARLIER_MODULES.items() for old in earlier}
 _EMPTIED_PACKAGES = {old.rsplit(".", up)[0] for old in _MOVED for up in (1, 2)} - {
     "jfail",
+    "jfail.cli",
     "jfail.lattices",
     "jfail.scheduling",
 }

@@ -18,8 +18,8 @@ from jfail._base.errors import JfailError, warn
 from jfail._base.limits import check_limit
 from jfail._base.workers import Workers
 from jfail.automaton import Automaton
-from jfail.cli._columns import Columns
 from jfail.cli._console import Record, printable, progress, report, reported, show, show_json
+from jfail.cli._decoding.columns import Columns
 from jfail.cli._inputs import opened, read_model
 from jfail.cli._sentences import unknown_word
 from jfail.ctc._emissions import arrays_of
