@@ -15,7 +15,7 @@ from jfail.backward import backward_values, marginals, pathsum
 from jfail.chain import Chain, unroll
 from jfail.drawing import draw
 from jfail.expansion import expand
-from jfail.ngrams import Backoff, histories, phrases
+from jfail.ngrams import Backoff, Spelt, histories, phrases, spell_out
 from jfail.paths import Path, best_path, entropy, sample, top_k
 from jfail.products import (
     Filled,
@@ -47,6 +47,7 @@ __all__ = [
     "Products",
     "Schedule",
     "Scorer",
+    "Spelt",
     "Stats",
     "Weights",
     "backward_values",
@@ -79,6 +80,7 @@ __all__ = [
     "schedule",
     "semirings",
     "sentence",
+    "spell_out",
     "stats",
     "top_k",
     "unroll",

@@ -34,6 +34,10 @@ class Marks(NamedTuple):
             end=end if end is not None and _closes_every_path(model, end, num_exits) else -1,
         )
 
+    def labels(self, model: Automaton) -> tuple[int, int]:
+        """Returns the label of each mark, or -1."""
+        return -1 if self.begin < 0 else int(model.labels[self.begin]), self.end
+
 
 def _opening_arc(model: Automaton, label: int, num_exits: Ints) -> int:
     arcs = where(model.labels == label)

@@ -42,7 +42,7 @@ def phrases(
     """
     if not require_semiring(semiring).commutative:
         raise JfailError(f"Phrases may end together, so they need a commutative ⊗, which {semiring} lacks.")
-    listed = _listed(weighted)
+    listed = listed_phrases(weighted)
     if symbols is None:
         symbols = [*dict.fromkeys([*(word for phrase in listed for word in phrase), UNKNOWN_WORDS[0]])]
     words = Words(checked_symbols(symbols))
@@ -83,7 +83,7 @@ def _numbered(phrase: tuple[Hashable, ...], words: Words) -> list[int]:
     return numbers
 
 
-def _listed(weighted: Iterable[object]) -> dict[tuple[Hashable, ...], Value]:
+def listed_phrases(weighted: Iterable[object]) -> dict[tuple[Hashable, ...], Value]:
     """Checks the phrases, and returns each as a tuple of words, with its weight."""
     result: dict[tuple[Hashable, ...], Value] = {}
     for item in weighted.items() if isinstance(weighted, Mapping) else weighted:

@@ -135,5 +135,5 @@ class Tables:
             sizes=sizes_of(model),
             num_labels=num_labels,
             marks=marks,
-            begin_label=-1 if marks.begin < 0 else int(model.labels[marks.begin]),
+            begin_label=marks.labels(model)[0],
         )

@@ -34,7 +34,7 @@ def _ones(weights: Weights, index: Array) -> Value:
     return constant(weights.semiring.one, gather(weights.final, jnp.zeros_like(index)))
 
 
-def _failure_products(tables: Tables, weights: Weights, states: jax.Array, hops: jax.Array) -> Value:
+def failure_products(tables: Tables, weights: Weights, states: jax.Array, hops: jax.Array) -> Value:
     """Takes the ⊗ of the first `hops` failure weights down from each state."""
     times, result = weights.semiring.times, _ones(weights, states)
     if tables.deepest <= SHALLOW:
@@ -64,7 +64,7 @@ def _arc_weights(tables: Tables, weights: Weights, places: Array) -> Value:
 def step_weights(tables: Tables, weights: Weights, steps: Steps, ids: jax.Array) -> Value:
     """Returns the weight of each id: one for padding, and the final weight at the end of a sentence."""
     times, states = weights.semiring.times, tables.reading_from(steps.states)
-    taken = times(_failure_products(tables, weights, states, steps.hops), _arc_weights(tables, weights, steps.places))
+    taken = times(failure_products(tables, weights, states, steps.hops), _arc_weights(tables, weights, steps.places))
     final = gather(weights.final, states)
     if tables.marks.end >= 0:  # Then a sentence ends by taking the arc on </s>.
         marked = times(taken, gather(weights.final, gather(tables.targets, steps.places)))
@@ -184,7 +184,7 @@ def _levels(tables: Tables, weights: Weights, states: jax.Array) -> _Level:
 
     _, after_each_hop = lax.scan(fall_back, states, length=tables.deepest + 1, unroll=SHALLOW + 1)
     hops = (gather(tables.depths, states)[None] - jnp.arange(tables.deepest + 1, dtype=jnp.int32)[:, None]).clip(-1)
-    failure_weights = _failure_products(tables, weights, jnp.broadcast_to(states, hops.shape), hops.clip(0))
+    failure_weights = failure_products(tables, weights, jnp.broadcast_to(states, hops.shape), hops.clip(0))
     return _Level(jnp.take_along_axis(after_each_hop, hops.clip(0), axis=0), hops, failure_weights)
 
 
