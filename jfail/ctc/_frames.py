@@ -7,16 +7,18 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jfail._base.logs import at_least_zero, finite_max, log_sum_exp, subtract_max
+from jfail._base.logs import at_least_zero, log_sum_exp, subtract_max
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import gather, nan_with_gradient_unless
 from jfail.chain._model import Model
 from jfail.chain._position import Position
 from jfail.chain._queries import Sequences, batch_axes, extra_and_batch_axes
 from jfail.chain._sums import partition
+from jfail.ctc._forced import best_alignment
 from jfail.ctc._topology import Topology
-from jfail.ctc._transcripts import Transcript, best_alignment, sum_of_alignments
+from jfail.ctc._transcripts import Transcript, sum_of_alignments
 from jfail.paths._beam import packed_left
 from jfail.scorer._weighing import ending_weights, has_one_start, opening_weight, sentence_weights
 from jfail.semirings import Log
@@ -87,8 +89,8 @@ def log_prob(frames: Frames, labels: jax.Array, is_valid: jax.Array) -> jax.Arra
     nan_or_zero = jnp.where(jnp.isnan(log_z.rest + log_z_per_frame.sum(axis=0)), jnp.nan, 0)
 
     def of_one_text(labels: jax.Array) -> jax.Array:
-        transcript = Transcript.of(labels, frames.scores, log_z.offsets, frames.mask, frames.topology.blank)
-        per_frame, rest = sum_of_alignments(transcript)
+        text, blank = Transcript.of(labels), frames.topology.blank
+        per_frame, rest = sum_of_alignments(text, frames.scores, log_z.offsets, frames.mask, blank)
         rest += _text_scores(frames, labels) + nan_or_zero
         loss = at_least_zero((log_z_per_frame - per_frame).sum(axis=0) + log_z.rest - rest)
         return jnp.where(rest == -jnp.inf, -jnp.inf, -loss)
@@ -100,10 +102,10 @@ def log_prob(frames: Frames, labels: jax.Array, is_valid: jax.Array) -> jax.Arra
 @auto_sharded(extra_and_batch_axes)
 def align(frames: Frames, labels: jax.Array, is_valid: jax.Array) -> jax.Array:
     """Returns the [..., *batch, frames] best alignment of each text."""
-    blank, offsets = frames.topology.blank, finite_max(frames.scores, axis=-1)
+    emissions, _ = subtract_max(jnp.where(frames.mask[..., None], lax.stop_gradient(frames.scores), 0), axis=-1)
 
     def of_one_text(labels: jax.Array) -> jax.Array:
-        columns = best_alignment(Transcript.of(labels, frames.scores, offsets, frames.mask, blank), blank)
+        columns = best_alignment(Transcript.of(labels), emissions, frames.mask, frames.topology.blank)
         return jnp.where((_text_scores(frames, labels) > -jnp.inf)[..., None], columns, -1)
 
     return jnp.where(is_valid[..., None], _for_each_text(of_one_text, labels, frames), -1)
