@@ -37,6 +37,7 @@ bench: .venv/.test
 	-$(BIN)/pip install -q kenlm
 	-$(BIN)/pip install -q python-crfsuite
 	-$(BIN)/pip install -q flashlight-text
+	-$(BIN)/pip install -q pygtrie && $(BIN)/pip install -q --no-deps pyctcdecode
 	-$(BIN)/python -c "import torch" && $(BIN)/pip install -q pytorch-crf
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ONLY)
 

@@ -65,6 +65,19 @@ def write_outputs(folder: Path, rng: np.random.Generator) -> None:
     (folder / "index.json").write_text(json.dumps({"ocr_lines.npz": index}))
 
 
+def write_speech(folder: Path, rng: np.random.Generator, words: list[str]) -> None:
+    """Eighty utterances' emissions, with a noisy peak for each letter and two blanks after it."""
+    tokens = ["<pad>", "|", *sorted(set("".join(words)))]
+    texts, arrays = [[words[word] for word in zipf(rng, len(words), size)] for size in rng.integers(4, 14, 80)], {}
+    for at, text in enumerate(texts):
+        columns = [column for letter in "|".join(text) + "|" for column in (tokens.index(letter), 0, 0)]
+        logits = rng.normal(0, 2, (len(columns), len(tokens))) + 11 * np.eye(len(tokens))[columns]
+        arrays[f"{at:02}"] = (logits - np.logaddexp.reduce(logits, axis=1, keepdims=True)).astype(np.float32)
+    np.savez(folder / "speech.npz", **arrays)
+    (folder / "speech_vocab.json").write_text(json.dumps({token: at for at, token in enumerate(tokens)}))
+    (folder / "speech_references.txt").write_text("".join(f"{at:02} {' '.join(x)}\n" for at, x in enumerate(texts)))
+
+
 def write_lattice(path: Path, rng: np.random.Generator, words: list[str], nodes: int) -> None:
     names = ["!NULL" if rng.random() < 0.3 else words[2 + word] for word in zipf(rng, 3000, nodes)]
     links = [(node, min(node + step, nodes - 1)) for node in range(nodes - 1) for step in {1, *rng.integers(5, 40, 6)}]
@@ -96,7 +109,7 @@ def write_entities(path: Path, rng: np.random.Generator, sentences: int) -> None
 def generate(folder: Path) -> None:
     rng, known = np.random.default_rng(0), ["<s>", "</s>", "the", "of", "year"]
     words = known + [f"word{number}" for number in range(72_547 - len(known))]
-    for name in ("lm", "lattices", "treebanks", "ctc", "ner"):
+    for name in ("lm", "lm/lmplz", "lattices", "treebanks", "ctc", "ner"):
         (folder / name).mkdir()
     write_model(folder / "lm/en-us.arpa.gz", rng, words)
     for nodes in (88, 110, 130, 150, 190, 380, 400, 550, 610):
@@ -121,5 +134,7 @@ def generate(folder: Path) -> None:
         " ".join(words[2 + word] for word in zipf(rng, len(words) - 2, size)) for size in 1 + rng.geometric(0.1, 2036)
     )
     (folder / "lm/ewt-test.txt.gz").write_bytes(gzip.compress("\n".join(lines).encode()))
+    write_speech(folder / "ctc", rng, words[2:4000])
+    write_text_model(folder / "lm/lmplz/words3.arpa.gz", rng, words[2:4000], 20_000, 3)
     sentences = {text: {} for text in ("the _ _ of the year", "_ _ _", "the _ _ _ _ of year")}
     (folder / "expected.json").write_text(json.dumps({"sentences": {"lm/en-us.arpa.gz": sentences}}))

@@ -22,7 +22,7 @@ TUNING, BATCH, WIDTHS = 30, 16, (20, 200)
 SCALES, BONUSES = (0.2, 0.3, 0.45, 0.6, 0.8), (0.0, 1.0, 2.0, 3.0, 4.0, 5.0)
 
 
-def edit_distance(ours: str, theirs: str) -> int:
+def edit_distance(ours: Sequence[str], theirs: Sequence[str]) -> int:
     costs = list(range(len(theirs) + 1))
     for at, letter in enumerate(ours, 1):
         before, costs = costs, [at]

@@ -25,8 +25,10 @@ import jfail
 from jfail import crf
 from jfail._files.detect import detect_format
 from jfail._files.io.source import open_source
+from jfail.cli._decoding.references import read_references
 from jfail.ctc._emissions import arrays_of
 from jfail.ctc._token_lists import read_vocabulary
+from jfail.ctc._word_files import read_lexicon, read_phrases
 from jfail.tagger import Tagger, read_tagged
 
 ROOT = Path(__file__).parents[1]
@@ -111,9 +113,12 @@ def emissions(file):
         return [read() for _, read in arrays_of(source)]
 
 
-def vocabulary(file):
-    with open_source(file) as source:
-        return read_vocabulary(source)
+def on_source(read, *arguments):
+    def read_file(file):
+        with open_source(file) as source:
+            return read(source, *arguments)
+
+    return read_file
 
 
 def saved(save):
@@ -158,8 +163,13 @@ TARGETS = [
     ),
     (emissions, saved(np.save)),
     (emissions, saved(np.savez_compressed)),
-    (vocabulary, b"<blk> 0\na 1\n"),
-    (vocabulary, b'{"<pad>": 0, "a": 1}'),
+    (on_source(read_vocabulary), b"<blk> 0\na 1\n"),
+    (on_source(read_vocabulary), b'{"<pad>": 0, "a": 1}'),
+    (on_source(read_vocabulary, "en"), b'{"en": {"<pad>": 0, "a": 1}, "de": {}}'),
+    (on_source(read_vocabulary), b'{"added_tokens": [{"id": 1, "content": "b"}], "model": {"vocab": [["a", 0.5]]}}'),
+    (on_source(read_lexicon), b";;; c\ncat\tc a t |\ncat(2) k a t\n"),
+    (on_source(read_phrases), b"new york\t2.5\nyork\n"),
+    (on_source(read_references, ["a", "b.npy"]), b"b the cat\na\n"),
 ]
 
 

@@ -90,28 +90,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     rescore.add_argument("--lattice-symbols", metavar="FILE", help="the lattices' table, if not that of --symbols")
 
-    decode = command("decode", "decode a CTC network's outputs under a model of its characters or pieces, exactly")
-    decode.epilog = "A model of whole words needs a lexicon and a beam, which are out of scope."
-    decode.add_argument("model", metavar="MODEL", help=_MODEL)
-    decode.add_argument(
-        "emissions", metavar="EMISSIONS", nargs="+", help=".npy or .npz with [frames, columns] natural logs or logits"
+    _add_decode_options(
+        decode := command("decode", "decode a CTC network's outputs under a model of tokens or of words")
     )
-    decode.add_argument(
-        "--tokens", metavar="FILE", required=True, help="each column's token: one a line, or a JSON list or mapping"
-    )
-    decode.add_argument(
-        "--blank", metavar="COLUMN", help="a number, -1 for the last, or a token; default: <blank>, <blk> or <pad>"
-    )
-    decode.add_argument("--lm-scale", type=_finite, default=1.0, metavar="X", help="the model's weight (default: 1)")
-    decode.add_argument(
-        "--token-bonus",
-        type=_finite,
-        default=0.0,
-        metavar="X",
-        help="added to the score for each token; raise it if tokens go missing (default: 0)",
-    )
-    decode.add_argument("--times", action="store_true", help="list each token's first frame, and that after its last")
-    decode.add_argument("--frame-seconds", type=_positive, metavar="X", help="list those times in seconds")
 
     train = command("train", "train a CRF tagger on CoNLL-U or column files")
     train.add_argument("model", metavar="MODEL", help="the file to write")
@@ -212,8 +193,56 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         options = parsers[arguments[0]].parse_intermixed_args(arguments[1:], argparse.Namespace(command=arguments[0]))
         if options.command == "rescore" and _lists_too_much(options):
             rescore.error("--text and --ctm print nothing else; with --json, --ctm joins --nbest and --posteriors")
+        if options.command == "decode" and options.tune:
+            given = {options.lm_scale, options.token_bonus, options.word_bonus} - {None}
+            if given or options.references is None:
+                decode.error("--tune needs --references, and chooses the scale and the bonus itself")
         return options
     return parser.parse_args(arguments)
+
+
+def _add_decode_options(decode: argparse.ArgumentParser) -> None:
+    decode.epilog = "The search is exact where that is affordable. Otherwise it uses a beam, and says so."
+    decode.add_argument("model", metavar="MODEL", help=_MODEL)
+    decode.add_argument(
+        "emissions", metavar="EMISSIONS", nargs="+", help=".npy or .npz with [frames, columns] natural logs or logits"
+    )
+    decode.add_argument(
+        "--tokens", metavar="FILE", required=True, help="each column's token: one a line, or a JSON list or mapping"
+    )
+    decode.add_argument("--language", metavar="NAME", help="which list of a multilingual --tokens")
+    decode.add_argument(
+        "--blank", metavar="COLUMN", help="a number, -1 for the last, or a token; default: <blank>, <blk> or <pad>"
+    )
+    decode.add_argument(
+        "--lm-scale", type=_finite, metavar="X", help="the model's weight (default: 1 for tokens, 0.5 for words)"
+    )
+    decode.add_argument(
+        "--token-bonus",
+        type=_finite,
+        metavar="X",
+        help="added to the score for each token of a token model; raise it if tokens go missing (default: 0)",
+    )
+    decode.add_argument("--times", action="store_true", help="list each token's or word's first frame, and its end")
+    decode.add_argument("--frame-seconds", type=_positive, metavar="X", help="list those times in seconds")
+    search = decode.add_mutually_exclusive_group()
+    search.add_argument(
+        "--beam", type=_at_least_one, nargs="?", const=50, metavar="N", help="keep only N hypotheses (default: 50)"
+    )
+    search.add_argument("--exact", action="store_true", help="use no beam, however long it takes")
+    decode.add_argument("--references", metavar="FILE", help="the right texts, for word and character error rates")
+    decode.add_argument("--tune", action="store_true", help="choose the scale and the bonus on those references")
+
+    words = decode.add_argument_group("under a model of words")
+    words.add_argument("--word-bonus", type=_finite, metavar="X", help="added to the score for each word (default: 1)")
+    words.add_argument("--lexicon", metavar="FILE", help="a word and its tokens on each line (default: its characters)")
+    words.add_argument(
+        "--unknown-penalty",
+        type=_penalty,
+        metavar="X",
+        help="the cost of each letter of a word that the model lacks; inf allows none (default: 2; inf with a lexicon)",
+    )
+    words.add_argument("--boost", metavar="FILE", help="a phrase a line, and after a tab its boost (default: 10)")
 
 
 def _lists_too_much(options: argparse.Namespace) -> bool:
@@ -288,6 +317,14 @@ def _finite(text: str) -> float:
 def _positive(text: str) -> float:
     if _finite(text) <= 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive number such as 0.01")
+    return float(text)
+
+
+def _penalty(text: str) -> float:
+    if text == "inf":
+        return math.inf
+    if _finite(text) < 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is negative; give a cost of 0 or more, such as 2, or inf")
     return float(text)
 
 

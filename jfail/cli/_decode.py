@@ -1,198 +1,166 @@
-"""`jfail decode`: the best alignment of a CTC network's outputs under a model, and its text's probability."""
+"""`jfail decode`: the best text for a CTC network's outputs under a model. Its parts are in `_decoding/`."""
 
 from __future__ import annotations
 
 import argparse
-import collections
 import math
-from collections.abc import Iterator
-from concurrent.futures import Future
-from typing import NamedTuple
+from collections.abc import Callable
 
-import jax
-import numpy as np
-
-from jfail import ctc
 from jfail._base.arrays import Floats
-from jfail._base.errors import JfailError, warn
-from jfail._base.limits import check_limit
+from jfail._base.errors import JfailError
 from jfail._base.workers import Workers
-from jfail.automaton import Automaton
-from jfail.cli._console import Record, printable, progress, report, reported, show, show_json
+from jfail.cli._console import Record, printable, report, reported, show, show_json
+from jfail.cli._decoding.batches import Batches, Job
+from jfail.cli._decoding.choice import Chooser, fitted_model
 from jfail.cli._decoding.columns import Columns
+from jfail.cli._decoding.references import best_settings, differ_in_case, errors_of, read_references
+from jfail.cli._decoding.searches import Model, Settings, Text
+from jfail.cli._decoding.sequences import Cleaner, split_batch
 from jfail.cli._inputs import opened, read_model
-from jfail.cli._sentences import unknown_word
 from jfail.ctc._emissions import arrays_of
+from jfail.ctc._error_rates import Errors
 from jfail.ctc._token_lists import read_vocabulary
-
-# A search keeps sequences × frames × states numbers, and a batch stops growing before this many.
-_BATCH_SIZES, _BATCH_NUMBERS = (1, 16), 1 << 28
-_SHORTEST = 32
 
 
 def decode(options: argparse.Namespace) -> bool:
-    if [options.model, options.tokens, *options.emissions].count("-") > 1:
+    paths = [options.model, options.tokens, options.lexicon, options.boost, options.references, *options.emissions]
+    if paths.count("-") > 1:
         raise JfailError("Only one file can come from standard input. Name the others.")
-    with opened(options.tokens, options.encoding) as source:
-        listed = read_vocabulary(source)
     options.used.add("frame_seconds")
     with Workers() as workers:
-        return _decode_files(_Decoder(read_model(options.model, options), listed, options, workers), options.emissions)
+        command = _Command(options, workers)
+        if options.references is None:
+            command.decode_as_read()
+        else:
+            command.decode_and_compare()
+    return not command.failures
 
 
-def _decode_files(decoder: _Decoder, paths: list[str]) -> bool:
-    for path in paths:
-        with reported(decoder.failures, before=decoder.flush), opened(path, None) as source:
-            for key, read in arrays_of(source):
-                with reported(decoder.failures, source.name + f", {key}" * (key is not None), decoder.flush):
-                    for name, emissions in _sequences(source.name if key is None else key, read()):
-                        with reported(decoder.failures, name, decoder.flush):
-                            decoder.add(name, emissions)
-                if decoder.hopeless:
-                    return False
-    decoder.flush()
-    return not decoder.failures
-
-
-def _sequences(name: str, array: Floats) -> Iterator[tuple[str, Floats]]:
-    if array.ndim == 3 and 1 in array.shape[:2]:  # A batch of one, before the frames or after them.
-        array = array.reshape(array.shape[0] * array.shape[1], array.shape[2])
-    if array.ndim not in (2, 3) or not array.shape[-1]:
-        raise JfailError(f"the array has the shape {array.shape}. Give [frames, columns] or [batch, frames, columns].")
-    if array.ndim == 3 and len(array) > array.shape[1] and array.shape[1] <= 64:
-        warn(
-            f"{name} is read as a batch of {len(array):,}, with the shape {array.shape}. "
-            "If frames come first, swap the first two axes."
-        )
-    check_limit("decoding", len(array), "The array has {} rows")
-    yield from [(name, array)] if array.ndim == 2 else ((f"{name}[{at}]", each) for at, each in enumerate(array))
-
-
-def _padded(size: int) -> int:
-    return max(_SHORTEST, 1 << (size - 1).bit_length())
-
-
-class _Decoded(NamedTuple):
-    """One sequence's best text: its log probability, its columns, and the frames where each starts and ends."""
-
-    name: str
-    log_prob: float
-    labels: list[int]
-    starts: list[int]
-    ends: list[int]
-
-
-class _Decoder:
-    """Collects sequences into batches of a few padded sizes, hands those to workers, and prints the results in order.
+class _Command:
+    """One run. The model is fitted to the tokens when the first sequence shows how many columns there are.
 
     Attributes:
         failures: the errors that were reported.
-        hopeless: whether the model and the tokens do not go together, so that no other input could succeed.
     """
 
-    def __init__(self, model: Automaton, listed: list[str], options: argparse.Namespace, workers: Workers) -> None:
-        self.failures, self.hopeless = list[Exception](), False
-        self._model, self._listed, self._options = model, listed, options
-        self._weights = jax.tree.map(lambda x: x.astype(np.float32), model.weights)
-        self._waiting, self._fates = list[tuple[str, Floats]](), set[str]()
-        self._workers, self._running = workers, collections.deque[tuple[str, Future[list[_Decoded]]]]()
-        self._unknown = unknown_word(options, model)
-        self._built: tuple[Columns, ctc.Topology] | None = None
+    def __init__(self, options: argparse.Namespace, workers: Workers) -> None:
+        self.failures = list[Exception]()
+        self._options, self._workers, self._cleaner = options, workers, Cleaner()
+        with opened(options.tokens, options.encoding) as source:
+            self._tokens = read_vocabulary(source, options.language)
+        self._automaton = read_model(options.model, options)
+        self._fitted: tuple[Model, Chooser] | None = None
+        self._num_columns: int | None = None
 
-    def add(self, name: str, emissions: Floats) -> None:
-        columns = Columns.of(self._listed, emissions.shape[1], self._options.blank)
-        emissions = self._as_logs(name, emissions)
-        if not self._built:
-            columns.warn_of_other_blank(name, emissions)
-            unknown, self.hopeless = self._unknown, True
-            with progress("scheduling a frame"):
-                topology = ctc.Topology.from_model(
-                    self._model, columns.words(self._model), columns.blank, unknown=unknown
-                )
-            self._built, self.hopeless = (columns, topology), False
-        elif columns != self._built[0]:
-            raise JfailError(f"it has {len(columns.tokens)} columns, unlike the arrays before it. Decode it by itself.")
-        states = self._built[1]._position.sizes.states
-        check_limit("decoding", len(emissions) * states, "Frames times states come to {}", "Cut the sequence in parts")
-        frames = _padded(max(len(x) for _, x in [*self._waiting, (name, emissions)]))
-        size = next((size for size in _BATCH_SIZES if size > len(self._waiting)), None)
-        if size is None or size * frames * states > _BATCH_NUMBERS:
-            self._start_batch()
-            self._show_until(self._workers.count - 1)
-        self._waiting.append((name, emissions))
+    def decode_as_read(self) -> None:
+        batches = Batches(self._workers, self._show, needs_confidence=True)
+        self._read(batches.add, batches.flush)
+        batches.flush()
 
-    def _as_logs(self, name: str, emissions: Floats) -> Floats:
-        real = np.flatnonzero(emissions.any(axis=-1))  # Frames of zeros at the end are padding.
-        emissions = emissions[: real.max(initial=-1) + 1].astype(np.float64)
-        if len(wrong := np.argwhere(~(emissions < np.inf))):
-            value = emissions[tuple(wrong[0])]
-            raise JfailError(f"frame {wrong[0, 0]} has {value} in column {wrong[0, 1]}. Give finite logs, or -inf.")
-        if emissions.size and emissions.min() >= 0 and 0 < emissions.max() <= 1.001:
-            sum_to_one = np.allclose(emissions.sum(axis=-1), 1, atol=0.02)
-            fate = "Their logs are used" if sum_to_one else "They do not sum to 1, so they are still read as logs"
-            if fate not in self._fates:
-                warn(f"{name} looks like probabilities and not logs. {fate}. Give natural logs or logits.")
-            self._fates.add(fate)
-            with np.errstate(divide="ignore"):
-                emissions = np.log(emissions) if sum_to_one else emissions
-        # A frame's offset changes no answer here, and without it any float64 fits a float32.
-        largest = emissions.max(axis=-1, keepdims=True)
-        with np.errstate(over="ignore"):
-            return (emissions - np.where(largest > -np.inf, largest, 0)).astype(np.float32)
+    def decode_and_compare(self) -> None:
+        """Reads every sequence first, so that references which do not fit are refused before any work is done."""
+        jobs = list[Job]()
+        self._read(jobs.append, lambda: None)
+        if not jobs:
+            return
+        with opened(self._options.references, self._options.encoding) as source:
+            references = read_references(source, [job.sequence.name for job in jobs])
+            if not any(references):
+                raise source.error("every text is empty, so there are no error rates. Check the file.")
+        settings = self._settings()
+        if self._options.tune:
+            settings = best_settings(lambda tried: errors_of(self._texts(jobs, tried, shown=False), references))
+        texts = self._texts(jobs, settings, shown=True)
+        if differ_in_case(texts, references):
+            report("note: the texts and the references differ in case, which counts as no error.")
+        self._show_errors(errors_of(texts, references), settings)
 
-    def flush(self) -> None:
-        """Prints the result of every sequence so far."""
-        self._start_batch()
-        self._show_until(0)
+    def _read(self, on_job: Callable[[Job], None], flush: Callable[[], None]) -> None:
+        """Passes on each sequence of each file. A bad one is reported, after a `flush`, and the rest go on."""
+        for path in self._options.emissions:
+            with reported(self.failures, before=flush), opened(path, None) as source:
+                for key, read in arrays_of(source):
+                    with reported(self.failures, source.name + f", {key}" * (key is not None), flush):
+                        for name, array in split_batch(source.name if key is None else key, read()):
+                            with reported(self.failures, name, flush):
+                                on_job(self._job(name, array))
+                            if self._num_columns and not self._fitted:
+                                return  # The model and the tokens do not go together, so nothing else can succeed.
 
-    def _start_batch(self) -> None:
-        group, self._waiting = self._waiting, []
-        if group:
-            with progress(f"decoding {group[0][0]}"):
-                self._running.append((group[0][0], self._workers.submit(self._decoded, group)))
+    def _job(self, name: str, array: Floats) -> Job:
+        if self._num_columns not in (None, array.shape[1]):
+            raise JfailError(f"it has {array.shape[1]} columns, unlike the arrays before it. Decode it by itself.")
+        sequence = self._cleaner.emissions(name, array)
+        if not self._fitted:
+            columns = Columns.of(self._tokens, array.shape[1], self._options.blank)
+            columns.warn_of_other_blank(name, sequence.logs)
+            self._num_columns = array.shape[1]
+            model = fitted_model(self._automaton, columns, self._options)
+            model.require_fit(model.on_own_columns(sequence))
+            self._fitted = model, Chooser(model, self._options)
+        model, chooser = self._fitted
+        return Job(model.on_own_columns(sequence), chooser.search_for(sequence), self._settings())
 
-    def _show_until(self, running: int) -> None:
-        """Waits for the oldest batches and prints them, until at most so many are left."""
-        while len(self._running) > running:
-            name, future = self._running.popleft()
-            with progress(f"decoding {name}"):
-                results = future.result()
-            for result in results:
-                self._show(result)
+    @property
+    def _model(self) -> Model:
+        assert self._fitted
+        return self._fitted[0]
 
-    def _decoded(self, group: list[tuple[str, Floats]]) -> list[_Decoded]:
-        assert self._built
-        (columns, topology), options = self._built, self._options
-        shape = next(size for size in _BATCH_SIZES if size >= len(group)), _padded(max(len(x) for _, x in group))
-        emissions, mask = np.zeros((*shape, len(columns.tokens)), np.float32), np.zeros(shape, bool)
-        for row, (_, own) in enumerate(group):
-            emissions[row, : len(own)], mask[row, : len(own)] = own, True
-        dist = ctc.BackoffCTC(topology, self._weights, emissions, mask, options.lm_scale, options.token_bonus)
-        best = dist.argmax()
-        labels, starts, ends = map(np.asarray, (ctc.collapse(best, columns.blank), *ctc.spans(best, columns.blank)))
-        lengths = (labels >= 0).sum(axis=-1)
-        log_probs = np.asarray(dist.log_prob(labels[:, : max(_padded(int(lengths.max())), shape[1] // 2)]))
-        return [
-            _Decoded(name, float(log_probs[row]), *(x[row, :length].tolist() for x in (labels, starts, ends)))
-            for row, ((name, _), length) in enumerate(zip(group, lengths))
-        ]
+    def _settings(self) -> Settings:
+        options = self._options
+        given = options.lm_scale, options.word_bonus if self._model.unit == "word" else options.token_bonus
+        return Settings(*(default if value is None else value for value, default in zip(given, self._model.defaults)))
 
-    def _show(self, result: _Decoded) -> None:
-        assert self._built
-        (name, log_prob, labels, starts, ends), columns = result, self._built[0]
-        if not math.isfinite(log_prob):
-            self.failures.append(JfailError(f"{name}: no alignment is possible. Check for -inf in it or the model."))
+    def _texts(self, jobs: list[Job], settings: Settings, *, shown: bool) -> list[str]:
+        """Decodes them all. A sequence with no alignment has the empty text."""
+        texts = list[str]()
+
+        def on_result(job: Job, text: Text | None) -> None:
+            texts.append("" if text is None else text.text)
+            if shown:
+                self._show(job, text)
+
+        batches = Batches(self._workers, on_result, needs_confidence=shown)
+        for job in jobs:
+            batches.add(job._replace(settings=settings))
+        batches.flush()
+        return texts
+
+    def _show(self, job: Job, text: Text | None) -> None:
+        options, (name, _, frames) = self._options, job.sequence
+        if text is None:
+            cause = (
+                "the beam found no alignment. Widen it, or check"
+                if job.search.beam
+                else "no alignment is possible. Check"
+            )
+            self.failures.append(JfailError(f"{name}: {cause} for -inf in it or the model."))
             report(self.failures[-1])
             return
-        options, tokens = self._options, [columns.tokens[label] for label in labels]
-        record: Record = {"name": name, "text": columns.text(labels), "confidence": math.exp(log_prob)}
-        record |= {"log_prob": log_prob, "tokens": tokens}
+        confidence, units = None if text.log_prob is None else math.exp(text.log_prob), [x.name for x in text.spans]
+        record: Record = {"name": name, "text": text.text, "confidence": confidence, "log_prob": text.log_prob}
+        record[f"{self._model.unit}s"] = units
+        if job.search.beam:
+            record["beam"] = job.search.beam
         if options.times or options.frame_seconds:
-            unit = options.frame_seconds or 1
-            record["times"] = [[round(start * unit, 6), round(end * unit, 6)] for start, end in zip(starts, ends)]
+            bounds = ((int(frames[span.start]), int(frames[span.end - 1]) + 1) for span in text.spans)
+            record["times"] = [[round(frame * (options.frame_seconds or 1), 6) for frame in pair] for pair in bounds]
         if options.json:
             show_json(record)
             return
-        show(f"{printable(name)}\t{record['confidence']:.4g}\t{printable(record['text'])}")
-        for token, (start, end) in zip(tokens, record.get("times", ())):
-            show(f"  {start:>8} {end:>8}  {token!r}")
+        show(f"{printable(name)}\t{'-' if confidence is None else f'{confidence:.4g}'}\t{printable(text.text)}")
+        for unit, (start, end) in zip(units, record.get("times", ())):
+            show(f"  {start:>8} {end:>8}  {unit!r}")
+
+    def _show_errors(self, errors: Errors, settings: Settings) -> None:
+        word_rate, character_rate = errors.word_errors / errors.words, errors.character_errors / errors.characters
+        if self._options.json:
+            rates = {"word_error_rate": word_rate, "character_error_rate": character_rate}
+            counts = {"reference_words": errors.words, "reference_characters": errors.characters}
+            show_json(rates | counts | {"lm_scale": settings.lm_scale, f"{self._model.unit}_bonus": settings.bonus})
+            return
+        if self._options.tune:
+            flags = f"--lm-scale {settings.lm_scale:g} --{self._model.unit}-bonus {settings.bonus:g}"
+            show(f"chosen on these references: {flags}")
+        show(f"word error rate {word_rate:.2%} ({errors.word_errors:,} of {errors.words:,})")
+        show(f"character error rate {character_rate:.2%} ({errors.character_errors:,} of {errors.characters:,})")

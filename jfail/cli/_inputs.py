@@ -37,11 +37,18 @@ _KINDS = {
     "old_scores": "lattices that --old-model is subtracted from",
     "to": "--write",
 }
+_KINDS_IN_DECODE = {
+    "token_bonus": "models of tokens; a model of words has --word-bonus",
+    "unknown": "models of tokens; a model of words has --unknown-penalty",
+    "word_bonus": "models of words; a model of tokens has --token-bonus",
+    "unknown_penalty": "models of words",
+    "boost": "models of words",
+}
 
 
 def warn_of_unused(options: argparse.Namespace) -> None:
     """Names each option that has applied to no file, once."""
-    for name, kinds in _KINDS.items():
+    for name, kinds in (_KINDS | _KINDS_IN_DECODE if options.command == "decode" else _KINDS).items():
         if getattr(options, name, None) is not None and name not in options.used:
             options.used.add(name)
             warn(f"--{name.replace('_', '-')} has no effect here. It applies to {kinds}.")

@@ -9,20 +9,18 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from jfail._base.errors import JfailError, warn
+from jfail._base.errors import JfailError
 from jfail._base.padding import Padding, padded_text_length
-from jfail._base.resize import is_on_host, is_staging, resized
+from jfail._base.resize import is_staging, resized
 from jfail._base.values import Array, is_traced, with_dtype
 from jfail.chain import _queries as queries
 from jfail.ctc import _frames
+from jfail.ctc._arguments import checked_emissions, checked_model_weights, checked_number
 from jfail.ctc._frames import Frames
 from jfail.ctc._topology import Topology
-from jfail.scorer._weighing import require_one_start
-from jfail.semirings import Log
-from jfail.weights import Weights, as_array, as_values, checked, log_weights
+from jfail.weights import Weights, as_array
 
 _FIELDS = ("topology", "weights", "emissions", "mask", "lm_scale", "_bonus")
 
@@ -63,7 +61,7 @@ class BackoffCTC:
             raise JfailError(
                 f"`topology` is of the type {type(topology).__name__}. Build it with `Topology.from_model`."
             )
-        scores = _checked_emissions(topology, emissions)
+        scores = checked_emissions(emissions, topology._position.num_labels)
         weights = _checked_weights(topology, weights)
         dtype = scores.dtype if weights is None else jnp.result_type(weights.arcs, scores)
 
@@ -71,9 +69,9 @@ class BackoffCTC:
         self.weights = jax.tree.map(lambda x: with_dtype(x, dtype), weights)
         self.emissions = with_dtype(scores, dtype)
         self.mask = queries.as_mask(mask, scores.shape[:-1])
-        self.lm_scale = _checked_number(lm_scale, "lm_scale", dtype)
+        self.lm_scale = checked_number(lm_scale, "lm_scale", dtype)
         frames_are_independent = weights is None and isinstance(token_bonus, numbers.Real) and token_bonus == 0
-        self._bonus = None if frames_are_independent else _checked_number(token_bonus, "token_bonus", dtype)
+        self._bonus = None if frames_are_independent else checked_number(token_bonus, "token_bonus", dtype)
 
     def log_partition(self) -> jax.Array:
         """Returns [*batch]: the log of the summed exponentiated scores of all alignments."""
@@ -108,7 +106,10 @@ class BackoffCTC:
         return queries.sample(frames, key, num_samples)
 
     def align(self, labels: ArrayLike) -> jax.Array:
-        """Finds the best [*batch, frames] alignment that spells `labels`; all -1 where `log_prob` is not finite."""
+        """Finds the best [*batch, frames] alignment that spells `labels`; all -1 where `log_prob` is not finite.
+
+        It prunes nothing, and keeps far fewer than frames × labels numbers, so an hour of speech fits in memory.
+        """
         frames = self._frames()
         padding, texts, is_valid = self._padded_texts(frames, labels, skips_padding=False)
         columns = _frames.align(frames.padded(padding), texts, is_valid)
@@ -168,41 +169,9 @@ class BackoffCTC:
         return dist
 
 
-def _checked_emissions(topology: Topology, given: ArrayLike) -> jax.Array:
-    emissions, num_columns = as_values(Log, given, "emissions"), topology._position.num_labels
-    if emissions.ndim < 2 or emissions.shape[-1] != num_columns:
-        raise JfailError(
-            f"`emissions` has the shape {emissions.shape}. Give [*batch, frames, {num_columns}]: a column for each of "
-            "the topology's tokens, the blank included."
-        )
-    if _look_like_probabilities(emissions):
-        warn("`emissions` looks like probabilities, and is read as their logs all the same. Give `log_softmax`.")
-    return emissions
-
-
-def _look_like_probabilities(emissions: Array) -> bool:
-    """Judges by the first frame, if it can be read at no cost. Zeros and ones alone may well be meant as scores."""
-    if is_traced(emissions) or not emissions.size or not is_on_host(emissions):
-        return False
-    frame = np.asarray(emissions)[(0,) * (emissions.ndim - 1)]
-    return bool(frame.min() >= 0 and np.count_nonzero(frame) > 1 and abs(frame.sum(dtype=float) - 1) < 1e-4)
-
-
 def _checked_weights(topology: Topology, weights: Weights | None) -> Weights | None:
     """Returns the model's weights as logs, if the topology has a model."""
     if (weights is not None) != topology._has_model:
         remedy = "a model. Pass `model.weights`" if topology._has_model else "no model. Pass None"
         raise JfailError(f"`weights` does not fit the topology, which has {remedy}.")
-    if weights is None:
-        return None
-    weights = checked(weights, topology._tables.sizes)
-    require_one_start(topology._tables, weights)
-    return log_weights(weights, Log)
-
-
-def _checked_number(given: ArrayLike, name: str, dtype: DTypeLike) -> jax.Array:
-    value = as_array(given, name)
-    is_real = jnp.issubdtype(value.dtype, jnp.floating) or jnp.issubdtype(value.dtype, jnp.integer)
-    if value.ndim or not is_real or not (is_traced(value) or abs(float(value)) < float(jnp.finfo(dtype).max)):
-        raise JfailError(f"`{name}` is {given!r}. Give one finite number; for several, use jax.vmap.")
-    return jnp.asarray(value, dtype)
+    return None if weights is None else checked_model_weights(weights, topology._tables)

@@ -6,10 +6,11 @@ import json
 import re
 
 from jfail._files.io.source import Source, is_integer, is_number, split_fields
+from jfail.ngrams._words import listed
 
 
-def read_vocabulary(source: Source) -> list[str]:
-    """Reads the tokens in the order of their columns."""
+def read_vocabulary(source: Source, language: str | None = None) -> list[str]:
+    """Reads the tokens in the order of their columns. `language` picks one of a multilingual network's lists."""
     lines = [line for _, line in source.lines()]
     try:
         value = json.loads(text := "\n".join(lines))
@@ -17,10 +18,43 @@ def read_vocabulary(source: Source) -> list[str]:
         if re.match(r'\s*[\[{]\s*"[^\n]*"', text):  # A list in text may well start with a bracket, as [PAD] does.
             raise source.error(f"the JSON is damaged ({error!s:.80}). Correct it.") from None
         value = None
+    value = _of_language(source, _of_tokenizer(value), language)
     tokens = _from_json(source, value) if isinstance(value, str | list | dict) else _from_text(source, lines)
     if not tokens:
         raise source.error("the file lists no tokens. Give one a line, or a JSON list.")
     return tokens
+
+
+def _of_tokenizer(value: object) -> object:
+    """Takes the vocabulary out of a Hugging Face tokenizer.json, with the tokens that were added to it."""
+    if not isinstance(value, dict):
+        return value
+    match value:
+        case {"model": {"vocab": dict(columns)}}:
+            pass
+        case {"model": {"vocab": list(scored)}} if all(type(x) is list and x and type(x[0]) is str for x in scored):
+            columns = {token: column for column, (token, *_) in enumerate(scored)}
+        case _:
+            return value
+    added = value.get("added_tokens")
+    for each in added if isinstance(added, list) else ():
+        match each:
+            case {"content": str(token), "id": int(column)}:
+                columns[token] = column
+    return columns
+
+
+def _of_language(source: Source, value: object, language: str | None) -> object:
+    if not (isinstance(value, dict) and value and all(isinstance(each, dict) for each in value.values())):
+        if language is not None:
+            raise source.error("the tokens are not listed by language. Drop --language.")
+        return value
+    if language is None and len(value) == 1:
+        return next(iter(value.values()))
+    if language not in value:
+        cause = "the tokens are listed by language" if language is None else f"there is no language {language!r}"
+        raise source.error(f"{cause}. Give --language with one of {listed(list(value))}.")
+    return value[language]
 
 
 def _from_json(source: Source, value: object) -> list[str]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError, warn
+from jfail.ctc._writing import is_special
 from jfail.ngrams._words import SENTENCE_MARKS, UNLISTED, Words, listed
-from jfail.scorer._tables import Tables
 from jfail.scorer._walk import LACKING
 
 
@@ -37,12 +37,12 @@ def checked_tokens(tokens: Iterable[Hashable], blank: int) -> tuple[tuple[Hashab
     return tokens, int(blank) % len(tokens)
 
 
-def column_ids(words: Words, tables: Tables, tokens: Sequence[Hashable], blank: int, unknown: Hashable) -> Ints:
+def column_ids(words: Words, marks: tuple[int, int], tokens: Sequence[Hashable], blank: int, unknown: Hashable) -> Ints:
     """Returns each column's label in the model.
 
-    The blank's is -1, and that of a token which no arc reads is LACKING.
+    The blank's is -1, and that of a token which no arc reads is LACKING. So is that of the labels `marks`, which
+    are read before the first frame and after the last.
     """
-    marks = tables.begin_label, tables.marks.end  # They are read before the first frame and after the last.
     found = {column: words.number(token) for column, token in enumerate(tokens) if column != blank}
     found = {column: None if label in marks else label for column, label in found.items()}
     other = words.unknown_word(unknown)
@@ -53,12 +53,13 @@ def column_ids(words: Words, tables: Tables, tokens: Sequence[Hashable], blank: 
 
 
 def _warn_of_mismatch(words: Words, labels: dict[Hashable, int | None], other: Hashable, unknown: Hashable) -> None:
+    # A token that is no text needs no warning if it can never be emitted.
+    labels = {token: label for token, label in labels.items() if other is not None or not is_special(token)}
     lacking = [token for token, label in labels.items() if label is None]
     if _has_longer_words(words, list(labels)):
         warn(
             f"The tokens, such as {listed(list(labels))}, do not look like the model's words, most of which are "
-            "longer. A model of whole words needs a lexicon and a beam, which are out of jfail's scope. Give a model "
-            "whose words are the network's characters or pieces."
+            "longer. For a model of whole words, pass `jfail.spell_out(model)`, or use `ctc.BeamDecoder`."
         )
     if not lacking:
         return

@@ -73,7 +73,7 @@ class Topology(Built):
             model = Automaton.from_arrays(zeros, tokens, zeros, initial=[0.0], final=[0.0])
         words = Words(require_automaton(model).symbols)
         tables = Tables.of(model, Marks.of(model, words), _REMEDY)
-        ids = column_ids(words, tables, tokens, blank, unknown)
+        ids = column_ids(words, tables.marks.labels(model), tokens, blank, unknown)
         reached = _reached(model, np.isin(model.labels, ids), tables.opened)
         kept, failures = _in_order(model, reached), where(reached[model.failure_sources])
         number = np.full(model.num_states, -1, np.int32)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cli.test_cli import MODEL, records, unigrams
+from cli.test_cli import records, unigrams
 
 from jfail._files.io.source import open_source
 from jfail.cli._decoding.columns import Columns
@@ -84,7 +84,7 @@ def test_batches_keep_their_order_and_a_bad_array_loses_no_other(decode):
 
 
 @pytest.mark.slow
-def test_warnings(decode, run):
+def test_warnings(decode):
     np.save("x.npy", FRAMES)
     result = decode("x.npy", "--json", "--lm-scale", 0)
     assert "looks like probabilities" in result[2]
@@ -100,8 +100,7 @@ def test_warnings(decode, run):
     assert "give --blank 1" in decode("x.npy")[2]
     np.save("x.npy", LOGS[[0, 0, 1, 1, 2, 3, 4] * 4])
     assert "16 of 28 frames, and the blank, column 0, in 4" in decode("x.npy")[2]
-    assert "lexicon and a beam" in run("decode", MODEL, "x.npy", "--tokens", "t")[2]
-    assert "--limit decoding=N" in decode("x.npy", "--limit", "decoding=50")[2]
+    assert "--limit decoding=N" in decode("x.npy", "--limit", "decoding=50", "--exact")[2]
 
 
 def test_finding_the_blank(decode):
@@ -129,6 +128,10 @@ def test_finding_the_blank(decode):
         ("<unk>\t0\n<s>\t0\n▁a\t-1\n", ["<unk>", "<s>", "▁a"]),
         (json.dumps({"b": 1, "": 0}, indent=1), ["", "b"]),
         ('\ufeff{"labels": ["", " "], "is_bpe": false}', ["", " "]),
+        ('{"eng": {"b": 1, "a": 0}}', ["a", "b"]),
+        ('{"eng": {"a": 0}, "deu": {"ä": 0}}', "Give --language with one of 'eng', 'deu'"),
+        ('{"added_tokens": [{"id": 2, "content": "<s>"}], "model": {"vocab": {"b": 1, "a": 0}}}', ["a", "b", "<s>"]),
+        ('{"model": {"type": "Unigram", "vocab": [["<unk>", 0], ["▁a", -2.5]]}}', ["<unk>", "▁a"]),
         ('["a", "b",]', "JSON is damaged"),
         ('{"a": 0, "b": 2}', "where 1 is due"),
         ("a b c\n", "one token a line"),

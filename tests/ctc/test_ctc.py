@@ -296,7 +296,7 @@ def test_bad_input(tiny):
             call()
     with pytest.warns(jfail.JfailWarning) as caught, pytest.raises(jfail.JfailError, match="none of the tokens"):
         ctc.Topology.from_model(model, "-xyz", 0, unknown=None)
-    assert "lexicon and a beam" in str(caught[0].message)
+    assert "spell_out" in str(caught[0].message)
     assert np.isnan(jax.jit(dist.log_prob)(np.array([[1, 0], [1, 2]]))).tolist() == [True, False]
     spoiled = ctc.BackoffCTC(topology, weights, jnp.asarray(emissions).at[0, 0, 3].set(jnp.nan))
     assert np.isnan(spoiled.log_prob([[1], [1]])).tolist() == [True, False]

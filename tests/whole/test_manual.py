@@ -2,6 +2,7 @@
 
 import doctest
 import importlib.util
+import json
 import os
 import pkgutil
 import re
@@ -9,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jfail
@@ -120,3 +122,19 @@ def test_the_heads_on_a_bert_learn_entities(folder):
     Path("text").write_text("we\tO\nlive\tO\nin\tO\nnew\tB-LOC\nyorker\tI-LOC\n\nyork\tB-LOC\n\n" * 100)
     output = example("bert_entities.py", "text", "text", "text", "--model", "bert", "--epochs", "8", "--seeds", "1")
     assert [line[15:].split() for line in output.splitlines()[1:]] == [["100.0", "100.0", "0"]] * 3
+
+
+@pytest.mark.slow
+def test_a_wav_file_is_transcribed(folder):
+    """The network hears the letter A in every frame, and the model has that word in lower case."""
+    transformers, wavfile = pytest.importorskip("transformers"), pytest.importorskip("scipy.io.wavfile")
+    Path("vocab.json").write_text(json.dumps({token: at for at, token in enumerate(["<pad>", "|", *"ACDEGHMNOST"])}))
+    tokenizer = transformers.Wav2Vec2CTCTokenizer("vocab.json")
+    transformers.Wav2Vec2Processor(transformers.Wav2Vec2FeatureExtractor(), tokenizer).save_pretrained("net")
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1, "conv_dim": [4] * 7}
+    network = transformers.Wav2Vec2ForCTC(transformers.Wav2Vec2Config(vocab_size=13, **sizes))
+    network.lm_head.bias.data[2] = 50
+    network.save_pretrained("net")
+    wavfile.write("a.wav", 8000, np.random.default_rng(0).integers(-99, 99, (8000, 2), np.int16))
+    output = example("transcribe.py", "a.wav", "examples/tiny.arpa", "--network", "net")
+    assert [line.split()[-3:] for line in output.splitlines()[1:]] == [["the", "model:", "a"], ["0.00", "0.98", "a"]]

@@ -1,9 +1,9 @@
-"""What `decode` makes of a network's columns: which is the blank, how the model spells them, and how they print."""
+"""What `decode` makes of a network's columns: which is the blank, which are text, and how they print."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +11,11 @@ import numpy as np
 from jfail._base.arrays import Floats
 from jfail._base.errors import JfailError, warn
 from jfail._files.io.source import is_integer
-from jfail.automaton import Automaton
-from jfail.cli._sentences import labels_of
+from jfail.ctc._writing import Writing
+from jfail.ngrams._words import listed
 
-_BLANKS = ("<blank>", "<blk>", "<ctc_blank>", "<b>", "[blank]", "<pad>", "[pad]", "<eps>", "")
-_SPACES = (" ", "|", "<space>", "▁", "<sp>")
+_OWN_BLANKS = ("<blank>", "<blk>", "<ctc_blank>", "<b>", "[blank]")
+_BLANKS = (*_OWN_BLANKS, "<pad>", "[pad]", "<eps>", "")
 
 
 class Columns(NamedTuple):
@@ -25,18 +25,16 @@ class Columns(NamedTuple):
     blank: int
 
     @classmethod
-    def of(cls, listed: list[str], count: int, blank: str | None) -> Columns:
-        """Fits a token list to `count` columns.
-
-        The list may leave the blank out, or end in Kaldi's #0, #1 and so on.
-        """
-        tokens = listed[:count] if all(re.fullmatch("#[0-9]+", token) for token in listed[count:]) else listed
+    def of(cls, given: list[str], count: int, blank: str | None) -> Columns:
+        """Fits a token list to `count` columns. The list may leave the blank out, or go on past the last column."""
+        tokens = _without_extra_tokens(given, count)
         names, unlisted = [token.lower() for token in tokens], len(tokens) == count - 1
-        unlisted &= not set(names) & set(_BLANKS[:5])  # With a blank of its own, the list is short of something else.
+        unlisted &= not set(names) & set(_OWN_BLANKS)  # With a blank of its own, the list is short of something else.
         if len(tokens) != count and not unlisted:
+            extra = f", which leaves {listed(given[count:])} over" if len(given) > count else ""
             raise JfailError(
-                f"the emissions have {count:,} columns, and --tokens lists {len(listed):,}. Give [frames, columns] "
-                "arrays, and the list that the network was trained with."
+                f"the emissions have {count:,} columns, and --tokens lists {len(given):,}{extra}. Give "
+                "[frames, columns] arrays, and the list that the network was trained with."
             )
         if blank is not None and is_integer(blank) and -count <= int(blank) < count:
             column = int(blank) % count
@@ -51,26 +49,18 @@ class Columns(NamedTuple):
             raise JfailError(f"{cause}. Give --blank with its token, or its column from 0 to {count - 1}.")
         return cls((*tokens[:column], "", *tokens[column:]) if unlisted else tuple(tokens), column)
 
-    def words(self, model: Automaton) -> Sequence[Hashable]:
-        """Spells the tokens as the model does. The two may differ in their name for the space."""
-        known = set(_SPACES).intersection(model.symbols) if not isinstance(model.symbols, range) else set()
-        space = next((name for name in _SPACES if name in known and name not in self.tokens), None)
-        return labels_of([space if space and x in _SPACES and x not in known else x for x in self.tokens], model)
+    @property
+    def writing(self) -> Writing:
+        return Writing.of(self.tokens, self.blank)
+
+    @property
+    def are_joined(self) -> bool:
+        """Whether the tokens are characters or pieces. Others, such as phones, are printed with spaces between."""
+        writing = self.writing
+        return any(writing.starts_word) or all(len(text) == 1 or text[0] in "<[" for text in writing.texts if text)
 
     def text(self, labels: Sequence[int]) -> str:
-        """Characters and pieces are joined. Tokens that can spell no space, such as phones, are kept apart."""
-        pieces, others = (
-            [self.tokens[label] for label in labels],
-            self.tokens[: self.blank] + self.tokens[self.blank + 1 :],
-        )
-        if any(token[:1] == "▁" for token in others):
-            return "".join(pieces).replace("▁", " ").strip(" ")
-        if any(token.startswith("##") and len(token) > 2 for token in others):
-            return " ".join(pieces).replace(" ##", "")
-        if space := next((name for name in _SPACES if name in others), None):
-            return "".join(" " if piece == space else piece for piece in pieces).strip(" ")
-        are_characters = all(len(token) == 1 or token[:1] in "<[" for token in others)
-        return ("" if are_characters else " ").join(pieces)
+        return self.writing.text(labels) if self.are_joined else " ".join(self.tokens[label] for label in labels)
 
     def warn_of_other_blank(self, name: str, emissions: Floats) -> None:
         wins = np.bincount(emissions.argmax(axis=-1), minlength=len(self.tokens))
@@ -80,3 +70,13 @@ class Columns(NamedTuple):
                 f"the blank, column {self.blank}, in {wins[self.blank]:,}. If the network's blank is column "
                 f"{wins.argmax()}, give --blank {wins.argmax()}."
             )
+
+
+def _without_extra_tokens(given: list[str], count: int) -> list[str]:
+    """Drops what follows the last column, if it is only Kaldi's #0, #1 and so on, or tokens that a tokenizer adds."""
+    extra = [token for token in given[count:] if not re.fullmatch("#[0-9]+", token)]
+    if not all(re.fullmatch(r"<.+>|\[.+\]", token) and token.lower() not in _OWN_BLANKS for token in extra):
+        return given
+    if extra:
+        warn(f"--tokens lists {listed(extra)} after the last of the {count:,} columns. They are left out.")
+    return given[:count]

@@ -1,0 +1,125 @@
+"""Decoding under a model whose words are the network's tokens."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from jfail._base.arrays import Ints
+from jfail._base.errors import JfailError
+from jfail._base.padding import power_of_two
+from jfail.automaton import Automaton
+from jfail.cli._console import report
+from jfail.cli._decoding.columns import Columns
+from jfail.cli._decoding.searches import Batch, Model, Search, Settings, Span, Text, lacks_most, runs
+from jfail.cli._decoding.sequences import Emissions
+from jfail.cli._sentences import labels_of, unknown_word
+from jfail.ctc import BackoffCTC, BeamDecoder, Topology
+from jfail.ctc._beam.boosts import Phrases
+from jfail.ctc._beam.decoder import beam_decoder
+from jfail.ctc._tokens import column_ids
+from jfail.ctc._writing import SPACES, Match, is_special
+from jfail.ngrams._marks import Marks
+from jfail.ngrams._spellings import Spellings
+from jfail.ngrams._words import SENTENCE_MARKS, Words, listed
+from jfail.scorer._walk import LACKING
+
+
+class TokenModel(Model):
+    """A model of characters, pieces, phones or any other units that are columns."""
+
+    unit = "token"
+    defaults = Settings(lm_scale=1.0, bonus=0.0)
+
+    def __init__(self, model: Automaton, columns: Columns, options: argparse.Namespace) -> None:
+        self._words, self._unknown = Words(model.symbols), unknown_word(options, model)
+        # Among phones or whole words, the model's own <unk> is one more of them.
+        known = {token for token in columns.tokens if token not in SENTENCE_MARKS and self._has(token)}
+        super().__init__(model, columns, special_words=() if columns.are_joined else known)
+        self._model_words = labels_of(self._with_model_space(self._in_model_case()), model)
+
+    def _has(self, word: Hashable) -> bool:
+        return self._words.number(word) is not None
+
+    def _in_model_case(self) -> list[str]:
+        """Spells the tokens in the model's case, unless both have capitals and small letters, which then differ."""
+        tokens, blank = self.columns
+        symbols = [symbol for symbol in self._words.numbers or () if isinstance(symbol, str)]
+        if _has_both_cases(tokens) and _has_both_cases(symbols):
+            return list(tokens)
+        by_lower_case = {symbol.lower(): symbol for symbol in symbols if not is_special(symbol)}
+        spelt = [
+            token if column == blank or self._has(token) else by_lower_case.get(token.lower(), token)
+            for column, token in enumerate(tokens)
+        ]
+        if changed := [(token, new) for token, new in zip(tokens, spelt) if token != new]:
+            report(f"note: the tokens and the model differ in case, so {changed[0][0]!r} is read as {changed[0][1]!r}.")
+        if not _has_both_cases(tokens):  # Then the network's case means nothing, and the model's is printed.
+            self.columns = Columns(tuple(spelt), blank)
+        return spelt
+
+    def _with_model_space(self, tokens: list[str]) -> list[str]:
+        space = next((name for name in SPACES if self._has(name) and name not in tokens), None)
+        return [space if space and token in SPACES and not self._has(token) else token for token in tokens]
+
+    def require_fit(self, first: Emissions) -> None:
+        is_lacking = np.array([not self._has(word) for word in self._model_words])
+        is_lacking[self.columns.blank] = False
+        of_tokens = np.delete(is_lacking, self.columns.blank)
+        if self._unknown is True and lacks_most(of_tokens, is_lacking[self.likeliest_columns(first)]):
+            lacking = [token for token, flag in zip(self.columns.tokens, is_lacking) if flag]
+            raise JfailError(
+                f"the model lacks most of the tokens: {listed(lacking)}. Its own words are "
+                f"{listed(self._words.symbols)}. Check that the two go together, or give --unknown with the model's "
+                "word for the tokens that it lacks."
+            )
+
+    def exact_search(self, *, at_any_cost: bool) -> Search:
+        topology = Topology.from_model(self._model, self._model_words, self.columns.blank, unknown=self._unknown)
+        return Search(functools.partial(self._decode_exactly, topology), topology._position.sizes.states)
+
+    def _decode_exactly(self, topology: Topology, batch: Batch) -> list[Text | None]:
+        dist = BackoffCTC(topology, self._model.weights, batch.emissions, batch.mask, *batch.settings)
+        alignments = np.asarray(dist.argmax())[: batch.num_real]
+        if not batch.needs_confidence:
+            return [self._text(alignment) for alignment in alignments]
+        texts = [[column for column, _, _ in runs(alignment, self.columns.blank)] for alignment in alignments]
+        size, num_frames = batch.mask.shape
+        labels = np.full((size, max(power_of_two(max(map(len, texts))), num_frames // 2)), -1, np.int32)
+        for row, text in zip(labels, texts):
+            row[: len(text)] = text
+        log_probs = np.asarray(dist.log_prob(labels)).tolist()
+        return [self._text(x, log_prob) if log_prob > -np.inf else None for x, log_prob in zip(alignments, log_probs)]
+
+    def beam_search(self, width: int) -> Search:
+        """To the beam, each token is a word of one letter."""
+        model, blank, words = self._model, self.columns.blank, self._words
+        ids = column_ids(words, Marks.of(model, words).labels(model), self._model_words, blank, self._unknown)
+        spellings = [(label, (column,)) for column, label in enumerate(ids.tolist()) if label not in (-1, LACKING)]
+        match = Match(
+            writing=self.columns.writing,
+            spellings=Spellings.of(spellings, {column: column for column in range(len(ids))}),
+            letters=tuple(None if column == blank else (column,) for column in range(len(ids))),
+            starts_word=(True,) * len(ids),
+        )
+        decoder = beam_decoder(model, blank, match, Phrases({}, {}))
+        return Search(functools.partial(self._decode_by_beam, decoder, width), 3 * width + len(ids), width)
+
+    def _decode_by_beam(self, decoder: BeamDecoder, width: int, batch: Batch) -> list[Text | None]:
+        decoded = decoder.decode(self._model.weights, batch.emissions, batch.mask, width, *batch.settings)
+        rows = zip(np.asarray(decoded.alignment)[: batch.num_real], np.asarray(decoded.score))
+        return [self._text(alignment) if score > -np.inf else None for alignment, score in rows]
+
+    def _text(self, alignment: Ints, log_prob: float | None = None) -> Text:
+        found = runs(alignment, self.columns.blank)
+        spans = [Span(self.columns.tokens[column], start, end) for column, start, end in found]
+        return Text(self.columns.text([column for column, _, _ in found]), spans, log_prob)
+
+
+def _has_both_cases(names: Sequence[str]) -> bool:
+    """Special names in brackets, such as [NOISE], say nothing about the others."""
+    text = "".join(name for name in names if name[:1] + name[-1:] not in ("<>", "[]"))
+    return text != text.lower() and text != text.upper()
