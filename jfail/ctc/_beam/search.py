@@ -207,10 +207,11 @@ def _traced_back(words: WordScores, progress: _Progress) -> Best:
     totals = beam.score[:, None] + finished.scores + words.end(finished.context)
     place, homophone = jnp.divmod(totals.argmax().astype(jnp.int32), totals.shape[1])
 
-    def step_back(place: jax.Array, frame: tuple[Link, jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
+    def step_back(place: jax.Array, frame: tuple[Link, jax.Array]) -> tuple[jax.Array, tuple[Link, jax.Array]]:
         link, column = read_row(frame, place)
-        return link.parent, [column, link.word]
+        return link.parent, (link, column)
 
-    _, (columns, finishing) = lax.scan(step_back, place, (progress.links, progress.columns), reverse=True)
+    _, taken = lax.scan(step_back, place, (progress.links, progress.columns), reverse=True)
+    links, columns = taken
     score = totals[place, homophone] + progress.subtracted.sum()
-    return Best(score, columns, jnp.append(finishing, finished.words[place, homophone]))
+    return Best(score, columns, jnp.append(links.word, finished.words[place, homophone]))
