@@ -1,8 +1,7 @@
-"""Builds the automaton of a backoff model: p(w | h) is the listed value, or else backoff(h) × p(w | h shortened)."""
+"""Puts a file's n-grams in a trie, and fills in those that it lacks."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,9 +11,9 @@ from jfail._base.arrays import Floats, Ints, where
 from jfail._files.io.fields import Vocabulary
 from jfail._files.io.source import Source, shown
 from jfail.automaton import Automaton
-from jfail.ngrams._marks import Unlabelled, with_unlabelled
+from jfail.ngrams._scored import ScoredNgrams
 from jfail.ngrams._trie import Trie
-from jfail.ngrams._words import UNKNOWN_WORDS, UNLISTED
+from jfail.ngrams._words import BEGIN, END, UNKNOWN_WORDS, UNLISTED
 
 UNLISTED_SCORE = -100.0
 
@@ -33,9 +32,9 @@ class Ngrams(NamedTuple):
 
 
 def backoff_automaton(source: Source, tables: Sequence[Ngrams], vocabulary: Vocabulary) -> Automaton:
-    """Builds the model. A state is a history that an n-gram extends, or that has a backoff weight."""
+    """Builds the model, with a warning for each flaw of the file that it mends."""
     unknown = vocabulary.number(next((word for word in UNKNOWN_WORDS if word in vocabulary.numbers), UNLISTED))
-    begin, end = vocabulary.number("<s>"), vocabulary.number("</s>")
+    begin, _ = vocabulary.number(BEGIN), vocabulary.number(END)
     words = list(vocabulary.numbers)
     trie, nodes = Trie.of([table.words for table in tables], len(words))
     score, backoff = by_node(trie, nodes, tables)
@@ -44,11 +43,7 @@ def backoff_automaton(source: Source, tables: Sequence[Ngrams], vocabulary: Voca
             ngram = " ".join(words[word] for word in table.words[:, repeated[0]])
             source.warn(f"the n-gram {shown(ngram)} is listed more than once. The first entry stands.")
 
-    # The n-grams that end in a sentence mark become no arcs. They are noted, so that the model can be written again.
-    marked = 1 + where(np.isin(trie.symbol[1:], [begin, end]))
-    is_end = trie.symbol[marked] == end
-    scores_of_begin = np.where(is_end, np.nan, score[marked])
-
+    listed_scores = score.copy()
     unigrams = score[1 : 1 + len(words)]  # A view.
     unigrams[begin] = 0
     if np.isnan(unigrams[unknown]):
@@ -57,34 +52,7 @@ def backoff_automaton(source: Source, tables: Sequence[Ngrams], vocabulary: Voca
         source.warn(f"the word {shown(words[missing[0]])} has no unigram. It gets that of an unknown word.")
         unigrams[missing] = unigrams[unknown]
     score_missing(trie, score, backoff)
-
-    is_word = np.ones(len(words), bool)
-    is_word[[begin, end]] = False
-    arc_nodes = 1 + where(is_word[trie.symbol[1:]])
-    topology = trie.topology(arc_nodes, is_state=trie.has_children() | (backoff != 0))
-    sources, symbols, targets = topology.arcs
-    state_of, ln10 = topology.state_of, math.log(10)
-    model = Automaton.from_arrays(
-        sources,
-        (np.cumsum(is_word, dtype=np.int32) - 1)[symbols],
-        targets,
-        score[arc_nodes] * ln10,
-        failures=(*topology.failures, backoff[topology.nodes[1:]] * ln10),
-        initial={int(state_of[1 + begin]): 0.0},
-        final=_end_scores(trie, score, backoff, end)[topology.nodes] * ln10,
-        symbols=[word for word, is_kept in zip(words, is_word) if is_kept],
-    )
-    return with_unlabelled(model, Unlabelled(state_of[trie.parent[marked]], state_of[marked], is_end, scores_of_begin))
-
-
-def _end_scores(trie: Trie, score: Floats, backoff: Floats, end: int) -> Floats:
-    """Returns the score of the word `end` after each node: the listed one, or else by backing off."""
-    result = np.full(len(score), np.nan)
-    endings = 1 + where(trie.symbol[1:] == end)
-    result[trie.parent[endings]] = score[endings]
-    for level in trie.levels():
-        result[level] = np.where(np.isnan(result[level]), backoff[level] + result[trie.link[level]], result[level])
-    return result
+    return ScoredNgrams(trie, score, backoff, words).automaton(listed_scores)
 
 
 def by_node(trie: Trie, nodes: Sequence[Ints], tables: Sequence[Ngrams]) -> tuple[Floats, Floats]:

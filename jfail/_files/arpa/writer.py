@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +11,16 @@ import numpy as np
 from jfail._base.arrays import Floats, Ints, arange, where
 from jfail._base.errors import JfailError, warn
 from jfail._files.arpa.ngrams import UNLISTED_SCORE, Ngrams, by_node, score_missing
+from jfail._files.arpa.text import write_ngrams
 from jfail._files.io.output import open_compressed
 from jfail._files.io.source import PathOrFile
 from jfail.automaton import ANY, Automaton, fallback_table, starts_of
 from jfail.ngrams._histories import Histories, Scores, listed_ends
+from jfail.ngrams._scored import ScoredNgrams
 from jfail.ngrams._trie import Trie
 from jfail.ngrams._words import UNKNOWN_WORDS, UNLISTED
 
-_LN10, _LINES_A_WRITE = math.log(10), 1 << 16
+_LN10 = math.log(10)
 _IMPOSSIBLE = -99.0  # The usual log10 probability of `<s>`, and the stand-in for a backoff of zero.
 _ROUNDING = 1e-4  # A certainty's log10 probability may be this much above 0.
 
@@ -67,8 +68,7 @@ def write_arpa(path: PathOrFile, model: Automaton) -> None:
         backoffs[backoffs == -np.inf] = _IMPOSSIBLE
     tables = _tables(trie, entries._replace(scores=entries.scores.clip(max=0)), backoffs)
     with open_compressed(path) as stream:
-        for text in _text(*_for_kenlm(tables, len(words)), words):
-            stream.write(text.encode())
+        write_ngrams(stream, ScoredNgrams(*_for_kenlm(tables, len(words)), words))
 
 
 def _entries(model: Automaton, scores: Scores, trie: Histories) -> _Entries:
@@ -167,23 +167,3 @@ def _for_kenlm(tables: list[Ngrams], num_words: int) -> tuple[Trie, Floats, Floa
             if not (score > _ROUNDING).any():
                 return whole, score.clip(max=0), backoff
     return trie, *by_node(trie, nodes, tables)
-
-
-def _text(trie: Trie, score: Floats, backoff: Floats, words: list[str]) -> Iterator[str]:
-    orders = [level.start + where(~np.isnan(score[level])) for level in trie.levels()]
-    yield "\\data\\\n" + "".join(f"ngram {order}={len(nodes)}\n" for order, nodes in enumerate(orders, 1))
-    prefixes, is_history = {0: ""}, trie.has_children() | (backoff != 0)
-    for order, nodes in enumerate(orders, 1):
-        yield f"\n\\{order}-grams:\n"
-        longer = {}
-        for first in range(0, len(nodes), _LINES_A_WRITE):
-            part, lines = nodes[first : first + _LINES_A_WRITE], []
-            columns = (x[part].tolist() for x in (trie.parent, trie.symbol, is_history, score, backoff))
-            for node, parent, word, extended, probability, weight in zip(part.tolist(), *columns):
-                ngram = prefixes[parent] + words[word]
-                if extended:
-                    longer[node], ngram = ngram + " ", f"{ngram}\t{weight:.15g}"
-                lines.append(f"{probability:.15g}\t{ngram}\n")
-            yield "".join(lines)
-        prefixes = longer
-    yield "\n\\end\\\n"
