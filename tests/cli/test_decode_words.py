@@ -91,7 +91,11 @@ def test_a_lexicon_sums_a_words_spellings(decode):
     )
     one = 0.5 * 0.5 + 0.1 * 0.25 + 0.4 * 0.25
     assert (record["text"], record["confidence"]) == ("one", pytest.approx(one / (one + 0.4 * 0.25 + 0.05), rel=1e-4))
-    for text, message in (("one\n", "has no spelling"), ("one 0.5 a\n", "probability"), ("one x y\n", "spell none")):
+    for text, message in (
+        ("one\n", "has no spelling"),
+        ("one 0.5 a\n", "probability"),
+        ("one x y\n", "has no token 'x', 'y'"),
+    ):
         assert message in decode("x.npy", "--lexicon", "l", model=model, l=text)[2]
 
 

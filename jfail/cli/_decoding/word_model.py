@@ -57,7 +57,7 @@ class WordModel(Model):
         self._vocabulary = vocabulary_of(model)
         self._phrases = Phrases.of(_phrases_of(options), self._vocabulary, len(model.symbols))
         words = self._vocabulary | self._phrases.new_words
-        self._match = Match.of(self.columns.writing, words, _lexicon_of(options, model, words))
+        self._match = Match.of(self.columns.writing, words, _lexicon_of(options, model, words, self.columns))
         self._match.require_spellings(self._vocabulary)
         if self._match.bridges_case:
             report("note: the tokens and the model differ in case, which is ignored. Words are printed in the model's.")
@@ -191,12 +191,15 @@ def _phrases_of(options: argparse.Namespace) -> dict[tuple[str, ...], float]:
 
 
 def _lexicon_of(
-    options: argparse.Namespace, model: Automaton, vocabulary: dict[Hashable, int]
+    options: argparse.Namespace, model: Automaton, vocabulary: dict[Hashable, int], columns: Columns
 ) -> list[tuple[Hashable, list[str]]] | None:
     """Reads the lexicon, with its words as the model has them."""
     if options.lexicon is None:
         return None
     with opened(options.lexicon, options.encoding) as source:
         words, spellings = zip(*read_lexicon(source))
+        known, used = set(map(str.lower, columns.tokens)), dict.fromkeys(itertools.chain.from_iterable(spellings))
+        if others := [token for token in used if token.lower() not in known]:
+            source.warn(f"the network has no token {listed(others)}, so the spellings that have one are left out.")
     find = by_any_case(vocabulary)
     return [(find(word), spelling) for word, spelling in zip(labels_of(list(words), model), spellings)]
