@@ -15,7 +15,7 @@ from jfail.backward import backward_values, marginals, pathsum
 from jfail.chain import Chain, unroll
 from jfail.drawing import draw
 from jfail.expansion import expand
-from jfail.ngrams import Backoff, Spelt, histories, phrases, spell_out
+from jfail.ngrams import Backoff, Spelt, estimate, histories, phrases, spell_out
 from jfail.paths import Path, best_path, entropy, sample, top_k
 from jfail.products import (
     Filled,
@@ -58,6 +58,7 @@ __all__ = [
     "ctc",
     "draw",
     "entropy",
+    "estimate",
     "expand",
     "fenwick",
     "fill_blanks",

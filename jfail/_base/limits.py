@@ -19,13 +19,14 @@ DEFAULTS: Mapping[str, int] = {
     "expansion": 50_000_000,
     "schedule": 200_000_000,
     "rounds": 100_000,
+    "estimating": 100_000_000,
     "decoding": 1 << 30,
     "search": 20_000_000,
     "drawing": 1_000,
 }
 # Indices are int32. These limits count things that are indexed, so they stop where an index would wrap.
 MAX_INDEX = 2**31 - 1
-_INDEXED = ("states", "arcs", "intersection", "expansion", "schedule", "rounds")
+_INDEXED = ("states", "arcs", "intersection", "expansion", "schedule", "rounds", "estimating")
 
 _current: contextvars.ContextVar[Mapping[str, int]] = contextvars.ContextVar("limits", default=DEFAULTS)
 

@@ -30,6 +30,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         )
         return parsers[name]
 
+    _add_estimate_options(command("estimate", "make a Kneser-Ney n-gram model from text with one sentence a line"))
+
     score = command("score", "score sentences under a model, summing over every filling of their blanks")
     score.add_argument("model", metavar="MODEL", help=_MODEL)
     score.add_argument(
@@ -170,7 +172,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         each.add_argument("--json", action="store_true", help="print one JSON object a line")
     for each in (score, perplexity, rescore, decode):
         each.add_argument("--unknown", metavar="WORD", help="the model's word for those that it lacks (default: <unk>)")
-    for each in (score, perplexity):
+    for each in (score, perplexity, parsers["estimate"]):
         each.add_argument("--keep-empty", action="store_true", help="read a blank line as the empty sentence")
     for each in (convert, draw):
         each.add_argument("--key", help="which lattice of a Kaldi archive or a FAR")
@@ -179,7 +181,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for name, each in parsers.items():
         each.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code between runs")
         group = each.add_argument_group("reading")
-        if name not in ("train", "tag"):
+        if name not in ("estimate", "train", "tag"):
             _add_automaton_options(group, lattices=name not in ("score", "perplexity", "decode"))
         _add_text_options(group)
         # The symbol tables read so far, by path, and the options that have applied to some file.
@@ -199,6 +201,30 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
                 decode.error("--tune needs --references, and chooses the scale and the bonus itself")
         return options
     return parser.parse_args(arguments)
+
+
+def _add_estimate_options(estimate: argparse.ArgumentParser) -> None:
+    estimate.add_argument("output", metavar="OUTPUT", help="the model to write; .gz, .bz2 and .xz are compressed")
+    estimate.add_argument("texts", metavar="TEXT", nargs="*", default=[], help="by default, standard input")
+    estimate.add_argument(
+        "--order", type=_at_least_one, default=3, metavar="N", help="the most words in an n-gram (default: 3)"
+    )
+    estimate.add_argument(
+        "--prune",
+        type=_count,
+        nargs="+",
+        default=[],
+        metavar="N",
+        help="for each order from 1, drop n-grams with at most this count; the last stands for those above too",
+    )
+    estimate.add_argument(
+        "--units",
+        choices=["words", "characters"],
+        help="characters have | for the space (default: words, unless --tokens are characters)",
+    )
+    estimate.add_argument("--tokens", metavar="FILE", help="a network's, as for `decode`; each gets a probability")
+    estimate.add_argument("--language", metavar="NAME", help="which list of a multilingual --tokens")
+    estimate.add_argument("--to", choices=["arpa", "jfail"], help="default: ARPA, unless OUTPUT ends in .jfail")
 
 
 def _add_decode_options(decode: argparse.ArgumentParser) -> None:

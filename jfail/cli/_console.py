@@ -83,11 +83,11 @@ def _write(text: str, stream: TextIO) -> None:
 
 
 @contextlib.contextmanager
-def progress(description: str, size: int | None = None) -> Iterator[Any]:
-    """Shows a bar of `size` bytes, or else a stage and a clock, on a terminal and once work has taken a while."""
+def progress(description: str, size: int | None = None, unit: str = "B") -> Iterator[Any]:
+    """Shows a bar of `size` units, or else a stage and a clock, on a terminal and once work has taken a while."""
     from tqdm import tqdm
 
-    style = {"unit": "B", "unit_scale": True} if size else {"bar_format": "{desc} [{elapsed}]"}
+    style = {"unit": unit, "unit_scale": True} if size else {"bar_format": "{desc} [{elapsed}]"}
     done = threading.Event()
     with tqdm(
         desc=printable(description), total=size, leave=False, disable=None, delay=_QUIET_SECONDS, miniters=0, **style

@@ -81,6 +81,13 @@ def opened(path: str, encoding: str | None, on_read: Callable[[int], object] = i
             yield source
 
 
+@contextlib.contextmanager
+def opened_with_progress(verb: str, path: str, encoding: str | None) -> Iterator[Source]:
+    size = os.path.getsize(path) if os.path.isfile(path) else None
+    with progress(f"{verb} {os.path.basename(path)}", size) as bar, opened(path, encoding, bar.update) as source:
+        yield source
+
+
 def automaton_of(item: Item, options: argparse.Namespace, *, is_model: bool = False) -> Automaton:
     """Parses the file's own automaton, under any scales that were given."""
     if is_model and item.has_lattice_format:
@@ -111,14 +118,8 @@ def only_automaton(options: argparse.Namespace, *, is_model: bool = False) -> Au
 
 
 def read_model(path: str, options: argparse.Namespace, *, is_old: bool = False, **changes: Any) -> Automaton:
-    size, reading = (
-        os.path.getsize(path) if os.path.isfile(path) else None,
-        reading_of(options, doubts_side=True, **changes),
-    )
-    with (
-        progress(f"reading {os.path.basename(path)}", size) as bar,
-        opened(split_name(path)[0], options.encoding, bar.update) as source,
-    ):
+    reading = reading_of(options, doubts_side=True, **changes)
+    with opened_with_progress("reading", split_name(path)[0], options.encoding) as source:
         found = items(source, reading)
         item = next(found, None) if source.head(1) else None
         model = None if item is None or item.has_lattice_format else item.parse()

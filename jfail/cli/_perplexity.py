@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import argparse
 import collections
-import os
 from collections.abc import Iterator
 
 import numpy as np
 
 from jfail._base.errors import JfailError
-from jfail.cli._console import progress, show, show_json
-from jfail.cli._inputs import opened, read_model, warn_of_unused
+from jfail.cli._console import show, show_json
+from jfail.cli._inputs import opened_with_progress, read_model, warn_of_unused
 from jfail.cli._sentences import score_sentences, sentences_of, unknown_word, warn_of_lacking
 from jfail.ngrams._words import BEGIN, END, UNKNOWN_WORDS
 from jfail.scorer._scorer import Scorer
@@ -64,9 +63,5 @@ def _figure(value: float) -> str:
 
 def _blocks(paths: list[str], options: argparse.Namespace, failures: list[Exception]) -> Iterator[list[list[str]]]:
     for path in paths:
-        size = os.path.getsize(path) if os.path.isfile(path) else None
-        with (
-            progress(f"scoring {os.path.basename(path)}", size) as bar,
-            opened(path, options.encoding, bar.update) as source,
-        ):
+        with opened_with_progress("scoring", path, options.encoding) as source:
             yield from sentences_of(source, options.keep_empty, failures)

@@ -12,6 +12,9 @@ from jfail.ngrams._words import listed
 SPACES = (" ", "|", "<space>", "▁", "<sp>")
 """The names that networks and models give the space between words."""
 
+BLANKS = ("<blank>", "<blk>", "<ctc_blank>", "<b>", "[blank]")
+"""The names that can only mean the blank."""
+
 _WORD_MARK = "▁"  # SentencePiece's, on a piece that starts a word.
 _CONTINUATION_MARK = "##"  # BERT's, on a piece that does not.
 _SPECIAL = frozenset({*map(str.lower, NO_TEXT), "<pad>", "<mask>", "<bos>", "<eos>", "<sos>", "<sos/eos>"}) | {
@@ -22,6 +25,10 @@ _SPECIAL = frozenset({*map(str.lower, NO_TEXT), "<pad>", "<mask>", "<bos>", "<eo
 def is_special(token: Hashable) -> bool:
     """Says whether a token is one that tokenizers add, such as `<s>` or `[UNK]`, and that is no text."""
     return isinstance(token, str) and (not token or token.lower() in _SPECIAL)
+
+
+def is_blank(token: str) -> bool:
+    return token.lower() in BLANKS
 
 
 def is_boundary(token: Hashable) -> bool:

@@ -1,6 +1,7 @@
 """N-gram models as automata with failure arcs.
 
-_trie.py         from n-grams to an automaton; _histories.py is the way back
+_trie.py         from n-grams to an automaton, which _scored.py weighs; _histories.py is the way back
+_estimating/     the public `estimate`, from text
 _words.py, _marks.py    the words that mean something to a model, such as `<unk>` and `<s>`
 _old_scores.py   a warning for lattices that already hold a model's scores
 _backoff.py      the public `Backoff`, which normalises a model
@@ -15,12 +16,13 @@ from jfail._base.exports import imported_on_use
 
 if TYPE_CHECKING:
     from jfail.ngrams._backoff import Backoff
+    from jfail.ngrams._estimating.estimate import estimate
     from jfail.ngrams._histories import histories
     from jfail.ngrams._phrases import phrases
     from jfail.ngrams._spell_out import spell_out
     from jfail.ngrams._spelt import Spelt
 
-__all__ = ["Backoff", "Spelt", "histories", "phrases", "spell_out"]
+__all__ = ["Backoff", "Spelt", "estimate", "histories", "phrases", "spell_out"]
 
 # Reading a model needs only the light modules here, and `Backoff` would bring in the scheduler and SciPy.
 __getattr__ = imported_on_use(
@@ -28,6 +30,7 @@ __getattr__ = imported_on_use(
     {
         "Backoff": "_backoff",
         "Spelt": "_spelt",
+        "estimate": "_estimating.estimate",
         "histories": "_histories",
         "phrases": "_phrases",
         "spell_out": "_spell_out",

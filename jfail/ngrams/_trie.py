@@ -71,6 +71,16 @@ class Trie:
     def has_children(self) -> Flags:
         return np.bincount(self.parent[1:], minlength=len(self.parent)) > 0
 
+    def pruned(self, is_kept: Flags) -> Trie:
+        """Keeps some nodes, which include their prefixes and suffixes. Symbols without a node are numbered away."""
+        if is_kept.all():
+            return self
+        # One more entry takes -1 to itself.
+        number = np.append(np.cumsum(is_kept, dtype=np.int32) - 1, np.int32(-1))
+        symbol = number[1 + self.symbol[is_kept]] - 1
+        bounds = [int(np.count_nonzero(is_kept[:bound])) for bound in self.bounds]
+        return Trie(number[self.parent[is_kept]], symbol, number[self.link[is_kept]], bounds)
+
     def topology(self, arc_nodes: Ints, is_state: Flags | None = None) -> Topology:
         """Makes Aho and Corasick's automaton, with one arc for each of these nodes.
 

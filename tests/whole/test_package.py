@@ -22,7 +22,19 @@ LAYOUT = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("## T
 
 def surface():
     yield from sorted(path + parameters for path, _, parameters, _ in generate.public_names())
-    for command in ("score", "perplexity", "rescore", "decode", "train", "tag", "pathsum", "info", "convert", "draw"):
+    for command in (
+        "estimate",
+        "score",
+        "perplexity",
+        "rescore",
+        "decode",
+        "train",
+        "tag",
+        "pathsum",
+        "info",
+        "convert",
+        "draw",
+    ):
         with contextlib.redirect_stdout(io.StringIO()) as output, pytest.raises(SystemExit):
             main([command, "--help"])
         usage = output.getvalue().split("\n\n")[0]

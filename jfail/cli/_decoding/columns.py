@@ -11,11 +11,10 @@ import numpy as np
 from jfail._base.arrays import Floats
 from jfail._base.errors import JfailError, warn
 from jfail._files.io.source import is_integer
-from jfail.ctc._writing import Writing
+from jfail.ctc._writing import BLANKS, Writing, is_blank
 from jfail.ngrams._words import listed
 
-_OWN_BLANKS = ("<blank>", "<blk>", "<ctc_blank>", "<b>", "[blank]")
-_BLANKS = (*_OWN_BLANKS, "<pad>", "[pad]", "<eps>", "")
+_BLANKS = (*BLANKS, "<pad>", "[pad]", "<eps>", "")
 
 
 class Columns(NamedTuple):
@@ -29,7 +28,7 @@ class Columns(NamedTuple):
         """Fits a token list to `count` columns. The list may leave the blank out, or go on past the last column."""
         tokens = _without_extra_tokens(given, count)
         names, unlisted = [token.lower() for token in tokens], len(tokens) == count - 1
-        unlisted &= not set(names) & set(_OWN_BLANKS)  # With a blank of its own, the list is short of something else.
+        unlisted &= not any(map(is_blank, tokens))  # With a blank of its own, the list is short of something else.
         if len(tokens) != count and not unlisted:
             extra = f", which leaves {listed(given[count:])} over" if len(given) > count else ""
             raise JfailError(
@@ -75,7 +74,7 @@ class Columns(NamedTuple):
 def _without_extra_tokens(given: list[str], count: int) -> list[str]:
     """Drops what follows the last column, if it is only Kaldi's #0, #1 and so on, or tokens that a tokenizer adds."""
     extra = [token for token in given[count:] if not re.fullmatch("#[0-9]+", token)]
-    if not all(re.fullmatch(r"<.+>|\[.+\]", token) and token.lower() not in _OWN_BLANKS for token in extra):
+    if not all(re.fullmatch(r"<.+>|\[.+\]", token) and not is_blank(token) for token in extra):
         return given
     if extra:
         warn(f"--tokens lists {listed(extra)} after the last of the {count:,} columns. They are left out.")
