@@ -4,7 +4,8 @@ The old summand must first be multiplied by all the failure weights that were ap
 differ in how they find that product. Their nodes are laid out alike, and each is a pair (multiplier, sum):
 
     node 0                       the total
-    nodes 1 to 2^(height+1) - 1  a binary tree in heap order, whose leaf d is the multiplier applied at failure depth d
+    node 1                       what rounding has taken from the total
+    nodes 2 to 2^(height+1) - 1  a binary tree in heap order, whose leaf d is the multiplier applied at failure depth d
     the nodes after those        for each key, its summand as it was when it was set
 """
 
@@ -23,12 +24,21 @@ from jfail._aggregators.interface import NO_NODE, AggregatorKind, Node, Summand
 from jfail._base.values import Index, Value, constant, num_rows, select, stack, unstack
 from jfail.semirings import Counting, Semiring, product
 
-_TOTAL_NODE = 0
+_TOTAL_NODE, _LOST_NODE = 0, 1
 _Program = TypeVar("_Program")
 
 
 def _summand_node(summand: Summand) -> Index:
     return (2 << summand.height) + summand.key
+
+
+def _add_compensated(ring: Semiring, total: Value, lost: Value, term: Value) -> tuple[Value, Value]:
+    """Adds by Kahan's method, so that a long sum keeps its accuracy. Returns the total, and what is lost."""
+    assert ring.negate
+    term = ring.plus(term, lost)
+    new_total = ring.plus(total, term)
+    taken_up = ring.plus(new_total, ring.negate(total))
+    return new_total, jax.lax.stop_gradient(ring.plus(term, ring.negate(taken_up)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,10 +55,10 @@ class SubtractionAggregator:
 
     @property
     def nodes_per_update(self) -> int:
-        return 2 + self.height
+        return 3 + self.height
 
     def nodes_for(self, summand: Summand) -> list[Index]:
-        """Lists the total, the summand, the tree's path for this depth, and the subtrees after `last_set_at`."""
+        """Lists the total's two, the summand, the tree's path for this depth, and the subtrees after `last_set_at`."""
 
         def path_up_from(leaf: Index) -> list[Index]:
             return [((1 << summand.height) + leaf) >> levels for levels in range(self.height)]
@@ -57,22 +67,25 @@ class SubtractionAggregator:
         right_siblings = [
             jnp.where((node > 1) & (node & 1 == 0), node + 1, NO_NODE) for node in path_up_from(summand.last_set_at)
         ]
-        return [_TOTAL_NODE, _summand_node(summand), *path, *right_siblings]
+        return [_TOTAL_NODE, _LOST_NODE, _summand_node(summand), *path, *right_siblings]
 
     def mult_then_set(
         self, semiring: Semiring, nodes: list[Node], multiplier: Value, summand: Summand, value: Value
     ) -> tuple[list[Node], Value]:
         assert semiring.negate
-        (total_spare, total), (summand_spare, old), *tree = map(unstack, nodes)
+        (total_spare, total), (lost_spare, lost), (summand_spare, old), *tree = map(unstack, nodes)
         path, right_siblings = tree[: self.height], tree[self.height :]
 
         for later_multiplier, _ in right_siblings:
             old = semiring.times(later_multiplier, old)
-        others = semiring.plus(total, semiring.negate(old))
-        total = semiring.plus(semiring.times(multiplier, others), value)
+        others, lost = _add_compensated(semiring, total, lost, semiring.negate(old))
+        others, lost = semiring.times(multiplier, others), semiring.times(multiplier, lost)
+        total, lost = _add_compensated(semiring, others, lost, value)
 
         path = [[semiring.times(multiplier, so_far), spare] for so_far, spare in path]
-        return [stack(node) for node in ([total_spare, total], [summand_spare, value], *path)], total
+        return [
+            stack(node) for node in ([total_spare, total], [lost_spare, lost], [summand_spare, value], *path)
+        ], total
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,11 +99,11 @@ class DivisionAggregator:
 
     ring: Semiring
     node_width: ClassVar[int] = 2
-    nodes_per_update: ClassVar[int] = 2
+    nodes_per_update: ClassVar[int] = 3
     nodes_per_copy: ClassVar[int] = 2
 
     def nodes_for(self, summand: Summand) -> list[Index]:
-        return [_TOTAL_NODE, _summand_node(summand)]
+        return [_TOTAL_NODE, _LOST_NODE, _summand_node(summand)]
 
     def mult_then_set(
         self, semiring: Semiring, nodes: list[Node], multiplier: Value, summand: Summand, value: Value
@@ -98,7 +111,8 @@ class DivisionAggregator:
         ring = self.ring
         assert ring.negate and ring.invert
         (scale, _), (total, emptied_at) = unstack(nodes[0])
-        spare, (old, _) = unstack(nodes[1])
+        spare, (lost, _) = unstack(nodes[1])
+        _, (old, _) = unstack(nodes[2])
         (multiplier, _), (value, _) = multiplier, value
         zero, one = constant(ring.zero, total), constant(ring.one, total)
 
@@ -107,11 +121,12 @@ class DivisionAggregator:
         emptied_at = jnp.where(empties, summand.depth, emptied_at)
 
         old = select(summand.last_set_at >= emptied_at, old, zero)
-        others = select(empties, zero, ring.plus(total, ring.negate(old)))
+        others, lost = select(empties, (zero, zero), _add_compensated(ring, total, lost, ring.negate(old)))
         new = ring.times(ring.invert(scale), value)
-        total = ring.plus(others, new)
+        total, lost = _add_compensated(ring, others, lost, new)
 
-        nodes = [stack([(scale, emptied_at), (total, emptied_at)]), stack([spare, (new, emptied_at)])]
+        nodes = [stack([(scale, emptied_at), (total, emptied_at)])]
+        nodes += [stack([spare, (lost, emptied_at)]), stack([spare, (new, emptied_at)])]
         return nodes, (ring.times(scale, total), jnp.zeros_like(emptied_at))
 
 

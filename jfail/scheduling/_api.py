@@ -129,6 +129,7 @@ def _circuit(groups: ArcGroups, algorithm: str) -> LeveledCircuit:
     builder.add_final_weights()
     builder.add(np.repeat(root, fsa.num_states), builder.start_terms(arange(fsa.num_states)))
     _CIRCUITS[algorithm](builder)
+    builder.copy_much_read_slots()
     try:
         return LeveledCircuit.of(builder, np.append(builder.values, root))
     except CycleError:
@@ -146,6 +147,7 @@ def circuit_of_totals(fsa: Automaton, starts: Ints, owners: Ints, count: int) ->
     builder.add(totals[owners], builder.start_terms(starts))
     builder.add(np.repeat(root, count), Terms.of(ONE, totals))
     add_wavefront(builder)
+    builder.copy_much_read_slots()
     return LeveledCircuit.of(builder, np.append(totals, root))
 
 

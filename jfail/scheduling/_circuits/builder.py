@@ -11,6 +11,7 @@ from jfail._base.arrays import Flags, Ints, arange, offsets, ranges, sort_order,
 from jfail._base.errors import LimitError
 from jfail._base.limits import MAX_INDEX, check_limit
 from jfail.automaton import EPSILON, sizes_of
+from jfail.scheduling._parts import MOST_READS, Parts
 from jfail.scheduling._schedules import ONE, ZERO, Layout
 from jfail.scheduling._trees import ArcGroups
 
@@ -93,6 +94,15 @@ class Nodes:
         slots[products] = self.new(len(products))
         self.add(slots[products], terms.take(products))
         return slots
+
+    def copy_much_read_slots(self) -> None:
+        """Spreads the readers of a slot that has very many over copies of it, so that its gradient stays accurate."""
+        terms = Terms.joined(self._terms)
+        self._owners, self._terms = [np.concatenate(self._owners)], [terms]
+        parts = Parts.of(terms.right, MOST_READS)
+        copies = self.new(len(parts.slots))
+        terms.right[parts.uses] = copies[parts.part_of_use]
+        self.add(copies, Terms.of(ONE, parts.slots))
 
     def finish(self) -> Terms:
         """Returns the [nodes, fan-in] terms. A node that has more becomes a tree, with new nodes for its subsums."""

@@ -5,5 +5,6 @@ splitting.py    where to copy an aggregator instead of updating it in place
 memory.py       where each aggregator and its undo stack lie
 plan.py         puts those three together
 steps.py        cuts the operations into the steps of the scan
+long_sums.py    adds a few steps, so that long sums stay accurate
 addresses.py    the slots that a step reads and writes
 """

@@ -16,6 +16,7 @@ from jfail._base.limits import MAX_INDEX
 from jfail.automaton import sizes_of
 from jfail.fenwick import FenwickTree
 from jfail.scheduling._buckets import bucket, padded_sizes_for
+from jfail.scheduling._general.long_sums import most_added_steps, with_short_sums
 from jfail.scheduling._general.plan import Plan
 from jfail.scheduling._general.splitting import AggregatorCosts
 from jfail.scheduling._schedules import ONE, ZERO, Layout, OperationKind, Step, StepKind, Traversal
@@ -34,10 +35,11 @@ def build_traversals(batch: Sequence[ArcGroups], aggregator_name: str, split: st
     aggregator = FenwickTree(height) if aggregator_name == "fenwick" else SubtractionAggregator(height)
     plans = [Plan.of(groups, each, aggregator, split) for groups, each in zip(batch, costs)]
 
-    longest = max(max(plan.length, len(plan.operations.kind)) for plan in plans)
+    spare = [*map(most_added_steps, plans)]
+    longest = max(max(plan.length + more, len(plan.operations.kind)) for plan, more in zip(plans, spare))
     padded_sizes, num_steps = padded_sizes_for([sizes_of(groups.fsa) for groups in batch], longest + 1)
     least = min(padded_sizes.states, 2048)  # Again so that fewer shapes occur.
-    num_sums = bucket(max(least, *(int(plan.has_sum_slot.sum()) for plan in plans)))
+    num_sums = bucket(max(least, *(int(plan.has_sum_slot.sum()) + more for plan, more in zip(plans, spare))))
     num_nodes = bucket(max(least, *(plan.placement.num_nodes + aggregator.nodes_per_update for plan in plans)))
 
     layout = Layout.of(padded_sizes)
@@ -45,10 +47,14 @@ def build_traversals(batch: Sequence[ArcGroups], aggregator_name: str, split: st
     num_recorded_slots = num_steps * (4 + 5 * height)  # If a path is followed: see `paths/_recording.py`.
     if max(num_slots, num_recorded_slots) > MAX_INDEX:
         raise LimitError('The schedule needs more memory than 32-bit indices reach. Use algorithm="wavefront".')
-    return [
-        Traversal(
-            steps=_StepWriter(plan, aggregator, layout, num_sums, num_steps).write_all(),
-            length=np.array(plan.length, np.int32),
+
+    def traversal_of(plan: Plan) -> Traversal:
+        table = _StepWriter(plan, aggregator, layout, num_sums, num_steps).write_all()
+        steps = with_short_sums(table[: plan.length], layout.end + int(plan.has_sum_slot.sum()))
+        table[: len(steps)] = steps
+        return Traversal(
+            steps=table,
+            length=np.array(len(steps), np.int32),
             trace=plan.trace(num_steps),
             padded_sizes=padded_sizes,
             aggregator=aggregator_name,
@@ -56,8 +62,8 @@ def build_traversals(batch: Sequence[ArcGroups], aggregator_name: str, split: st
             num_sums=num_sums,
             num_nodes=num_nodes,
         )
-        for plan in plans
-    ]
+
+    return [*map(traversal_of, plans)]
 
 
 class _Steps(NamedTuple):
