@@ -28,7 +28,7 @@ from jfail._base.moved import renamed_fields
 from jfail._base.pytrees import static
 from jfail._base.values import Index, Value, constant, is_traced, nan_unless, read_row, rows, select, stack, unstack
 from jfail.semirings import Log, Semiring
-from jfail.weights import as_values
+from jfail.weights import as_array, as_values
 
 __all__ = ["Aggregator"]
 
@@ -189,7 +189,7 @@ class Aggregator:
         *path, header = self._read_path(key)
         pending = pending_multiplier(header, LEFT)
         path, total = self._tree.mult_then_set(
-            self.semiring, path, pending, self._summand(key), constant(value, like=pending)
+            self.semiring, path, pending, self._summand(key), self._checked(value, "value", like=pending)
         )
         updated = self._write_path(key, [*path, _with_child(self.semiring, header, LEFT, total)])
         return dataclasses.replace(updated, _valid=is_valid)
@@ -197,12 +197,13 @@ class Aggregator:
     def mult(self, multiplier: Value) -> Aggregator:
         """Multiplies every summand on the left. The multiplier waits above the root until the next `set`."""
         *path, header = self._read_path(0)  # Any path will do: it is saved and written back unchanged.
-        multiplier = constant(multiplier, like=child_sum(header, LEFT))
+        multiplier = self._checked(multiplier, "multiplier", like=child_sum(header, LEFT))
         return self._write_path(0, [*path, scaled_node(self.semiring, multiplier, header)])
 
     def undo(self, count: Index = 1) -> Aggregator:
         """Reverts the last `count` calls of `set` and `mult`."""
-        is_possible = (count >= 0) & (count <= self._stack_size)
+        remembered = self._stack_size if is_traced(self._stack_size) else int(self._stack_size)
+        is_possible = (count >= 0) & (count <= remembered)
         if not is_traced(is_possible) and not is_possible:
             raise JfailError(
                 f"Cannot undo {count} updates: {self._stack_size} are remembered. Undo fewer, or raise `history`."
@@ -242,6 +243,11 @@ class Aggregator:
 
     def _path_and_header(self, key: Index) -> jax.Array:
         return jnp.array([*self._tree.nodes_for(self._summand(key)), _HEADER])
+
+    def _checked(self, value: Value, name: str, *, like: Value) -> Value:
+        """Converts a user's value to the dtypes of `like`, and refuses one that those cannot hold."""
+        column = jax.tree.map(lambda _, x: as_array(x, name)[None], self.semiring.zero, value)
+        return constant(rows(as_values(self.semiring, column, name), 0), like)
 
     def _check_key(self, key: Index) -> jax.typing.ArrayLike:
         """Raises for a key out of range. A trace cannot, so this also returns whether the key is in range."""

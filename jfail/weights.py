@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from jfail._base.errors import JfailError
+from jfail._base.errors import JfailError, OperandError
+from jfail._base.narrowing import narrowed
 from jfail._base.values import Array, Value, flatten, is_traced, padded
 from jfail.semirings import Semiring
 
@@ -55,6 +56,14 @@ class Weights:
         """Returns a copy with some fields changed. Shapes are checked where it is used, so it may hold a batch."""
         return dataclasses.replace(self, **changes)
 
+    def _refuse_arithmetic(self, _: object) -> NoReturn:
+        raise OperandError(
+            "Weights have no arithmetic, since it would turn each -inf among them into NaN. Use `weights.scaled(0.5)` "
+            "to scale the log scores, `weights.shifted(offsets)` to add to them, or `jax.tree.map`."
+        )
+
+    __mul__ = __rmul__ = __truediv__ = __pow__ = __add__ = __radd__ = __sub__ = __rsub__ = _refuse_arithmetic
+
     def scaled(self, factor: ArrayLike) -> Weights:
         """Multiplies every log score by `factor`, which may be trained. What is impossible stays so, even at 0.
 
@@ -63,7 +72,7 @@ class Weights:
         number = as_array(factor, "factor")
         if number.ndim:
             raise JfailError(f"`factor` has the shape {number.shape}. Give one number; for several, use jax.vmap.")
-        return _adjusted(self, lambda _, scores: scores * number.astype(scores.dtype))
+        return _adjusted(self, lambda _, scores: scores * narrowed(number, scores.dtype, "factor"))
 
     def shifted(self, offsets: Weights) -> Weights:
         """Adds its offset to every log score. A weight of zero stays zero.
@@ -77,7 +86,7 @@ class Weights:
         def add(name: str, scores: jax.Array) -> jax.Array:
             if (offset := as_array(getattr(offsets, name), f"offsets.{name}")).shape != scores.shape:
                 raise JfailError(f"offsets.{name} has the shape {offset.shape}. Give one of {scores.shape}.")
-            return scores + offset
+            return scores + narrowed(offset, jnp.result_type(scores, offset), f"offsets.{name}", zero=-np.inf)
 
         return _adjusted(self, add)
 
@@ -191,22 +200,12 @@ def _converted(leaf: Array, zero: np.ndarray, semiring: Semiring, name: str) -> 
     if zero.dtype.kind not in "fc":
         return _as_exact(leaf, jax.dtypes.canonicalize_dtype(zero.dtype), semiring, name)
     if jnp.issubdtype(leaf.dtype, jnp.complexfloating) or zero.dtype.kind == "c":
-        return _cast(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf.dtype, np.complex64)))
-    return _as_floats(leaf, zero, name)
-
-
-def _as_floats(leaf: Array, zero: np.ndarray, name: str) -> Array:
-    """Widens half precision, which cannot hold a sum over many paths, and narrows float64 if JAX has it turned off."""
-    if not jnp.issubdtype(leaf.dtype, jnp.floating):
-        return _cast(leaf, jax.dtypes.canonicalize_dtype(float))
-    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if leaf.dtype.itemsize >= 4 else np.float32)
-    if isinstance(leaf, jax.Array) or leaf.dtype == dtype:
-        return _cast(leaf, dtype)
-    with np.errstate(over="ignore"):
-        narrow = leaf.astype(dtype)
-    if (lost := np.isinf(narrow) & (narrow != leaf) & (narrow != zero)).any():
-        raise JfailError(f"`{name}` holds {leaf[lost][0]}, too large for {dtype}. Use Log, or jax_enable_x64.")
-    return narrow
+        dtype = np.result_type(leaf.dtype, np.complex64)
+    elif jnp.issubdtype(leaf.dtype, jnp.floating):  # Half precision cannot hold a sum over many paths.
+        dtype = leaf.dtype if leaf.dtype.itemsize >= 4 else np.dtype(np.float32)
+    else:
+        dtype = np.dtype(float)
+    return narrowed(leaf, jax.dtypes.canonicalize_dtype(dtype), name, zero=zero)
 
 
 def _as_exact(leaf: Array, dtype: DTypeLike, semiring: Semiring, name: str) -> Array:
@@ -219,5 +218,6 @@ def _as_exact(leaf: Array, dtype: DTypeLike, semiring: Semiring, name: str) -> A
         with np.errstate(invalid="ignore"):
             is_exact = np.array_equal(np.asarray(leaf).astype(dtype), leaf)
     if not is_exact:
-        raise JfailError(f"`{name}` holds {leaf.dtype} values that {semiring} cannot. Give {dtype} values.")
+        wider = ", or enable jax_enable_x64 for larger ones" * (np.dtype(dtype) == np.int32)
+        raise JfailError(f"`{name}` holds {leaf.dtype} values that {semiring} cannot. Give {dtype} values{wider}.")
     return leaf.astype(dtype)

@@ -24,6 +24,14 @@ class LimitError(JfailError):
     """Work that would pass one of the limits set by `jfail.limits`."""
 
 
+class RangeError(JfailError):
+    """A number that the precision in use cannot hold."""
+
+
+class OperandError(JfailError, TypeError):
+    """An operator on an object that has none."""
+
+
 class JfailWarning(UserWarning):
     """Input that is usable but probably not what was meant."""
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from jfail import semirings
 from jfail._base.errors import JfailError
+from jfail._base.narrowing import fits, overflows
 from jfail._base.values import flatten
 from jfail._files.io.container import damage_reported, read_container, write_container
 from jfail._files.io.source import PathOrFile, Source, open_source
@@ -46,7 +47,11 @@ def save(path: PathOrFile, fsa: Automaton) -> None:
 
 
 def load(path: PathOrFile | Source, *, semiring: Semiring | None = None) -> Automaton:
-    """Reads what `save` wrote. `semiring` is needed only if it was one of your own."""
+    """Reads what `save` wrote. `semiring` is needed only if it was one of your own.
+
+    Without `jax_enable_x64`, float64 weights are rounded to float32. One that is beyond its range is an error, or
+    gets a warning if it becomes the semiring's zero.
+    """
     with open_source(path) as source, damage_reported(source):
         header, arrays = read_container(source, "automaton")
         semiring = semiring or (_built_in(header["semiring"]) if header["built_in"] else None)
@@ -56,8 +61,8 @@ def load(path: PathOrFile | Source, *, semiring: Semiring | None = None) -> Auto
         arcs, failures, initial, final = (
             structure.unflatten(arrays[f"{name}/{index}"] for index in range(structure.num_leaves)) for name in FIELDS
         )
-        wide = [x for name, x in arrays.items() if "/" in name and x.dtype.kind == "i" and x.size]
-        if any(np.abs(x).max() > np.iinfo(jax.dtypes.canonicalize_dtype(x.dtype)).max for x in wide):
+        casts = [(x, jax.dtypes.canonicalize_dtype(x.dtype)) for name, x in arrays.items() if "/" in name]
+        if not all(fits(x, dtype) for x, dtype in casts if x.dtype.kind in "iu"):
             raise source.error("the weights need 64-bit integers. Enable jax_enable_x64.")
         symbols = header["symbols"]
         fsa = Automaton.from_arrays(
@@ -71,6 +76,8 @@ def load(path: PathOrFile | Source, *, semiring: Semiring | None = None) -> Auto
             semiring=semiring,
             symbols=range(*symbols) if header["symbols_are_range"] else [*map(_decoded, symbols)],
         )
+        if any(overflows(x, dtype) for x, dtype in casts):  # To the semiring's zero, or building would have failed.
+            source.warn("a weight is beyond float32's range of ±3.4e38, and counts as impossible. Use jax_enable_x64.")
         return with_unlabelled(fsa, _unlabelled(arrays, fsa.num_states)) if _UNLABELLED[0] in arrays else fsa
 
 

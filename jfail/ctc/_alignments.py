@@ -11,6 +11,8 @@ from jax import lax
 from numpy.typing import ArrayLike
 
 from jfail._base.errors import JfailError
+from jfail._base.limits import MAX_INDEX
+from jfail._base.narrowing import as_indices
 from jfail._base.padding import Padding
 from jfail._base.sharding import auto_sharded, leading_axes
 from jfail.paths._beam import packed_left
@@ -52,9 +54,11 @@ def _tokens_of(given: ArrayLike, blank: jax.Array | int) -> _Tokens:
             f"`alignments` has the shape {alignments.shape} and dtype {alignments.dtype}. Give [*batch, frames] "
             "columns, as `argmax` does."
         )
-    if not isinstance(blank, jax.Array) and (not isinstance(blank, numbers.Integral) or int(blank) < 0):
+    if not isinstance(blank, jax.Array) and (
+        not isinstance(blank, numbers.Integral) or not 0 <= int(blank) <= MAX_INDEX
+    ):
         raise JfailError(f"`blank` is {blank!r}. Give its column counted from the first, as `topology.blank` is.")
-    alignments = alignments.astype(jnp.int32)
+    alignments = as_indices(alignments, "alignments")
     padding = Padding.of(alignments, (), 1, skips_padding=False)
     return padding.removed(_find_tokens(padding.added(alignments, fill=-1), blank))
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from jfail._base.errors import JfailError
+from jfail._base.narrowing import narrowed
 from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import Array, Value, constant, nan_with_gradient_unless, rows_or, select
@@ -80,7 +81,7 @@ class Spelt(Automaton):
         weights, number = checked(weights, sizes_of(self)), as_array(bonus, "bonus")
         if number.ndim:
             raise JfailError(f"`bonus` has the shape {number.shape}. Give one number; for several, use jax.vmap.")
-        return _with_word_bonus(self._origin, weights, number)
+        return _with_word_bonus(self._origin, weights, narrowed(number, jnp.result_type(float), "bonus"))
 
 
 def spelt_weights(origin: Origin, model_weights: Weights) -> Weights:

@@ -69,9 +69,9 @@ def require_unknown_word(unknown: UnknownWord | None, remedy: str) -> UnknownWor
 
 def checked_penalty(penalty: object) -> float:
     value = None if is_traced(penalty) else np.asarray(penalty)
-    if value is None or value.ndim or value.dtype.kind not in "iuf" or not value >= 0:
+    if value is None or value.ndim or value.dtype.kind not in "iuf" or not (0 <= value < 1e30 or value == math.inf):
         raise JfailError(
-            f"`unknown_penalty` is {penalty!r}. Give what each letter costs as a number of 0 or more, such as 2, "
+            f"`unknown_penalty` is {penalty!r}. Give what each letter costs as a number from 0 to 1e30, such as 2, "
             "or math.inf to allow only the model's words."
         )
     return float(value)

@@ -46,7 +46,19 @@ class _Rows(list[Any]):
         return list, (list(self),)
 
 
-class Tagger(BaseEstimator):
+class _NamesForeignSettings:
+    """Explains a setting of sklearn-crfsuite's. In `Tagger` itself, this `__new__` would hide the signature."""
+
+    def __new__(cls, *_: object, **settings: object) -> Self:
+        if cls is Tagger and (foreign := [name for name in settings if name not in Settings._fields]):
+            raise TypeError(
+                f"Tagger has no setting {', '.join(foreign)}. Of sklearn-crfsuite's, keep only c1, c2, max_iterations "
+                f"and verbose. Its own are {', '.join(Settings._fields)}."
+            )
+        return super().__new__(cls)
+
+
+class Tagger(_NamesForeignSettings, BaseEstimator):
     """A variable-order CRF over tokens' features, trained by averaged Adagrad.
 
     `X[i][t]` is a list of strings or a dict, in which a string value is an indicator, a number or a boolean is a
@@ -70,14 +82,6 @@ class Tagger(BaseEstimator):
     >>> tagger.predict([features(["the", "cat"])])
     [['DET', 'NOUN']]
     """
-
-    def __new__(cls, *_: object, **settings: object) -> Self:
-        if cls is Tagger and (foreign := [name for name in settings if name not in Settings._fields]):
-            raise TypeError(
-                f"Tagger has no setting {', '.join(foreign)}. Of sklearn-crfsuite's, keep only c1, c2, max_iterations "
-                f"and verbose. Its own are {', '.join(Settings._fields)}."
-            )
-        return super().__new__(cls)
 
     def __init__(
         self,

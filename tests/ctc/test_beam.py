@@ -158,7 +158,7 @@ def test_refusals_name_their_cause():
         r"Give \[\*batch, frames, 8\]": lambda: decoder.decode(model.weights, emissions.T),
         "`beam` is 0": lambda: decoder.decode(model.weights, emissions, beam=0),
         "Lower `beam`": lambda: decoder.decode(model.weights, emissions, beam=10**9),
-        "0 or more": lambda: decoder.decode(model.weights, emissions, unknown_penalty=-10.0),
+        "from 0 to 1e30": lambda: decoder.decode(model.weights, emissions, unknown_penalty=-10.0),
         "`lm_scale` is nan": lambda: decoder.decode(model.weights, emissions, lm_scale=math.nan),
         "what `decode` returns": lambda: decoder.spell([1, 2]),
     }.items():

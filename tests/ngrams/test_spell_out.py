@@ -92,7 +92,7 @@ def test_refusals_name_their_cause():
         "a list of such lists": lambda: jfail.spell_out(model, {"two": ["t u", "t o"]}),
         "not a word with its spelling": lambda: jfail.spell_out(model, ["two"]),
         "no strings": lambda: jfail.spell_out(jfail.sentence([1, 2])),
-        "0 or more": lambda: jfail.spell_out(model, separator=" ", unknown_penalty=-10),
+        "from 0 to 1e30": lambda: jfail.spell_out(model, separator=" ", unknown_penalty=-10),
         "no state that lists every word": lambda: jfail.spell_out(jfail.sentence(["a", "b"]), unknown_penalty=1),
         "several arcs on 'a'": lambda: jfail.spell_out(
             jfail.Automaton.from_arcs([(0, "a", 0), (0, "a", 1)], initial={0: 0}, final={1: 0})

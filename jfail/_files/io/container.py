@@ -13,7 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jfail._base.errors import FormatError, JfailError, LimitError
+from jfail._base.errors import FormatError, JfailError, LimitError, RangeError
 from jfail._files.io.output import open_output
 from jfail._files.io.source import PathOrFile, Source
 
@@ -88,5 +88,7 @@ def damage_reported(source: Source) -> Iterator[None]:
         yield
     except (FormatError, LimitError):
         raise
+    except RangeError as error:  # The file is whole.
+        raise source.error(str(error)) from None
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError, struct.error) as error:
         raise source.error(f"the saved file is cut short or damaged ({error}). Save or copy it again.") from error
