@@ -30,6 +30,8 @@ from jfail.ctc._emissions import arrays_of
 from jfail.ctc._token_lists import read_vocabulary
 from jfail.ctc._word_files import read_lexicon, read_phrases
 from jfail.tagger import Tagger, read_tagged
+from jfail.tagger._tagged.text import Wanted
+from jfail.tagger._tagged_files import format_of, parse_tagged
 
 ROOT = Path(__file__).parents[1]
 PIECES = [
@@ -121,6 +123,15 @@ def on_source(read, *arguments):
     return read_file
 
 
+def retagged(file):
+    """Whatever is read can be written back, with a new column too."""
+    with open_source(file) as source:
+        lines = [line for _, line in source.lines()]
+        text = parse_tagged(source, lines, Wanted(), format_of(lines))
+        for each in (text, text.with_new_column() or text):
+            each.with_tags([["X"] * len(tokens) for tokens in text.sentences])
+
+
 def saved(save):
     save(stream := io.BytesIO(), np.zeros((3, 2), np.float32))
     return stream.getvalue()
@@ -151,7 +162,12 @@ TARGETS = [
     (resealed(crf.load), (ROOT / "tests/stored/crf-v1.jfail").read_bytes()),
     (resealed(Tagger.load), (ROOT / "tests/stored/tagger-v2.jfail").read_bytes()),
     (read_tagged, b"# c\n1\ta\t_\tX\t_\t_\t_\t_\t_\t_\n\n"),
-    (read_tagged, b"-DOCSTART- O\n\na B-x\n#b O\n"),
+    (retagged, b"# c\n1\tAda\tB-x\t-\n2\tran\tO\t-\n\n1\tIt\tO\t-\n2\tfell\tO\tx\n"),
+    (retagged, b'sep=,\nSentence #,Word,Tag\nS1,Ada,B-x\n,",",O\nS2,"a ""b""",O\n'),
+    (retagged, b"word\ttag\nO\tran\nB-x\tAda\n"),
+    (retagged, b"Ada/B-x 1/2/O\n//O ran/O\n"),
+    (retagged, b'{"id": "0", "tokens": ["Ada", "ran"], "ner_tags": [1, -100]}\n{"tokens": ["a"]}\n'),
+    (retagged, b"-DOCSTART- O\n\na B-x\n#b O\n"),
     (jfail.read_fst, const_fst()),
     (lattices, far()),
     (lattices, BINARY),

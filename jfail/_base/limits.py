@@ -20,6 +20,8 @@ DEFAULTS: Mapping[str, int] = {
     "schedule": 200_000_000,
     "rounds": 100_000,
     "estimating": 100_000_000,
+    "tags": 10_000,
+    "sentence_length": 500_000,
     "decoding": 1 << 30,
     "search": 20_000_000,
     "drawing": 1_000,

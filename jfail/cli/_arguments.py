@@ -96,7 +96,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         decode := command("decode", "decode a CTC network's outputs under a model of tokens or of words")
     )
 
-    train = command("train", "train a CRF tagger on CoNLL-U or column files")
+    train = command("train", "train a CRF tagger on CoNLL-U, columns, CSV, word/TAG or JSON Lines")
     train.add_argument("model", metavar="MODEL", help="the file to write")
     train.add_argument("files", metavar="FILE", nargs="+", help="tagged sentences; - is standard input")
     train.add_argument("--dev", action="append", default=[], metavar="FILE", help="sentences that tell when to stop")
@@ -115,16 +115,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--bio", action=argparse.BooleanOptionalAction, help="allow only well-formed spans (default: if the data has)"
     )
 
-    tag = command("tag", "tag CoNLL-U, column files or plain text, and score against any tags that they have")
+    tag = command("tag", "tag such files or plain text, and score against any tags that they have")
     tag.add_argument("model", metavar="MODEL", help="what `jfail train` wrote")
     tag.add_argument("files", metavar="FILE", nargs="*", default=[], help="by default, standard input")
     tag.add_argument("--json", action="store_true", help="print only each file's scores, as one JSON object a line")
     for each in (train, tag):
         each.add_argument(
             "--column",
-            help="the tags': upos, xpos, or a number from 1 (default: upos or the last; in `tag`, as trained)",
+            help="the tags': a number from 1, or a name such as xpos (default: by content; in `tag`, as trained)",
         )
-        formats = ["conllu", "columns", *["text"] * (each is tag)]
+        each.add_argument("--word-column", metavar="COLUMN", help="the words', likewise")
+        formats = ["conllu", "columns", "csv", "slashed", "jsonl", *["text"] * (each is tag)]
         each.add_argument("--format", choices=formats, help="if the content should not tell")
 
     pathsum = command("pathsum", "sum over all the paths of an automaton, cyclic or not")

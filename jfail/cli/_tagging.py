@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import codecs
 import os
-import re
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -19,12 +18,17 @@ from jfail.cli._inputs import opened
 from jfail.tagger import _saving as saving
 from jfail.tagger import _training as training
 from jfail.tagger._features import features
+from jfail.tagger._labels import Tag, require_few_tags
 from jfail.tagger._metrics import accuracy, are_span_tags, entity_scores
 from jfail.tagger._model import Model
 from jfail.tagger._settings import Settings
-from jfail.tagger._tagged_files import Tagged, Token, is_conllu, looks_like_columns, parse_tagged
+from jfail.tagger._tagged import plain, tables
+from jfail.tagger._tagged.json_lines import JsonLines
+from jfail.tagger._tagged.slashed import Slashed
+from jfail.tagger._tagged.text import Tagged, Token, Wanted
+from jfail.tagger._tagged_files import format_of, parse_tagged
 
-_PUNCTUATED = re.compile(r"([(\[\"“„«¿¡]*)(.*?)([)\]\"”“».,;:!?…]*)", re.DOTALL)
+_WORDS_SHOWN = 8
 
 
 def train(options: argparse.Namespace) -> bool:
@@ -40,7 +44,8 @@ def train(options: argparse.Namespace) -> bool:
         raise JfailError("The saved form is binary. Name a file, or redirect the output.")
     with open_output(sys.stdout if options.model == "-" else options.model) as stream:  # A bad path fails at once.
         model, scores = training.train(data[0], data[1], dev, settings)
-        saving.save(stream, saving.Saved(model, settings, scores, options.column and f"{kind}:{options.column}"))
+        columns = (column and f"{kind}:{column}" for column in (options.column, options.word_column))
+        saving.save(stream, saving.Saved(model, settings, scores, *columns))
     measure = "entity F1" if are_span_tags(model.tags) else "accuracy"
     on_dev = (
         f"; dev {measure} {max(scores):.2%} after pass {len(scores) - scores[::-1].index(max(scores))}"
@@ -57,17 +62,32 @@ def _examples(paths: Sequence[str], options: argparse.Namespace) -> tuple[Any, A
     sentences = []
     for path in paths:
         with opened(path, options.encoding) as source:
-            text = parse_tagged(source, [line for _, line in source.lines()], options.column, options.format)
-            if not any(token.tag is not None for tokens in text.sentences for token in tokens):
-                raise source.error("no word has a tag. Give a word and its tag on each line, or another --column.")
-            if len(text.sentences) == 1 and not text.is_conllu:
-                source.warn(
-                    "this is read as one sentence, with a word and its tag on each line. If a line is meant as a "
-                    "sentence, put each word on a line of its own, and a blank line between sentences."
-                )
+            lines = [line for _, line in source.lines()]
+            kind = options.format or format_of(lines)
+            text = parse_tagged(source, lines, Wanted(options.column, options.word_column), kind)
+            _check_examples(source, text)
             sentences += text.sentences
     tags = [[token.tag for token in tokens] for tokens in sentences]
-    return map(_features, sentences), tags, "conllu" if text.is_conllu else "columns"
+    require_few_tags(len({tag for row in tags for tag in row} - {None}))
+    return map(_features, sentences), tags, kind
+
+
+def _check_examples(source: Source, text: Tagged) -> None:
+    """Shows how the file begins, so that a misreading is seen at once, and warns of the usual ones."""
+    tokens = [token for sentence in text.sentences for token in sentence]
+    if not (tags := {token.tag for token in tokens} - {None}):
+        raise source.error("no word has a tag. Give a word and its tag on each line, or another --column.")
+    first = "  ".join(
+        f"{token.word:.30}/{'_' if token.tag is None else token.tag!s:.30}" for token in tokens[:_WORDS_SHOWN]
+    )
+    report(f"{source.name} begins, as word/tag:  {first}")
+    if len(text.sentences) == 1 and isinstance(text, tables.Table):
+        source.warn(
+            "this is read as one sentence, with a word and its tag on each line. If a line is meant as a "
+            "sentence, put each word on a line of its own, and a blank line between sentences."
+        )
+    if len(tags) > max(100, len(tokens) // 2):
+        source.warn(f"its {len(tokens):,} words have {len(tags):,} different tags. Check --column and --word-column.")
 
 
 def _features(tokens: list[Token]) -> list[list[str]]:
@@ -85,20 +105,22 @@ def tag(options: argparse.Namespace) -> bool:
     paths, failures = options.files or ["-"], list[Exception]()
     _refuse_to_replace("-", [options.model, *paths])
     with opened(options.model, None) as source:
-        model, _, _, trained_column = saving.load(source)
+        saved = saving.load(source)
+    model = saved.model
     if "bias" not in model.names or not any(name.startswith("word=") for name in model.names):
         raise JfailError("This tagger has features of its own, which only Python can give it. Use `Tagger.load`.")
     for at, path in enumerate(paths, 1):
         with reported(failures), opened(path, options.encoding) as source:
             head, lines = source.head(1 << 12), [line for _, line in source.lines()]
-            text = _parsed(source, lines, model, trained_column, options)
+            text = _parsed(source, lines, saved, options)
             with progress(f"tagging {source.name}"):
                 predicted = model.best(model.encode(map(_features, text.sentences)))
             record = _scores(source.name, model, predicted, [[token.tag for token in x] for x in text.sentences])
             if options.json:
                 show_json(record)
                 continue
-            is_open = at < len(paths) and bool("".join(text.lines[-1:]).strip())  # The next file starts a sentence.
+            has_blank_lines = not isinstance(text, JsonLines | Slashed)  # Then the next file needs one before it.
+            is_open = has_blank_lines and at < len(paths) and bool("".join(text.lines[-1:]).strip())
             _write(text.with_tags(predicted) + [""] * is_open, head, source)
             if "accuracy" in record:
                 spans = ", entity F1 {f1:.2%} (precision {precision:.2%}, recall {recall:.2%})" * ("f1" in record)
@@ -106,47 +128,41 @@ def tag(options: argparse.Namespace) -> bool:
     return not failures
 
 
-def _parsed(
-    source: Source, lines: list[str], model: Model, trained_column: str | None, options: argparse.Namespace
-) -> Tagged:
-    guess = (
-        "conllu" if is_conllu(lines) else "columns" if looks_like_columns(lines, set(map(str, model.tags))) else "text"
-    )
-    if (kind := options.format or guess) != "text":
-        trained_kind, _, column = (trained_column or "").partition(":")
-        text = parse_tagged(source, lines, options.column or (column if trained_kind == kind else None), kind)
-        gold = {token.tag for tokens in text.sentences for token in tokens} - {None}
-        if gold and gold.isdisjoint(map(str, model.tags)):
-            is_added = kind == "columns" and not options.column
-            fate = "They are kept, and a column is added" if is_added else "They are replaced"
-            source.warn(
-                f"the tagger lacks all its tags, such as {min(map(str, gold))!r}. {fate}; see --column and --format."
-            )
-            return text.with_new_column() if is_added else text
+def _parsed(source: Source, lines: list[str], saved: saving.Saved, options: argparse.Namespace) -> Tagged:
+    known = frozenset(map(str, saved.model.tags))
+    guess = format_of(lines, known)
+    if guess == "columns" and not tables.looks_like_columns(lines, known):
+        guess = "text"
+    if (kind := options.format or guess) == "text":
+        return _plain_text(source, lines, saved.model, options)
+
+    wanted = Wanted(options.column, options.word_column, known)
+    if not options.column and not options.word_column:
+        trained = ((x or "").partition(":") for x in (saved.column, saved.word_column))
+        tags, words = (column if trained_kind == kind else None for trained_kind, _, column in trained)
+        wanted = Wanted(tags, words, known, are_hints=True)
+    text = parse_tagged(source, lines, wanted, kind)
+    gold = {str(token.tag) for tokens in text.sentences for token in tokens if token.tag is not None}
+    if not gold or not gold.isdisjoint(known):
         return text
-    if options.column:
+    wider = None if options.column else text.with_new_column()
+    fate = "They are kept, and a column is added" if wider else "They are replaced"
+    source.warn(f"the tagger lacks all its tags, such as {min(gold)!r}. {fate}; see --column and --format.")
+    return wider or text
+
+
+def _plain_text(source: Source, lines: list[str], model: Model, options: argparse.Namespace) -> Tagged:
+    if options.column or options.word_column:
         raise JfailError("this is read as plain text, which has no columns. Drop --column, or give --format.")
     widths = [len(fields) for fields in map(split_fields, lines) if fields and fields[0] != "-DOCSTART-"]
     if not options.format and len(widths) > 2 and len(set(widths)) == 1:
         source.warn(f"each line has {widths[0]} words, and is read as a sentence. Give --format columns, or text.")
-    words, sentences = list[str](), list[list[Token]]()
-    for own in filter(None, (_split(line, model) for line in lines)):
-        sentences.append([Token(word, None, at, (len(word),) * 2) for at, word in enumerate(own, len(words))])
-        words += [*own, ""]
-    return Tagged(words, sentences)
+    return plain.parse(source, lines, lambda word: f"word={word.lower()}" in model.names)
 
 
-def _split(line: str, model: Model) -> list[str]:
-    """Splits at spaces, and splits punctuation from the ends of a word unless the tagger knows the word with it."""
-    words = list[str]()
-    for word in split_fields(line):
-        found = None if f"word={word.lower()}" in model.names or len(word) > 1000 else _PUNCTUATED.fullmatch(word)
-        words += [*found[1], found[2], *found[3]] if found and found[2] else [word]
-    return words
-
-
-def _scores(name: str, model: Model, predicted: list[list[Any]], gold: list[list[str | None]]) -> Record:
+def _scores(name: str, model: Model, predicted: list[list[Any]], gold: list[list[Tag | None]]) -> Record:
     predicted = [[*map(str, row)] for row in predicted]
+    gold = [[None if tag is None else str(tag) for tag in row] for row in gold]
     record: Record = {"name": name, "sentences": len(gold), "words": sum(map(len, gold))}
     record["tagged"] = sum(tag is not None for row in gold for tag in row)
     if record["tagged"]:

@@ -14,6 +14,7 @@ import scipy.sparse
 from jfail._base.arrays import Ints, offsets
 from jfail._base.errors import JfailError, warn
 from jfail._base.limits import check_limit
+from jfail.tagger._labels import require_short_sentence
 
 _LISTS = list | tuple | set | frozenset | np.ndarray
 
@@ -105,7 +106,9 @@ def encode(sentences: Iterable[object], numbering: dict[str, int], *, growing: b
     if not np.isfinite(data).all():
         token = np.searchsorted(starts, np.isfinite(data).argmin(), side="right") - 1
         at = int(np.searchsorted(bounds, token, side="right")) - 1
-        raise JfailError(f"X[{at}][{token - bounds[at]}] has a value that is NaN or infinite. Give finite numbers.")
+        raise JfailError(
+            f"X[{at}][{token - bounds[at]}] has a value that is NaN or infinite in float32. Give numbers within ±3e38."
+        )
     if len(counts) > 1 and len(columns) and columns.max() < 0:
         warn("The tagger knows none of these features. Make them in the same way as those that it was trained on.")
     kept = (columns >= 0) & (data != 0)
@@ -122,6 +125,7 @@ def _features_of(sentence: Any, at: int) -> tuple[list[str], array.array[float],
     if isinstance(sentence, str | Mapping) or not isinstance(sentence, Iterable):
         raise JfailError(f"X[{at}] is {sentence!r:.60}. Give a list of sentences, each a list of tokens.")
     tokens = list(sentence)
+    require_short_sentence(len(tokens), f"X[{at}]")
     if set(map(type, tokens)) <= {list}:
         names = list(itertools.chain.from_iterable(tokens))
         if set(map(type, names)) <= {str}:

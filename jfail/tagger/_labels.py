@@ -11,6 +11,7 @@ import scipy.sparse
 
 from jfail._base.arrays import Floats, Ints, offsets
 from jfail._base.errors import JfailError
+from jfail._base.limits import check_limit
 
 Tag = str | int
 
@@ -33,10 +34,20 @@ def choices_of(
                 )
             ids += sorted(own)
             counts.append(len(own))
+        if growing:
+            require_few_tags(len(numbering))
     return scipy.sparse.csr_array(
         (np.ones(len(ids), bool), np.array(ids, np.int32), offsets(np.array(counts, np.int32))),
         (len(counts), len(numbering)),
     )
+
+
+def require_few_tags(count: int) -> None:
+    check_limit("tags", count, "There are at least {} different tags", "Check that they are not the words or an id")
+
+
+def require_short_sentence(length: int, name: str) -> None:
+    check_limit("sentence_length", length, f"{name} has at least {{}} words", "Mark where its sentences end")
 
 
 def rows_of(given: object, name: str, lengths: Ints) -> list[list[Any]]:

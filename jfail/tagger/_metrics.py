@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from jfail.crf._schemes import OUTSIDE, Role, span_roles
 from jfail.tagger._labels import tags_of
-
-_SPAN_TAG = re.compile(r"([BIESLUM])(?:[-_](.*))?", re.DOTALL)
 
 
 def accuracy(predicted: Iterable[Sequence[object]], gold: Iterable[Sequence[object]]) -> float:
@@ -21,32 +19,30 @@ def accuracy(predicted: Iterable[Sequence[object]], gold: Iterable[Sequence[obje
 
 def are_span_tags(tags: Iterable[Any]) -> bool:
     """Says whether the tags are those of BIO, BIOES or the like, and not letters that happen to be B and I."""
-    others = [tag for tag in tags if tag != "O"]
-    if not all(isinstance(tag, str) and _SPAN_TAG.fullmatch(tag) for tag in others):
+    others = [tag for tag in tags if tag not in ("O", "o")]
+    if not all(isinstance(tag, str) for tag in others) or OUTSIDE in span_roles(others).values():
         return False
     return any(len(tag) > 1 for tag in others) or {"B", "I"} <= set(others) or {"B", "E"} <= set(others)
 
 
-def entities(tags: Sequence[Any]) -> set[tuple[int, int, str]]:
+def entities(tags: Sequence[Any], roles: Mapping[str, Role]) -> set[tuple[int, int, str]]:
     """Finds each span's first token, its last, and its kind. As in CoNLL's scoring, a stray `I-` opens a span."""
     spans, is_open = list[tuple[int, int, str]](), False
     for at, tag in enumerate(tags):
-        found = _SPAN_TAG.fullmatch(tag) if isinstance(tag, str) else None
-        if found and is_open and found[1] in "IMEL" and spans[-1][2] == (found[2] or ""):
+        place, kind = roles.get(tag, OUTSIDE)
+        if is_open and place in "IE" and spans[-1][2] == (kind or ""):
             spans[-1] = spans[-1][0], at, spans[-1][2]
-        elif found:
-            spans.append((at, at, found[2] or ""))
-        is_open = bool(found and found[1] in "BIM")
+        elif place != "O":
+            spans.append((at, at, kind or ""))
+        is_open = place in "BI"
     return set(spans)
 
 
 def entity_scores(predicted: Iterable[Sequence[Any]], gold: Iterable[Sequence[Any]]) -> dict[str, float]:
     """Computes precision, recall and F1 over whole spans, in the sentences that are fully labelled."""
-    pairs = [
-        (entities(ours), entities(theirs))
-        for ours, theirs in zip(predicted, gold)
-        if all(isinstance(x, str) for x in theirs)
-    ]
+    rows = [(ours, theirs) for ours, theirs in zip(predicted, gold) if all(isinstance(x, str) for x in theirs)]
+    roles = span_roles({tag for pair in rows for row in pair for tag in row if isinstance(tag, str)})
+    pairs = [(entities(ours, roles), entities(theirs, roles)) for ours, theirs in rows]
     right, found, wanted = (
         sum(map(len, sets)) for sets in ([a & b for a, b in pairs], [a for a, _ in pairs], [b for _, b in pairs])
     )

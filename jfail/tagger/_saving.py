@@ -16,18 +16,20 @@ from jfail.tagger._table import Table
 
 
 class Saved(NamedTuple):
-    """`column` is the one that `jfail train` was given, after its format: "conllu:xpos"."""
+    """`column` is the one that `jfail train` was given, after its format: "conllu:xpos". So is `word_column`."""
 
     model: Model
     settings: Settings
     dev_scores: list[float]
     column: str | None = None
+    word_column: str | None = None
 
 
 def save(path: PathOrFile, saved: Saved) -> None:
     model = saved.model
     header = {"num_tags": len(model.tags), "tags": model.tags, "features": list(model.names), "column": saved.column}
     header |= {"settings": saved.settings._asdict(), "dev_scores": saved.dev_scores}
+    header |= {"word_column": saved.word_column} if saved.word_column else {}
     arrays = contexts_arrays(model.contexts) | {f"table/{name}": x for name, x in model.table._asdict().items()}
     write_container(path, "tagger", header, arrays | {"ngrams": model.ngrams}, version=2)
 
@@ -49,7 +51,8 @@ def load(path: PathOrFile | Source) -> Saved:
         )
         _check(model)
         settings = Settings(**header["settings"]).checked()
-        return Saved(model, settings, [*map(float, header["dev_scores"])], header["column"] and str(header["column"]))
+        columns = (x and str(x) for x in (header["column"], header.get("word_column")))
+        return Saved(model, settings, [*map(float, header["dev_scores"])], *columns)
 
 
 def _from_example(texts: dict[str, Any], arrays: dict[str, Any], order: int) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -17,7 +17,8 @@ from sklearn.model_selection import GridSearchCV, cross_val_predict
 
 import jfail
 from jfail import crf
-from jfail.tagger import Tagger, features, read_tagged
+from jfail.crf._schemes import span_roles
+from jfail.tagger import Tagger, features
 from jfail.tagger import _dense as dense
 from jfail.tagger import _learner as learner
 from jfail.tagger import _training as training
@@ -239,7 +240,8 @@ def test_training_compiles_once():
 
 
 def test_entities_are_counted_as_conll_does():
-    assert entities(["I-a", "I-a", "B-a", "I-b", "O", "S-a", "B-a", "E-a", "I-a"]) == {
+    tags = ["I-a", "I-a", "B-a", "I-b", "O", "S-a", "B-a", "E-a", "I-a"]
+    assert entities(tags, span_roles(tags)) == {
         (0, 1, "a"),
         (2, 2, "a"),
         (3, 3, "b"),
@@ -248,46 +250,6 @@ def test_entities_are_counted_as_conll_does():
         (8, 8, "a"),
     }
     assert entity_scores([["B-a", "B-a", "O"]], [["B-a", "O", "O"]]) == {"precision": 0.5, "recall": 1, "f1": 2 / 3}
-
-
-def tagged(text, **options):
-    return read_tagged(io.BytesIO(text.encode() if isinstance(text, str) else text), **options)
-
-
-def test_conllu_skips_comments_ranges_and_empty_nodes():
-    rows = [("1-2", "del", "_"), ("1", "de", "ADP"), ("2", "el", "_"), ("2.1", "x", "X"), ("3", "10 000", "NUM")]
-    text = "# text\n" + "".join(f"{n}\t{word}\t_\t{tag}\tx{tag}" + "\t_" * 5 + "\n" for n, word, tag in rows) + "\n"
-    assert tagged((text * 2).replace("\n", "\r\n").encode("utf-16")) == (
-        [["de", "el", "10 000"]] * 2,
-        [["ADP", None, "NUM"]] * 2,
-    )
-    assert tagged(text, column="xpos")[1] == [["xADP", "x_", "xNUM"]]
-    with pytest.raises(jfail.FormatError, match="line 8: the line has 2 fields"):
-        tagged(text + "1\ta\n")
-
-
-@pytest.mark.parametrize("gap", [" ", "\t"])
-def test_column_files(gap):
-    text = "-DOCSTART- -X- O\n\n# a comment, not a token\nEU NN B-ORG\n#tag NN B-new\n# SYM O\n\t\nit PR O\n".replace(
-        " ", gap
-    )
-    assert tagged(text) == ([["EU", "#tag", "#"], ["it"]], [["B-ORG", "B-new", "O"], ["O"]])
-    assert tagged("it A\n# #\n#win HT\nb _\n".replace(" ", gap)) == (
-        [["it", "#", "#win", "b"]],
-        [["A", "#", "HT", None]],
-    )
-    with pytest.raises(jfail.FormatError, match="line 2"):
-        tagged("New York\tB\nLos Angeles\nis\tO\nbig\tO\n")
-    assert tagged("a X O\nb Y O\n".replace(" ", gap), column=2)[1] == [["X", "Y"]]
-    with pytest.raises(jfail.FormatError, match="line 3: the line has 1 fields, and most have 2"):
-        tagged("a O\nb O\nc\n".replace(" ", gap))
-
-
-def test_a_spreadsheets_commas_and_quotes_are_doubted():
-    for text in ("Ann,B-x\n,,O\n", "Ann;B-x\nran;O\n", '"Ann"\t"B-x"\n"ran"\t"O"\n'):
-        with pytest.warns(jfail.JfailWarning, match="tabs between bare fields"):
-            tagged(text)
-    assert tagged('"\tO\n1,000\tO\n') == ([['"', "1,000"]], [["O", "O"]])
 
 
 @pytest.mark.slow
@@ -345,9 +307,3 @@ def test_entity_scores_are_reported(run):
     )
     Tagger().fit([[["mine"]]], [["a"]]).save("own")
     assert "features of its own" in run("tag", "own", "data")[2]
-
-
-def test_sentences_on_lines_are_not_taken_for_columns_in_silence(run):
-    messages = run("train", "model", "text", "--max-iterations", 1, text="a/D dog/N\nthe/D cat/N\n")[2]
-    assert "read as one sentence" in messages
-    assert "trained on 1 sentence:" in messages

@@ -1,0 +1,53 @@
+"""Reads CoNLL-U, the format of Universal Dependencies."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from jfail._base.errors import JfailError
+from jfail._files.io.source import Source, shown
+from jfail.tagger._tagged.fields import BY_SPACES, spaced_into
+from jfail.tagger._tagged.text import Tagged, Token, Wanted, in_sentences
+
+_COLUMNS = {"form": 2, "lemma": 3, "upos": 4, "xpos": 5, "feats": 6, "deprel": 8, "misc": 10}
+_WIDTH = 10
+_ID = re.compile(r"[0-9]+([-.][0-9]+)?")
+
+
+def is_conllu(lines: list[str]) -> bool:
+    line = next((line for line in lines if line.strip(" \t")[:1] not in ("", "#")), "")
+    fields = BY_SPACES.findall(line)
+    return len(fields) >= 8 and bool(_ID.fullmatch(fields[0])) and (line.count("\t") >= 9 or "_" in fields)
+
+
+def parse(source: Source, lines: list[str], wanted: Wanted) -> Tagged:
+    words, tags = _number_of(wanted.words, "form", least=2), _number_of(wanted.tags, "upos", least=3)
+    return Tagged(lines, in_sentences(source, _tokens(source, lines, words, tags)))
+
+
+def _number_of(column: str | int | None, default: str, least: int) -> int:
+    name = default if column is None else str(column).lower()
+    number = int(name) if re.fullmatch("[0-9]{1,6}", name) else _COLUMNS.get(name, 0)
+    if not least <= number <= _WIDTH:
+        names = ", ".join(name for name, number in _COLUMNS.items() if number >= least)
+        raise JfailError(f"the column is {column!r}. Give its number, from {least} to {_WIDTH}, or one of {names}.")
+    return number
+
+
+def _tokens(source: Source, lines: list[str], words: int, tags: int) -> Iterator[tuple[bool, Token]]:
+    """Yields each word, and whether it opens a sentence. Comments, multiword ranges and empty nodes are skipped."""
+    for at, line in enumerate(lines):
+        if not (fields := spaced_into(line, _WIDTH)) or fields[0].text.startswith("#"):
+            continue
+        number = fields[0].text
+        if len(fields) != _WIDTH or not _ID.fullmatch(number):
+            cause = f"has {len(fields)} fields" if len(fields) != _WIDTH else f"begins with {shown(number)}"
+            raise source.error(
+                f"the line {cause}, and CoNLL-U has a number and nine more, with _ for an empty one. Correct it.",
+                at + 1,
+            )
+        if number.isdecimal():
+            tag = fields[tags - 1]
+            is_absent = tag.text == "_" and tags not in (_COLUMNS["feats"], _COLUMNS["misc"])
+            yield number == "1", Token(fields[words - 1].text, None if is_absent else tag.text, at, tag.span)

@@ -1,0 +1,50 @@
+"""Cuts a line into fields, and remembers where each stands."""
+
+from __future__ import annotations
+
+import functools
+import re
+from typing import NamedTuple
+
+BY_SPACES, BY_TABS = re.compile(r"[^ \t]+"), re.compile(r"[^ \t](?:[^\t]*[^ \t])?")
+
+
+class Field(NamedTuple):
+    text: str
+    span: tuple[int, int]
+
+
+def spaced(line: str, pattern: re.Pattern[str]) -> list[Field]:
+    """Cuts at runs of white space, `BY_SPACES` or `BY_TABS`. No field is empty, and quotes are text."""
+    return [Field(found[0], found.span()) for found in pattern.finditer(line)]
+
+
+def spaced_into(line: str, count: int) -> list[Field]:
+    """Cuts at tabs if that gives the right number of fields, since a word may hold a space, and else at spaces."""
+    fields = spaced(line, BY_TABS)
+    return fields if len(fields) == count else spaced(line, BY_SPACES)
+
+
+def delimited(line: str, delimiter: str) -> list[Field]:
+    """Cuts at each delimiter, as spreadsheets write. A quote that does not enclose a whole field is text."""
+    fields, start, pattern = [], 0, _cell(delimiter)
+    while start <= len(line):
+        found = pattern.match(line, start)
+        assert found
+        if found["quoted"] is None:
+            text = found["bare"].rstrip(" ")
+            fields.append(Field(text, (found.start("bare"), found.start("bare") + len(text))))
+        else:
+            fields.append(Field(found["quoted"][1:-1].replace('""', '"').strip(" "), found.span("quoted")))
+        start = found.end() + 1
+    return fields
+
+
+@functools.cache
+def _cell(delimiter: str) -> re.Pattern[str]:
+    return re.compile(f' *+(?:(?P<quoted>"(?:[^"]|"")*+") *+(?={delimiter}|$)|(?P<bare>[^{delimiter}]*+))')
+
+
+def as_cell(text: str, delimiter: str, *, always_quoted: bool) -> str:
+    needs_quotes = always_quoted or delimiter in text or '"' in text
+    return '"{}"'.format(text.replace('"', '""')) if needs_quotes else text

@@ -1,0 +1,244 @@
+"""Reads files with a word on each row: in columns between spaces or tabs, or as a spreadsheet exports them."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import functools
+import itertools
+import re
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+from jfail._files.io.source import Source, shown
+from jfail.tagger._labels import Tag
+from jfail.tagger._tagged.choice import NO_TAG, Choice, Chooser, Column, has_known_names, is_header, number_in_sentence
+from jfail.tagger._tagged.fields import BY_SPACES, BY_TABS, Field, as_cell, delimited, spaced, spaced_into
+from jfail.tagger._tagged.text import SAMPLE_LINES, Edit, Tagged, Token, Wanted, in_sentences
+
+_DOCUMENT_START = "-DOCSTART-"
+_DELIMITER_LINE = re.compile("sep=[,;\t]")  # Excel's.
+_NEW_COLUMN = "tag"
+
+
+def _plain_lines(lines: list[str]) -> list[str]:
+    """Lists the first lines that surely are rows."""
+    filled = [line for line in lines[:SAMPLE_LINES] if line.strip(" \t") and not _DELIMITER_LINE.fullmatch(line)]
+    return [line for line in filled if not line.lstrip(" \t").startswith(("#", _DOCUMENT_START))] or filled
+
+
+def _usual_width(rows: list[list[Field]]) -> int:
+    return collections.Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+
+
+def delimiter_of(lines: list[str]) -> str | None:
+    """Returns what stands between the cells if a spreadsheet or the like wrote the file, and else None."""
+    plain = _plain_lines(lines)[:1000]
+    if len(plain) < 2:
+        return None
+    if 2 * sum("\t" in line.strip(" \t") for line in plain) > len(plain):
+        rows = [delimited(line, "\t") for line in plain]
+        are_quoted = all(line.startswith('"') and line.rstrip("\t").endswith('"') for line in plain)
+        num_indented = sum(line.startswith("\t") for line in plain)
+        leaves_ids_empty = len(set(map(len, rows))) == 1 and len(plain) < 2 * num_indented < 2 * len(plain)
+        return "\t" if are_quoted or leaves_ids_empty or has_known_names([x.text for x in rows[0]]) else None
+
+    # Tags such as N;SG put a delimiter on each line too, but there a space parts the word from the tag.
+    first_words = [line.split()[0] for line in plain if len(line.split()) > 1]
+    for delimiter in ",;":
+        rows = [delimited(line, delimiter) for line in plain]
+        if 10 * sum(len(row) > 1 for row in rows) < 9 * len(rows):
+            continue
+        is_spaced = 2 * len(first_words) > len(plain) and len(set(first_words)) > 1
+        is_spaced &= not all(word.endswith(delimiter) for word in first_words)
+        has_phrases = 2 * sum(" " in row[-1].text for row in rows) > len(rows)
+        if has_known_names([x.text for x in rows[0]]) or not (is_spaced or has_phrases):
+            return delimiter
+    return None
+
+
+def looks_like_columns(lines: list[str], tags: Collection[str]) -> bool:
+    """Says whether each line is a word and not a sentence: they have tabs, known tags, or one small width."""
+    rows = [fields for fields in map(BY_SPACES.findall, lines) if fields and (fields[0] != "#" or len(fields) == 1)]
+    if 2 * sum("\t" in line.strip(" \t") for line in lines) > len(rows):
+        return True
+    widths = {len(fields) for fields in rows if fields[0] != _DOCUMENT_START}
+    num_tagged = sum(
+        len(fields) > 1 and (fields[-1] == "_" or fields[-1] in tags or fields[0] in tags) for fields in rows
+    )
+    is_narrow = widths == {1} or (len(widths) == 1 and max(widths) < 5 < len(rows))
+    return len(rows) > 1 and (2 * num_tagged > len(rows) or is_narrow)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table(Tagged):
+    """Rows of fields.
+
+    Attributes:
+        delimiter: what stands between them, or None for runs of white space.
+        headers: the lines that name the columns.
+        adds_column: whether the tags go after each row's last field.
+    """
+
+    delimiter: str | None
+    headers: list[int]
+    adds_column: bool
+
+    def with_new_column(self) -> Table:
+        sentences = [
+            [x._replace(tag=None, span=_end_of(self.lines[x.line], self.delimiter)) for x in own]
+            for own in self.sentences
+        ]
+        return dataclasses.replace(self, sentences=sentences, adds_column=True)
+
+    def _edits(self, tags: Sequence[Sequence[Tag]]) -> Iterator[Edit]:
+        yield from super()._edits(tags)
+        for line in self.headers if self.adds_column else ():
+            name = Token("", None, line, _end_of(self.lines[line], self.delimiter))
+            yield Edit(line, name.span, self._written(name, _NEW_COLUMN))
+
+    def _written(self, token: Token, tag: str) -> str:
+        """A new field is set off as the line's others are."""
+        line, (start, _) = self.lines[token.line], token.span
+        if self.delimiter:
+            is_quoted = line[0] == line[start - 1] == '"' if self.adds_column else line[start : start + 1] == '"'
+            return self.delimiter * self.adds_column + as_cell(tag, self.delimiter, always_quoted=is_quoted)
+        gap = " " if " " in line[:start].lstrip(" ") and "\t" not in line else "\t"
+        return gap * self.adds_column + tag
+
+
+def _end_of(line: str, delimiter: str | None) -> tuple[int, int]:
+    """Returns the empty span after a row's last field."""
+    return (len(line.rstrip(" " if delimiter else " \t")),) * 2
+
+
+class _Row(NamedTuple):
+    """A line's index and fields, and whether a blank line or a new document comes before it."""
+
+    line: int
+    fields: list[Field]
+    opens: bool
+
+    @property
+    def texts(self) -> list[str]:
+        return [field.text for field in self.fields]
+
+
+def parse(source: Source, lines: list[str], wanted: Wanted, delimiter: str | None) -> Table:
+    return _Reader(source, lines, delimiter).table(wanted)
+
+
+class _Reader:
+    def __init__(self, source: Source, lines: list[str], delimiter: str | None) -> None:
+        self._source, self._lines, self._delimiter = source, lines, delimiter
+        plain = _plain_lines(lines)
+        self._pattern = BY_TABS if 2 * sum("\t" in line.strip(" \t") for line in plain) > len(plain) else BY_SPACES
+        self._width = _usual_width([*map(self._split, plain)])
+        self._header: list[str] | None = None
+        self._header_lines = list[int]()
+
+    def table(self, wanted: Wanted) -> Table:
+        sample = [row for row in itertools.islice(self._rows(), SAMPLE_LINES) if len(row.fields) == self._width]
+        if not sample:
+            return Table(self._lines, [], self._delimiter, [], adds_column=False)
+        first, rest = sample[0].texts, [row for row in sample[1:] if not row.fields[0].text.startswith("#")]
+        if is_header(first, self._columns([row for row in rest if row.texts != first], wanted), wanted):
+            self._header, sample = first, [row for row in sample if row.texts != first]
+        columns = self._columns([row for row in sample if not row.fields[0].text.startswith("#")] or sample, wanted)
+        if not columns[0].values:
+            return Table(self._lines, [], self._delimiter, [], adds_column=False)
+        choice = Chooser(self._source, self._header, columns, wanted).choice()
+        self._refuse_whole_sentences(columns, choice)
+        sentences = in_sentences(self._source, self._tokens(choice))
+        return Table(self._lines, sentences, self._delimiter, self._header_lines, choice.tags == self._width)
+
+    def _split(self, line: str) -> list[Field]:
+        return delimited(line, self._delimiter) if self._delimiter else spaced(line, self._pattern)
+
+    def _rows(self) -> Iterator[_Row]:
+        opens = True
+        for at, line in enumerate(self._lines):
+            fields = self._split(line)
+            is_blank = not any(field.text for field in fields) or (at == 0 and _DELIMITER_LINE.fullmatch(line))
+            if is_blank or (
+                _DOCUMENT_START in line and any(x.text.split(" ")[0] == _DOCUMENT_START for x in fields[:2])
+            ):
+                opens = True
+                continue
+            yield _Row(at, fields, opens)
+            opens = False
+
+    def _columns(self, rows: list[_Row], wanted: Wanted) -> list[Column]:
+        return [Column([row.fields[at].text for row in rows], wanted.known_tags) for at in range(self._width)]
+
+    def _refuse_whole_sentences(self, columns: list[Column], choice: Choice) -> None:
+        if choice.tags < self._width:
+            pairs = zip(columns[choice.words].values, columns[choice.tags].values)
+            if 2 * sum(word.count(" ") == tag.count(" ") > 0 for word, tag in pairs) > len(columns[0].values):
+                raise self._source.error(
+                    "each row holds a whole sentence and all its tags. Give each word a row, or write JSON Lines."
+                )
+
+    def _tokens(self, choice: Choice) -> Iterator[tuple[bool, Token]]:
+        """Yields each word, and whether it opens a sentence."""
+        opens, sentence, number = True, None, 0
+        for row in self._rows():
+            opens |= row.opens and not (self._delimiter and choice.sentences is not None)  # There, ids alone decide.
+            if self._header and row.texts == self._header:
+                self._header_lines.append(row.line)
+                opens = True
+                continue
+            if (fields := self._fields_of(row, choice)) is None:
+                continue
+            if choice.sentences is not None and fields[choice.sentences].text not in ("", sentence):
+                opens, sentence = True, fields[choice.sentences].text
+            if choice.counter is not None and re.fullmatch("[0-9.-]{0,10}[0-9]{1,9}", fields[choice.counter].text):
+                previous, number = number, number_in_sentence(fields[choice.counter].text)
+                opens |= number < previous or number == previous <= 1
+            if not (word := fields[choice.words].text):
+                raise self._source.error("the word is empty. Fill it in, or drop the row.", row.line + 1)
+            tag = (
+                fields[choice.tags]
+                if choice.tags < self._width
+                else Field("", _end_of(self._lines[row.line], self._delimiter))
+            )
+            yield opens, Token(word, None if tag.text in NO_TAG else tag.text, row.line, tag.span)
+            opens = False
+
+    def _fields_of(self, row: _Row, choice: Choice) -> list[Field] | None:
+        """Returns a row's fields, or None if it is a comment."""
+        fields, index = row.fields, choice.tags
+        if len(fields) != self._width > index and not self._delimiter:  # It may be set off in the other way.
+            other = spaced_into(self._lines[row.line], self._width)
+            fields = (
+                other if len(other) == self._width and other[index].text in self._values_by_column[index] else fields
+            )
+        if fields[0].text.startswith("#"):
+            if len(fields) != self._width or choice.counter == 0:
+                return None
+            tag = fields[index].text if index < self._width else ""
+            if (
+                not self._delimiter
+                and self._pattern is BY_SPACES
+                and tag.islower()
+                and tag not in self._values_by_column[index]
+            ):
+                self._source.warn(
+                    "the line is read as a comment. If it is a word with its tag, put tabs between the fields.",
+                    row.line + 1,
+                )
+                return None
+        if len(fields) != self._width:
+            remedy = "Give each word a line with its tag; if words hold spaces, put tabs between the fields"
+            if self._delimiter:
+                remedy = f"Give each word one line, and put quotes around a field that holds {shown(self._delimiter)}"
+            raise self._source.error(
+                f"the line has {len(fields)} fields, and most have {self._width}. {remedy}.", row.line + 1
+            )
+        return fields
+
+    @functools.cached_property
+    def _values_by_column(self) -> list[set[str]]:
+        """Those of the ordinary rows of the whole file. Only an odd line needs them."""
+        rows = (row.texts for row in self._rows() if len(row.fields) == self._width)
+        return [set(column) for column in zip(*(row for row in rows if row[0][:1] != "#"))] or [set()] * self._width
