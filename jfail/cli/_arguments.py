@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import math
+import re
 import sys
 from collections.abc import Sequence
 
 import jfail
 from jfail._base.limits import DEFAULTS
+
+DEFAULT_BEAM = 50
 
 _FILE = "an ARPA model, an OpenFst file or FAR, an HTK or Kaldi lattice, or jfail's saved form; - is standard input"
 _MODEL = "an ARPA model, an OpenFst model or jfail's saved form, compressed or not"
@@ -189,9 +193,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         each.set_defaults(tables={None: None}, used=set(), quiet=False)
 
     # Options may stand between positional arguments, which argparse allows only below the level of subcommands.
-    arguments = list(sys.argv[1:] if argv is None else argv)
-    for at in reversed([at for at, word in enumerate(arguments[:-1]) if word == "--filler"]):
-        arguments[at : at + 2] = [f"--filler={arguments[at + 1]}"]  # Or -pau- would be taken for an option.
+    arguments = _with_values_attached(list(sys.argv[1:] if argv is None else argv))
     if arguments and arguments[0] in parsers:
         options = parsers[arguments[0]].parse_intermixed_args(arguments[1:], argparse.Namespace(command=arguments[0]))
         if options.command == "rescore" and _lists_too_much(options):
@@ -204,6 +206,21 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
+def _with_values_attached(arguments: list[str]) -> list[str]:
+    """Joins some options to their values, which argparse could not tell from options or from files."""
+    for at in reversed(range(len(arguments))):
+        if (flag := arguments[at]) not in ("--filler", "--prune", "--beam"):
+            continue
+        numbers = [*itertools.takewhile(re.compile(r"-?[0-9.,]+").fullmatch, arguments[at + 1 :])]
+        if flag == "--filler" and at + 1 < len(arguments):  # Such as -pau-.
+            arguments[at : at + 2] = [f"{flag}={arguments[at + 1]}"]
+        elif flag == "--prune" and numbers:
+            arguments[at : at + 1 + len(numbers)] = [f"{flag}={','.join(numbers)}"]
+        elif flag == "--beam" and not numbers:
+            arguments[at] = f"{flag}={DEFAULT_BEAM}"
+    return arguments
+
+
 def _add_estimate_options(estimate: argparse.ArgumentParser) -> None:
     estimate.add_argument("output", metavar="OUTPUT", help="the model to write; .gz, .bz2 and .xz are compressed")
     estimate.add_argument("texts", metavar="TEXT", nargs="*", default=[], help="by default, standard input")
@@ -212,10 +229,9 @@ def _add_estimate_options(estimate: argparse.ArgumentParser) -> None:
     )
     estimate.add_argument(
         "--prune",
-        type=_count,
-        nargs="+",
+        type=lambda text: [*map(_count, text.split(","))],
         default=[],
-        metavar="N",
+        metavar="N N ...",
         help="for each order from 1, drop n-grams with at most this count; the last stands for those above too",
     )
     estimate.add_argument(
@@ -241,6 +257,7 @@ def _add_decode_options(decode: argparse.ArgumentParser) -> None:
     decode.add_argument(
         "--blank", metavar="COLUMN", help="a number, -1 for the last, or a token; default: <blank>, <blk> or <pad>"
     )
+    decode.add_argument("--units", choices=["tokens", "words"], help="what the model is of, if its words do not tell")
     decode.add_argument(
         "--lm-scale", type=_finite, metavar="X", help="the model's weight (default: 1 for tokens, 0.5 for words)"
     )
@@ -253,9 +270,7 @@ def _add_decode_options(decode: argparse.ArgumentParser) -> None:
     decode.add_argument("--times", action="store_true", help="list each token's or word's first frame, and its end")
     decode.add_argument("--frame-seconds", type=_positive, metavar="X", help="list those times in seconds")
     search = decode.add_mutually_exclusive_group()
-    search.add_argument(
-        "--beam", type=_at_least_one, nargs="?", const=50, metavar="N", help="keep only N hypotheses (default: 50)"
-    )
+    search.add_argument("--beam", type=_at_least_one, metavar="N", help="keep only N hypotheses; 50 if N is left out")
     search.add_argument("--exact", action="store_true", help="use no beam, however long it takes")
     decode.add_argument("--references", metavar="FILE", help="the right texts, for word and character error rates")
     decode.add_argument("--tune", action="store_true", help="choose the scale and the bonus on those references")

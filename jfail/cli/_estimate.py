@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import argparse
 import os
+import re
 import sys
-from collections.abc import Iterator
-from typing import IO, Any
+from collections.abc import Collection, Hashable, Iterator
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -20,14 +21,14 @@ from jfail._files.saved import save
 from jfail.cli._console import progress, report
 from jfail.cli._inputs import opened, opened_with_progress
 from jfail.ctc._token_lists import read_vocabulary
-from jfail.ctc._writing import SPACES, is_blank, is_special
+from jfail.ctc._writing import SPACES, Writing, is_blank, is_special
+from jfail.ngrams._case import folded, is_bracketed
 from jfail.ngrams._estimating.corpus import Corpus
 from jfail.ngrams._estimating.estimate import checked_thresholds, estimated_ngrams
 from jfail.ngrams._scored import ScoredNgrams
 from jfail.ngrams._words import BEGIN, END, UNKNOWN_WORDS, listed
 
 _SEPARATOR = "|"
-_NEVER_SPELT = frozenset({BEGIN, END, *UNKNOWN_WORDS})
 _DECIMALS = 7  # Of log10. KenLM reads them as float32, which holds no more.
 
 
@@ -77,19 +78,30 @@ def _write(stream: IO[Any], ngrams: ScoredNgrams, name: str, is_saving: bool) ->
         write_ngrams(stream, ngrams, bar.update)
 
 
-def _read_corpus(paths: list[str], options: argparse.Namespace) -> Corpus:
-    tokens = _text_tokens(options)
-    corpus = Corpus(options.order, tokens or ())
-    for token in tokens or ():
-        for other_case in (token.lower(), token.upper()):
-            corpus.read_as(other_case, token)
-    separator = _SEPARATOR if tokens is None else next((name for name in SPACES if name in tokens), "")
+class _Tokens(NamedTuple):
+    """A network's tokens that are text, as the model's words.
 
-    units = options.units
+    Attributes:
+        separator: the one between words, or "" if there is none.
+        are_characters: as in `Writing`.
+    """
+
+    words: list[str]
+    separator: str
+    are_characters: bool
+
+
+def _read_corpus(paths: list[str], options: argparse.Namespace) -> Corpus:
+    tokens = _Tokens([], _SEPARATOR, are_characters=False) if options.tokens is None else _read_tokens(options)
+    corpus, units = Corpus(options.order, tokens.words), options.units
+    corpus.ignore_case_of_given_words()
+    unspelt = {BEGIN, END, *map(folded, (*UNKNOWN_WORDS, *filter(is_bracketed, tokens.words)))}
     for sentences in _blocks(paths, options):
-        units = units or _units_for(tokens, separator, sentences)
-        corpus.add([_characters(words, separator) for words in sentences] if units == "characters" else sentences)
-    if tokens is not None:
+        units = units or ("characters" if tokens.are_characters and not _are_cut(sentences, tokens) else "words")
+        if units == "characters":
+            sentences = [_characters(words, tokens.separator, unspelt) for words in sentences]
+        corpus.add(sentences)
+    if options.tokens is not None:
         _check_against_tokens(corpus)
     return corpus
 
@@ -103,32 +115,32 @@ def _blocks(paths: list[str], options: argparse.Namespace) -> Iterator[list[list
                     yield sentences
 
 
-def _text_tokens(options: argparse.Namespace) -> list[str] | None:
-    """Reads the network's tokens that are text. A space becomes the separator, since an ARPA word cannot be one."""
-    if options.tokens is None:
-        return None
+def _read_tokens(options: argparse.Namespace) -> _Tokens:
     with opened(options.tokens, options.encoding) as source:
-        tokens = [_SEPARATOR if token == " " else token for token in read_vocabulary(source, options.language)]
-        if spaced := [token for token in tokens if any(space in token for space in " \t\n\r\f\v\0")]:
+        given = [token for token in read_vocabulary(source, options.language) if not is_blank(token)]
+        if spaced := [token for token in given if token != " " and re.search(r"[ \t-\r\0]", token)]:
             source.warn(f"the tokens {listed(spaced)} hold white space, which no model's word can. They are left out.")
-    return [token for token in tokens if not is_special(token) and not is_blank(token) and token not in spaced]
+    writing = Writing.of(["", *given], blank=0)
+    # An ARPA word cannot be a space, so that takes another of its names, which `decode` knows too.
+    renamed = {" ": next(name for name in SPACES[1:] if name not in given)} if " " in given else {}
+    words = [renamed.get(token, token) for token in given if not is_special(token) and token not in spaced]
+    separator = str(writing.separator or "")
+    return _Tokens(words, renamed.get(separator, separator), writing.is_by_characters)
 
 
-def _units_for(tokens: list[str] | None, separator: str, sentences: list[list[str]]) -> str:
-    """Chooses characters if the network's tokens are such, and the text is not yet cut into them."""
-    if tokens is None or any(len(token) > 1 and token[0] not in "<[" for token in tokens):
-        return "words"
-    is_cut = all(len(word) == 1 or word[0] in "<[" for words in sentences for word in words)
-    return "words" if is_cut and (not separator or any(separator in words for words in sentences)) else "characters"
+def _are_cut(sentences: list[list[str]], tokens: _Tokens) -> bool:
+    """Says whether the text already has spaces between its characters."""
+    has_no_words = all(len(word) == 1 or is_bracketed(word) for words in sentences for word in words)
+    return has_no_words and (not tokens.separator or any(tokens.separator in words for words in sentences))
 
 
-def _characters(words: list[str], separator: str) -> list[str]:
+def _characters(words: list[str], separator: str, unspelt: Collection[Hashable]) -> list[str]:
     """Spells the words, with the separator between them. Where the text has that already, it stands for a space."""
     result: list[str] = []
     for word in split_fields(" ".join(words).replace(separator, " ")) if separator else words:
         if separator and result and result[-1] not in (BEGIN, END) and word not in (BEGIN, END):
             result.append(separator)
-        result += [word] if word in _NEVER_SPELT else word
+        result += [word] if word.lower() in unspelt else word
     return result
 
 

@@ -5,7 +5,10 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Hashable, Iterable, Sequence
 
+import numpy as np
+
 from jfail._base.errors import JfailError, warn
+from jfail.ngrams._case import Case, folded, ignores_case, is_bracketed
 from jfail.ngrams._spellings import NO_TEXT, GivenSpellings, Spelling, Spellings, by_characters, by_lexicon
 from jfail.ngrams._words import listed
 
@@ -83,10 +86,19 @@ class Writing:
         joined = "".join(" " * self.starts_word[column] + (self.texts[column] or "") for column in columns)
         return joined.replace(_WORD_MARK, " ").strip(" ")
 
-    def in_case_of(self, letters: Iterable[Hashable]) -> Writing:
-        """Returns it with the texts in capitals if the letters are all such, and otherwise in lower case."""
-        change = str.upper if "".join(map(str, letters)).isupper() else str.lower
-        return dataclasses.replace(self, texts=tuple(text and change(text) for text in self.texts))
+    @property
+    def has_pieces(self) -> bool:
+        """Whether some tokens are marked as pieces."""
+        return any(is_boundary(token) and token not in SPACES for token in self.tokens)
+
+    @property
+    def is_by_characters(self) -> bool:
+        """Whether each token is one character, a separator, or a name in brackets such as [noise]."""
+        return not self.has_pieces and all(len(text) == 1 or is_bracketed(text) for text in self.texts if text)
+
+    def in_case(self, case: Case) -> Writing:
+        texts = (text if not text or is_bracketed(text) else case.applied_to(text) for text in self.texts)
+        return dataclasses.replace(self, texts=tuple(texts))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,36 +121,44 @@ class Match:
 
     @classmethod
     def of(cls, writing: Writing, vocabulary: dict[Hashable, int], lexicon: GivenSpellings | None) -> Match:
-        """The letters are characters, or with a lexicon whole tokens."""
+        """The letters are characters, or with a lexicon whole tokens. A token in brackets is always one letter."""
+        written: list[Spelling | None]
         if lexicon is None:
-            pairs, written = by_characters(vocabulary), list[Spelling | None](writing.texts)
+            whole = {folded(text) for text in writing.texts if text and is_bracketed(text)}
+            pairs = [(label, (x,) if folded(x) in whole else x) for label, x in by_characters(vocabulary)]
+            written = [(text,) if folded(text) in whole else text for text in writing.texts]
         else:
             pairs = by_lexicon(vocabulary, lexicon, writing.separator)
             written = [text and (token,) for token, text in zip(writing.tokens, writing.texts)]
         of_words = set[Hashable]().union(*(spelling for _, spelling in pairs))
         of_tokens = dict.fromkeys(letter for letters in written for letter in letters or ())
-        bridge = case_bridge(of_tokens, of_words)
 
-        alphabet = dict.fromkeys(bridge.get(letter, letter) for letter in of_tokens)
-        number = {letter: at for at, letter in enumerate(alphabet)}
-        number |= {letter: number[common] for letter, common in bridge.items()}
+        case = Case.of(vocabulary if lexicon is None else of_words)
+        name_of = folded if ignores_case(Case.of(of_tokens), case) else lambda letter: letter
+        by_name = {name: at for at, name in enumerate(dict.fromkeys(map(name_of, of_tokens)))}
+        number = {x: by_name[name_of(x)] for x in (*of_tokens, *of_words) if name_of(x) in by_name}
+        bridges_case = len(number) > len(by_name)
+        if bridges_case:
+            writing = writing.in_case(Case.UPPER if case == Case.UPPER else Case.LOWER)
+
         known = set(number)
         spelt = [(label, spelling) for label, spelling in pairs if known.issuperset(spelling)]
         letters = tuple(None if each is None else tuple(map(number.__getitem__, each)) for each in written)
-        writing = writing.in_case_of(of_words) if bridge else writing
-        return cls(writing, Spellings.of(spelt, number), letters, writing.starts_word, bool(bridge))
+        return cls(writing, Spellings.of(spelt, number), letters, writing.starts_word, bridges_case)
 
     @property
-    def has_pieces(self) -> bool:
-        """Whether some token is neither one letter nor a separator."""
+    def is_letter_by_letter(self) -> bool:
+        """Whether each token is one letter or a separator, as the exact search needs."""
         pairs = zip(self.letters, self.starts_word)
-        return any(len(letters) != (0 if starts else 1) for letters, starts in pairs if letters is not None)
+        return all(len(letters) == (0 if starts else 1) for letters, starts in pairs if letters is not None)
 
     def require_spellings(self, vocabulary: dict[Hashable, int]) -> None:
         """Refuses tokens that spell none of the model's words, and warns if they spell only a few."""
         spelt = set(self.spellings.words.tolist())
         others = [word for word, label in vocabulary.items() if label not in spelt and word not in NO_TEXT]
         count = len(spelt.intersection(vocabulary.values()))
+        if count:
+            self._require_no_phones()
         if count >= max(len(others), 1):
             return
         message = (
@@ -149,20 +169,12 @@ class Match:
             raise JfailError(message)
         warn(message)
 
-
-def case_bridge(of_tokens: Iterable[Hashable], of_model: Iterable[Hashable]) -> dict[Hashable, Hashable]:
-    """Maps to lower case each name that the two sides have in different cases.
-
-    Where both have the same cases of a name, case is a real difference between them, and is kept.
-    """
-    ours, theirs = _by_lower_case(of_tokens), _by_lower_case(of_model)
-    differing = [lower for lower, names in ours.items() if theirs.get(lower, names) != names]
-    return {name: lower for lower in differing for name in ours[lower] | theirs[lower]}
-
-
-def _by_lower_case(names: Iterable[Hashable]) -> dict[str, set[str]]:
-    groups: dict[str, set[str]] = {}
-    for name in names:
-        if isinstance(name, str):
-            groups.setdefault(name.lower(), set()).add(name)
-    return groups
+    def _require_no_phones(self) -> None:
+        """Refuses tokens such as AH and CH. Unlike pieces, they lack many letters by themselves, and have no marks."""
+        alone = [letters[0] for letters in self.letters if letters and len(letters) == 1]
+        is_writable = np.logical_and.reduceat(np.isin(self.spellings.letters, alone), self.spellings.bounds[:-1])
+        if not self.writing.has_pieces and 2 * is_writable.sum() < len(is_writable):
+            raise JfailError(
+                f"The tokens, such as {listed([text for text in self.writing.texts if text and len(text) > 1])}, look "
+                "like phones, which spell no words by themselves. Give a lexicon: `spellings`, or --lexicon."
+            )

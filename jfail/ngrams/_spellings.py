@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -89,14 +89,6 @@ def vocabulary_of(model: Automaton) -> dict[Hashable, int]:
     """Returns the label of each word that some arc reads."""
     labels = np.unique(model.labels)
     return {model.symbols[label]: label for label in labels[where(labels >= 0)].tolist()}
-
-
-def by_any_case(vocabulary: Mapping[Hashable, int]) -> Callable[[Hashable], Hashable]:
-    """Makes a function that returns a word as it is, or if the vocabulary has it only in another case, in that."""
-    by_lower_case = {word.lower(): word for word in vocabulary if isinstance(word, str)}
-    return lambda word: (
-        word if word in vocabulary or not isinstance(word, str) else by_lower_case.get(word.lower(), word)
-    )
 
 
 def by_characters(vocabulary: Mapping[Hashable, int]) -> list[tuple[int, Spelling]]:

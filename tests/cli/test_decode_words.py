@@ -113,7 +113,7 @@ def test_a_model_of_tokens_takes_a_beam_too(decode):
 def test_error_rates_and_tuning(decode):
     """The network is right, and not sure, so the model must count for little."""
     np.savez("x.npz", u1=heard("ab|a-a", certainty=1), u2=heard("b-b-b", certainty=1))
-    for references in ("u2 bbb\r\nu1  AB AA\r\nu3 more\r\n", "AB AA\nBBB\n\n"):
+    for references in ("u2 bbb\r\nu1  AB AA\r\nu3 more\r\n", "AB AA\nBBB\n\n", "bbb (u2)\nAb aa (u1)\n"):
         status, output, _ = decode(
             "x.npz", "--references", "r", "--lm-scale", 0, "--word-bonus", 0, "--beam", 64, r=references
         )
@@ -166,6 +166,7 @@ def test_edit_distance_is_that_of_the_table():
         ("▁a ▁b b", "▁a b", False),
         ("a b", "▁a ▁b b", True),
         ("a b ab", "a b ##b", True),
+        ("the cat sat", "the cat sat ##s", False),
         ("the cat at hat", "the cat", False),
         ("AH B K", "AH B K |", False),
         ("一 一二 二一", "一 二", True),
@@ -236,3 +237,35 @@ def test_the_real_faults_and_real_speech(run, data):
     result = run("decode", data / "lm/en-us.arpa.gz", *speech, "--json")
     assert records(result)[-1]["word_error_rate"] < 0.23  # Greedy decoding gets 28% of these wrong.
     assert Path(data / "ctc/speech_references.txt").read_text().count("\n") == len(records(result)) - 1
+
+
+@pytest.mark.slow
+def test_case_is_ignored_only_where_it_means_nothing(decode):
+    upper, cased = ["<pad>", "|", "A", "B"], ["<pad>", "|", "a", "b", "A", "B"]
+    for words, tokens, frames, arguments, expected in (
+        ("AB BA", upper, "AB|B-B|A-A", ["--boost", "p"], "AB BB AA"),
+        ("ab ba", upper, "AB|B-B|A-A", ["--boost", "p"], "ab bb aa"),
+        ("ab Ab ba", cased, "Ab|BaB", [], "Ab BaB"),
+        ("ab ba", cased, "Ab|BaB", [], "ab bab"),
+        ("Ab ab ba", CHARACTERS, "ab", ["--lexicon", "l"], "ab"),
+    ):
+        np.save("x.npy", heard(frames, tokens, certainty=30))
+        model = unigrams(**{word: -2 if word == "Ab" else -1 for word in words.split()})
+        result = decode("--beam", "x.npy", *arguments, model=model, tokens=tokens, p="Bb\t0.5\n", l="AB a b\nBA b a\n")
+        assert texts(result) == [expected]
+
+    # A network with both cases keeps to those that a model of tokens has.
+    np.save("x.npy", heard("Ab", cased) + np.array([0, 0, 4, 0, 0, 0]))
+    assert texts(decode("x.npy", model=LETTERS, tokens=cased)) == ["ab"]
+
+
+@pytest.mark.slow
+def test_noises_are_letters_and_phones_need_a_lexicon(decode):
+    tokens = [*CHARACTERS, "[noise]"]
+    np.save("x.npy", heard(["a", "b", "|", "[noise]"], tokens))
+    (record,) = records(
+        decode("x.npy", "--json", "--exact", model=unigrams(**{"ab": -1, "[NOISE]": -1}), tokens=tokens)
+    )
+    assert (record["text"], record["confidence"] > 0.9) == ("ab [NOISE]", True)
+    status, _, messages = decode("x.npy", "--units", "words", tokens=["<pad>", "|", "AH", "B", "AA"])
+    assert (status, "look like phones" in messages, "--lexicon" in messages) == (1, True, True)

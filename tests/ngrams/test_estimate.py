@@ -179,6 +179,19 @@ def test_a_model_for_a_networks_tokens(run, text):
     assert_same(entries_of(Path("m").read_text()), written(jfail.estimate(sentences, vocabulary="|ABZ")))
 
 
+def test_a_literal_bar_a_noise_and_pieces_in_another_case(run):
+    for tokens, text, expected in (
+        ([" ", "|", "a", "[noise]"], "a|a [NOISE]\n", ["a", "|", "a", "<space>", "[noise]"]),
+        (["▁the", "re", "▁"], "▁The RE\n", ["▁the", "re"]),
+    ):
+        status, _, messages = run(
+            "estimate", "m", "--prune", 0, 0, "text", "--tokens", "t", text=text, t=json.dumps(tokens)
+        )
+        assert (status, "no tokens" in messages) == (0, False)
+        vocabulary = ["<space>" if token == " " else token for token in tokens]
+        assert_same(entries_of(Path("m").read_text()), written(jfail.estimate([expected], vocabulary=vocabulary)))
+
+
 @pytest.mark.slow
 def test_a_token_that_the_text_lacks_can_be_decoded(run):
     run("estimate", "m", "--tokens", "t", "--prune", 1, stdin="ab ba\n" * 2, t="<blank>\n|\na\nb\nz\n")

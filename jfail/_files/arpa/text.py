@@ -82,7 +82,11 @@ class _Lines:
 
 
 def _decimals(values: Floats, ending: bytes) -> _Pieces:
-    """Writes each number with the fewest digits, and then `ending`. Python writes those that need over 9 decimals."""
+    """Writes each number with the fewest digits, and then `ending`. Python writes those that need over 9 decimals.
+
+    The others get a row such as `?001.250000000?`. For -1.25, the sign and the ending are then written just outside the
+    digits that count, and the piece is what lies between: `?0-1.25E000000?`.
+    """
     billionths = np.rint(np.where(np.abs(values) < 999, np.abs(values), 0) * 1e9).astype(np.int64)
     whole, fraction = (x.astype(np.int32) for x in np.divmod(billionths, 10**9))
     groups = fraction // 1_000_000, fraction // 1000 % 1000, fraction % 1000

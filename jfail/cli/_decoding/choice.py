@@ -7,20 +7,24 @@ import argparse
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit, limit
 from jfail.automaton import Automaton
+from jfail.cli._arguments import DEFAULT_BEAM
 from jfail.cli._console import progress, report
 from jfail.cli._decoding.columns import Columns
 from jfail.cli._decoding.searches import Model, NoExactSearch, Search
 from jfail.cli._decoding.sequences import Emissions
 from jfail.cli._decoding.token_model import TokenModel
 from jfail.cli._decoding.word_model import WordModel
-from jfail.ctc._writing import SPACES, is_boundary
+from jfail.ctc._writing import is_boundary
 from jfail.ngrams._spellings import NO_TEXT, vocabulary_of
 
-_DEFAULT_BEAM = 50
+_FEW = 0.25  # A model of characters may have so many other words for each of them, such as SIL.
 
 
 def fitted_model(model: Automaton, columns: Columns, options: argparse.Namespace) -> Model:
-    if options.lexicon is None and not _is_word_model(model, columns):
+    if options.units == "tokens" and options.lexicon is not None:
+        raise JfailError("--lexicon spells the words of a model of words. Drop it, or --units.")
+    is_of_words = options.units == "words" if options.units else options.lexicon or _is_word_model(model, columns)
+    if not is_of_words:
         options.used.update(("token_bonus", "unknown"))
         return TokenModel(model, columns, options)
     options.used.update(("word_bonus", "unknown_penalty", "boost"))
@@ -29,19 +33,25 @@ def fitted_model(model: Automaton, columns: Columns, options: argparse.Namespace
 
 def _is_word_model(model: Automaton, columns: Columns) -> bool:
     """Says whether the model's words are mostly spelt by the tokens, and not the tokens themselves."""
-    texts = [text.lower() for text in columns.writing.texts if text]
-    marks_words = any(columns.writing.starts_word)
-    if not marks_words and any(len(text) > 1 for text in texts):
+    writing = columns.writing
+    marks_words = any(writing.starts_word)
+    if not marks_words and not writing.is_by_characters:
         return False  # The tokens are phones, or whole words.
 
     words = {word.lower() for word in vocabulary_of(model) if isinstance(word, str) and word not in NO_TEXT}
-    has_pieces = any(is_boundary(token) and token not in SPACES for token in columns.tokens)
-    letters, tokens = set("".join(x for x in texts if has_pieces or len(x) == 1)), set(map(str.lower, columns.tokens))
-    others = [word for word in words if word not in tokens and not is_boundary(word)]
-    num_tokens, num_spelt = len(words) - len(others), sum(map(letters.issuperset, others))
-    if marks_words and not any(map(is_boundary, words)):  # A model of these tokens would mark words too.
-        return bool(words) if has_pieces else 4 * num_spelt >= max(num_tokens, 1)
-    return num_spelt > num_tokens
+    tokens = {token.lower() for token, text in zip(columns.tokens, writing.texts) if text is not None}
+    letters = set("".join(text.lower() for text in writing.texts if text and (writing.has_pieces or len(text) == 1)))
+    other_words = [word for word in words if word not in tokens and not is_boundary(word)]
+    num_tokens, num_spelt = len(words) - len(other_words), sum(map(letters.issuperset, other_words))
+    if num_spelt > num_tokens:
+        return True
+    if not marks_words or any(map(is_boundary, words)):
+        return False
+
+    # A model of these tokens would mark words as they do. But it may just lack the space, or a stray piece.
+    if writing.has_pieces:
+        return num_spelt > 0 or 2 * num_tokens <= len(tokens)
+    return num_spelt >= max(_FEW * num_tokens, 1)
 
 
 class Chooser:
@@ -74,7 +84,7 @@ class Chooser:
     def _beam_search(self, reason: str | None) -> Search:
         """Builds the beam when it is first needed, and says why if the user did not ask for it."""
         if self._beam is None:
-            width = self._options.beam or _DEFAULT_BEAM
+            width = self._options.beam or DEFAULT_BEAM
             with progress("spelling the words"):
                 self._beam = self._model.beam_search(width)
             if reason:

@@ -55,8 +55,7 @@ class Columns(NamedTuple):
     @property
     def are_joined(self) -> bool:
         """Whether the tokens are characters or pieces. Others, such as phones, are printed with spaces between."""
-        writing = self.writing
-        return any(writing.starts_word) or all(len(text) == 1 or text[0] in "<[" for text in writing.texts if text)
+        return any(self.writing.starts_word) or self.writing.is_by_characters
 
     def text(self, labels: Sequence[int]) -> str:
         return self.writing.text(labels) if self.are_joined else " ".join(self.tokens[label] for label in labels)

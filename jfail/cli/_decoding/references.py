@@ -11,6 +11,7 @@ from pathlib import PurePath
 from jfail._files.io.source import Source, shown, split_fields
 from jfail.cli._decoding.searches import Settings
 from jfail.ctc._error_rates import Errors
+from jfail.ngrams._case import Case, ignores_case
 
 _SCALES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0, 1.3, 1.6, 2.0)
 _BONUSES = (-6.0, -4.0, -3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0)
@@ -20,6 +21,8 @@ _FIRST_TRIED = Settings(lm_scale=0.5, bonus=1.0)
 def read_references(source: Source, names: Sequence[str]) -> list[str]:
     """Returns the text of each named sequence. Lines start with those names, or are texts alone in the same order."""
     rows = [split_fields(line) for _, line in source.lines()]
+    if is_sclite_form := any(rows) and all(re.fullmatch(r"\(.+\)", row[-1]) for row in rows if row):
+        rows = [[row[-1][1:-1], *row[:-1]] for row in rows if row]  # It has the name last.
     by_key: dict[str, list[list[str]]] = {}
     for key, *words in filter(None, rows):
         by_key.setdefault(key, []).append(words)
@@ -33,7 +36,7 @@ def read_references(source: Source, names: Sequence[str]) -> list[str]:
     while len(rows) > len(names) and not rows[-1]:
         rows.pop()
     looks_keyed = len(by_key) == len(rows) and all(re.search("[0-9]", key) for key in by_key)
-    if len(rows) != len(names) or looks_keyed or 2 * len(missing) < len(names):
+    if len(rows) != len(names) or is_sclite_form or looks_keyed or 2 * len(missing) < len(names):
         cause = f"no line starts with {shown(missing[0])}" if missing else "several sequences have one name"
         raise source.error(
             f"{cause}, and there are {len(rows):,} lines for {len(names):,} sequences. Start each line with a "
@@ -48,15 +51,17 @@ def _keys_of(name: str) -> tuple[str, ...]:
 
 
 def errors_of(texts: Sequence[str], references: Sequence[str]) -> Errors:
-    if differ_in_case(texts, references):
+    if ignores_case(_case_of(texts), _case_of(references)):
         return Errors.of(zip(map(str.lower, texts), map(str.lower, references)))
     return Errors.of(zip(texts, references))
 
 
 def differ_in_case(texts: Sequence[str], references: Sequence[str]) -> bool:
-    """Says whether one side is all in one case, and the other is not. Case then counts as no error."""
-    ours, theirs = "".join(texts), "".join(references)
-    return any((ours == change(ours)) != (theirs == change(theirs)) for change in (str.lower, str.upper))
+    return _case_of(texts) != _case_of(references)
+
+
+def _case_of(texts: Sequence[str]) -> Case:
+    return Case.of(" ".join(texts).split())
 
 
 def best_settings(errors_under: Callable[[Settings], Errors]) -> Settings:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import argparse
 import functools
-from collections.abc import Hashable, Sequence
+import itertools
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from jfail.ctc._beam.boosts import Phrases
 from jfail.ctc._beam.decoder import beam_decoder
 from jfail.ctc._tokens import column_ids
 from jfail.ctc._writing import SPACES, Match, is_special
+from jfail.ngrams._case import Case, in_any_case
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._spellings import Spellings
 from jfail.ngrams._words import SENTENCE_MARKS, Words, listed
@@ -39,27 +41,23 @@ class TokenModel(Model):
         # Among phones or whole words, the model's own <unk> is one more of them.
         known = {token for token in columns.tokens if token not in SENTENCE_MARKS and self._has(token)}
         super().__init__(model, columns, special_words=() if columns.are_joined else known)
-        self._model_words = labels_of(self._with_model_space(self._in_model_case()), model)
+        self.columns = self._columns_in_model_case()
+        self._model_words = labels_of(self._with_model_space(list(self.columns.tokens)), model)
 
     def _has(self, word: Hashable) -> bool:
         return self._words.number(word) is not None
 
-    def _in_model_case(self) -> list[str]:
-        """Spells the tokens in the model's case, unless both have capitals and small letters, which then differ."""
+    def _columns_in_model_case(self) -> Columns:
+        """Respells the tokens that the model has only in another case, and says so, if the network has one case."""
         tokens, blank = self.columns
-        symbols = [symbol for symbol in self._words.numbers or () if isinstance(symbol, str)]
-        if _has_both_cases(tokens) and _has_both_cases(symbols):
-            return list(tokens)
-        by_lower_case = {symbol.lower(): symbol for symbol in symbols if not is_special(symbol)}
-        spelt = [
-            token if column == blank or self._has(token) else by_lower_case.get(token.lower(), token)
-            for column, token in enumerate(tokens)
-        ]
-        if changed := [(token, new) for token, new in zip(tokens, spelt) if token != new]:
-            report(f"note: the tokens and the model differ in case, so {changed[0][0]!r} is read as {changed[0][1]!r}.")
-        if not _has_both_cases(tokens):  # Then the network's case means nothing, and the model's is printed.
-            self.columns = Columns(tuple(spelt), blank)
-        return spelt
+        if Case.of(tokens) == Case.MIXED:
+            return self.columns
+        variants_of = in_any_case(word for word in self._words.numbers or () if not is_special(word))
+        lacking = [token for column, token in enumerate(tokens) if column != blank and not self._has(token)]
+        changes = {token: str(variants_of(token)[0]) for token in lacking if variants_of(token)}
+        for token, new in itertools.islice(changes.items(), 1):
+            report(f"note: the tokens and the model differ in case, so {token!r} is read as {new!r}.")
+        return Columns(tuple(changes.get(token, token) for token in tokens), blank)
 
     def _with_model_space(self, tokens: list[str]) -> list[str]:
         space = next((name for name in SPACES if self._has(name) and name not in tokens), None)
@@ -117,9 +115,3 @@ class TokenModel(Model):
         found = runs(alignment, self.columns.blank)
         spans = [Span(self.columns.tokens[column], start, end) for column, start, end in found]
         return Text(self.columns.text([column for column, _, _ in found]), spans, log_prob)
-
-
-def _has_both_cases(names: Sequence[str]) -> bool:
-    """Special names in brackets, such as [NOISE], say nothing about the others."""
-    text = "".join(name for name in names if name[:1] + name[-1:] not in ("<>", "[]"))
-    return text != text.lower() and text != text.upper()

@@ -28,8 +28,9 @@ from jfail.ctc._beam.decoder import beam_decoder
 from jfail.ctc._text_sums import log_sum_of_words
 from jfail.ctc._word_files import read_lexicon, read_phrases
 from jfail.ctc._writing import Match
+from jfail.ngrams._case import in_any_case
 from jfail.ngrams._spell_out import HomophoneError, spelt_automaton
-from jfail.ngrams._spellings import by_any_case, vocabulary_of
+from jfail.ngrams._spellings import vocabulary_of
 from jfail.ngrams._spelt import Spelt
 from jfail.ngrams._unknown import UnknownWord
 from jfail.ngrams._words import listed
@@ -81,7 +82,7 @@ class WordModel(Model):
         match = self._match
         if self._phrases.boosts:
             raise NoExactSearch("phrases are boosted")
-        if match.has_pieces:
+        if not match.is_letter_by_letter:
             raise NoExactSearch("the tokens are word pieces")
         try:
             with limits(expansion=limit("expansion") if at_any_cost else min(limit("expansion"), _AFFORDABLE_ARCS)):
@@ -193,7 +194,7 @@ def _phrases_of(options: argparse.Namespace) -> dict[tuple[str, ...], float]:
 def _lexicon_of(
     options: argparse.Namespace, model: Automaton, vocabulary: dict[Hashable, int], columns: Columns
 ) -> list[tuple[Hashable, list[str]]] | None:
-    """Reads the lexicon, with its words as the model has them."""
+    """Reads the lexicon, whose spellings serve a word in every case, unless it and the model both tell two apart."""
     if options.lexicon is None:
         return None
     with opened(options.lexicon, options.encoding) as source:
@@ -201,5 +202,10 @@ def _lexicon_of(
         known, used = set(map(str.lower, columns.tokens)), dict.fromkeys(itertools.chain.from_iterable(spellings))
         if others := [token for token in used if token.lower() not in known]:
             source.warn(f"the network has no token {listed(others)}, so the spellings that have one are left out.")
-    find = by_any_case(vocabulary)
-    return [(find(word), spelling) for word, spelling in zip(labels_of(list(words), model), spellings)]
+    labels, variants_of = labels_of(list(words), model), in_any_case(vocabulary)
+    exact = vocabulary.keys() & labels
+
+    def words_for(word: Hashable) -> list[Hashable]:
+        return [other for other in variants_of(word) if other == word or word not in exact or other not in exact]
+
+    return [(other, tokens) for word, tokens in zip(labels, spellings) for other in words_for(word)]

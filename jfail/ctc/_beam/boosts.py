@@ -15,10 +15,11 @@ import numpy as np
 from jfail._base.errors import JfailError
 from jfail._base.values import Array, gather
 from jfail.ctc._beam.lexicon import Trie
+from jfail.ngrams._case import Case, in_any_case
 from jfail.ngrams._histories import histories
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._phrases import listed_phrases, phrases
-from jfail.ngrams._spellings import Spellings, by_any_case
+from jfail.ngrams._spellings import Spellings
 from jfail.scorer._tables import Tables
 from jfail.scorer._walk import step
 from jfail.scorer._weighing import step_weights
@@ -41,14 +42,17 @@ class Phrases(NamedTuple):
     new_words: dict[Hashable, int]
 
     @classmethod
-    def of(cls, given: GivenPhrases, vocabulary: Mapping[Hashable, int], num_labels: int) -> Phrases:
-        """Checks and numbers the phrases. A word that the model has only in another case is taken for that one."""
-        listed: dict[tuple[Hashable, ...], Any] = listed_phrases(given)
-        result, as_in_model = cls({}, {}), by_any_case(vocabulary)
+    def of(cls, given: GivenPhrases | None, vocabulary: Mapping[Hashable, int], num_labels: int) -> Phrases:
+        """Checks and numbers the phrases. Their words take the model's case, where that differs."""
+        listed: dict[tuple[Hashable, ...], Any] = listed_phrases(given or ())
+        if not listed:
+            return cls({}, {})
+        result, case, variants_of = cls({}, {}), Case.of(vocabulary), in_any_case(vocabulary)
 
         def label_of(word: Hashable) -> int:
-            if (label := vocabulary.get(as_in_model(word))) is not None:
-                return label
+            if variants := variants_of(word):
+                return vocabulary[word if word in variants else variants[0]]
+            word = case.applied_to(word) if isinstance(word, str) else word
             return result.new_words.setdefault(word, num_labels + len(result.new_words))
 
         for phrase, boost in listed.items():

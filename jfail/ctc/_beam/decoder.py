@@ -80,7 +80,7 @@ class BeamDecoder(Built):
         blank: int,
         *,
         spellings: GivenSpellings | None = None,
-        phrases: GivenPhrases = (),
+        phrases: GivenPhrases | None = None,
     ) -> BeamDecoder:
         """Builds the trie of the model's words, on the host. A word that the tokens cannot spell is left out.
 

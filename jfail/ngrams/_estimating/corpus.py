@@ -10,23 +10,28 @@ import numpy as np
 from jfail._base.arrays import Ints, arange, run_starts
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
+from jfail.ngrams._case import folded
 from jfail.ngrams._words import BEGIN, END, UNKNOWN_WORDS
 
 UNKNOWN_ID, BEGIN_ID, END_ID = range(3)
 
 
 class _Numbers(dict[Hashable, int]):
-    """Gives a word the next number when it is first looked up."""
+    """Gives a word the next number when it is first looked up, unless it is one of `caseless` in another case."""
 
     def __init__(self) -> None:
         self.words: list[Hashable] = [UNKNOWN_WORDS[0], BEGIN, END]
+        self.caseless: dict[Hashable, int] = {}
         super().__init__(zip(self.words, range(3)))
         self[UNKNOWN_WORDS[1]] = UNKNOWN_ID  # KenLM takes the two for one word.
 
     def __missing__(self, word: Hashable) -> int:
-        self[word] = len(self.words)
-        self.words.append(word)
-        return self[word]
+        if hasattr(word, "ndim") and not isinstance(word, np.generic):  # Equal tensors hash differently.
+            raise JfailError(f"A word is a {type(word).__name__}. Give strings or integers, as `tolist()` does.")
+        self[word] = number = self.caseless.get(folded(word), len(self.words))
+        if number == len(self.words):
+            self.words.append(word)
+        return number
 
 
 class Corpus:
@@ -37,7 +42,7 @@ class Corpus:
         num_given: the first so many words are in the model whether or not the text has them.
     """
 
-    def __init__(self, order: int, vocabulary: Iterable[Hashable] = ()) -> None:
+    def __init__(self, order: int, vocabulary: Iterable[Hashable]) -> None:
         self.order, self._numbers = order, _Numbers()
         self._numbered(vocabulary)
         self.num_given = len(self.words)
@@ -47,9 +52,11 @@ class Corpus:
     def words(self) -> list[Hashable]:
         return self._numbers.words
 
-    def read_as(self, other: Hashable, word: Hashable) -> None:
-        """Counts `other` as `word` from now on, unless it is a word itself."""
-        self._numbers.setdefault(other, self._numbers[word])
+    def ignore_case_of_given_words(self) -> None:
+        """From now on, a new word that is a given one in another case counts as that one."""
+        self._numbers.caseless = {
+            folded(word): at for at, word in enumerate(self.words[: self.num_given]) if at > END_ID
+        }
 
     def add(self, sentences: Sequence[Sequence[Hashable]]) -> None:
         lengths = np.array([*map(len, sentences)], np.int64)
@@ -75,7 +82,11 @@ class Corpus:
 
 
 def _with_marks(ids: Ints, lengths: Ints) -> Ints:
-    """Puts each sentence between marks. Marks that it already has are dropped, and one inside it starts another."""
+    """Puts each sentence between marks. Marks that it already has are dropped, and one inside it starts another.
+
+    So the sentences `<s> a`, an empty one and `b </s> c` become `<s> a </s> <s> b </s> <s> c </s> <s> </s>`. Empty ones
+    go last, which changes no count.
+    """
     is_word, sentence = (ids != BEGIN_ID) & (ids != END_ID), np.repeat(arange(len(lengths)), lengths)
     num_empty = len(lengths) - np.count_nonzero(run_starts(sentence[is_word]))
     rank = np.cumsum(run_starts((sentence + np.cumsum(~is_word))[is_word])) - 1  # Of each word's sentence.

@@ -26,7 +26,7 @@ def estimate(
     order: int = 3,
     prune: Sequence[int] = (),
     *,
-    vocabulary: Iterable[Hashable] = (),
+    vocabulary: Iterable[Hashable] | None = None,
 ) -> Automaton:
     """Estimates an interpolated modified Kneser-Ney model, and returns what `read_arpa` gives for that of `lmplz`.
 
@@ -55,7 +55,7 @@ def estimate(
             f"`sentences` is a {type(sentences).__name__}. Give lists of words, such as `map(str.split, lines)`; "
             "the command `jfail estimate` reads files."
         )
-    corpus, remaining = Corpus(order, vocabulary), map(_checked_sentence, sentences)
+    corpus, remaining = Corpus(order, () if vocabulary is None else vocabulary), map(_checked_sentence, sentences)
     while batch := [*itertools.islice(remaining, _SENTENCES_AT_ONCE)]:
         corpus.add(batch)
     return estimated_ngrams(corpus, thresholds).automaton()
