@@ -25,10 +25,11 @@ def narrowed(array: Array, dtype: DTypeLike, name: str, *, zero: ArrayLike = np.
     with np.errstate(over="ignore"):
         narrow = wide.astype(dtype)
     held = f"{info.dtype}, whose range is from {info.tiny:.2g} to {info.max:.2g}"
+    remedy = "Use jax_enable_x64" if np.any(zero) else "Use Log, or jax_enable_x64"
     if (lost := _overflowed(wide, narrow) & (narrow != zero)).any():
-        raise RangeError(f"`{name}` holds {wide[lost][0]}, too large for {held}. Use Log, or jax_enable_x64.")
+        raise RangeError(f"`{name}` holds {wide[lost][0]}, too large for {held}. {remedy}.")
     if not np.any(zero) and (lost := _underflowed(wide, narrow)).any():
-        warn(f"`{name}` holds {wide[lost][0]}, too small for {held}, so it counts as 0. Use Log, or jax_enable_x64.")
+        warn(f"`{name}` holds {wide[lost][0]}, too small for {held}, so it counts as 0. {remedy}.")
     return narrow
 
 

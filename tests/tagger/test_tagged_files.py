@@ -57,7 +57,13 @@ LAYOUTS = {
     "tag first": lambda tags: rows("{t}\t{w}", tags),
     "header": lambda tags: "Token\tLabel\n" + rows("{w}\t{t}", tags),
     "header in another order": lambda tags: "tag word\n" + rows("{t} {w}", tags),
-    "header in another language": lambda tags: "Wort\tKlasse\n" + rows("{w}\t{t}", tags),
+    "offsets": lambda tags: rows("{s}{n}0\t{s}{n}5\t{w}\t{t}", tags),
+    "ranges": lambda tags: rows("{n}\t{w}\t{t}", tags).replace("2\tH", "2-3\tdu\t_\n2\tH"),
+    "markup": lambda tags: "<s id=1>\n" + rows("{w}\t{t}", tags, "</s>\n<s>\n"),
+    "documents": lambda tags: "doc\tword\ttag\n" + rows("d1\t{w}\t{t}", tags),
+    "csv, a sentence a document": lambda tags: sheet(
+        ["sent", "word", "tag", "doc"], lambda s, n, w, t: (0, w, t, s), tags
+    ),
     "header for each sentence": lambda tags: "word\ttag\n" + rows("{w}\t{t}", tags, "word\ttag\n"),
     "csv, id on the first row": lambda tags: sheet(["Sentence #", "Word", "Tag"], on_first_row, tags),
     "csv, id on each row": lambda tags: sheet(["word", "sentence_id", "tag"], lambda s, n, w, t: (w, s, t), tags),
@@ -134,10 +140,14 @@ def test_each_layout_is_written_back_in_its_own_form(run):
         ),
         ("Tom left, alone\nMia sailed, Tom left\n", None),
         ("and/or\n", None),
+        ("Tom, Mia\nMia, Tom\n", None),
+        (rows("{n}\t{w}\t_\t-", TAGS), rows("{n}\t{w}\t{t}\t-", TAGS)),
+        (rows("_\t{w}", TAGS), rows("{t}\t{w}", TAGS)),
+        ('{"tokens": ["Tom"], "space": [true]}\n', '{"tokens": ["Tom"], "space": [true], "tags": ["B-PER"]}\n'),
     ):
         status, output, messages = run("tag", "model", stdin=untagged)
         assert (status, messages) == (0, "")
-        assert output == expected or (expected is None and output.startswith(untagged.split()[0] + "\t"))
+        assert output == expected or (expected is None and output.startswith(untagged.split()[0].rstrip(",") + "\t"))
     _, output, messages = run("tag", "model", stdin='{"tokens": ["Tom"], "tags": [3]}\n')
     assert (json.loads(output), "are kept" in messages) == (
         {"tokens": ["Tom"], "tags": [3], "predicted_tags": ["B-PER"]},
@@ -156,6 +166,13 @@ def test_integer_tags_stay_integers_and_named_columns_are_remembered(run):
     assert Tagger.load("model").classes_ == [1, 2, 0, 3]
 
 
+def test_remembered_columns_yield_to_a_file_of_another_layout(run):
+    run("train", "model", "text", "--word-column", 2, "--column", 3, text=rows("{n}\t{w}\t{t}\tO", TAGS) * 8)
+    for pattern in ("{w}\t{t}", "{n}\t{w}\t{t}\tO"):
+        assert run("tag", "model", stdin=rows(pattern.replace("{t}", "_"), TAGS))[1:] == (rows(pattern, TAGS), "")
+    assert run("tag", "model", stdin=rows("{w}\t{t}", TAGS))[1] == rows("{w}\t{t}", TAGS)
+
+
 def test_a_doubt_names_the_columns_and_options_settle_it():
     nested = rows("{n}\t{w}\t{t}\tO", TAGS)
     with pytest.warns(jfail.JfailWarning, match=r"words are read from column 2 .* tags from 3 .* also be in 4 \('O'"):
@@ -169,6 +186,15 @@ def test_a_doubt_names_the_columns_and_options_settle_it():
     with pytest.warns(jfail.JfailWarning, match=r"tags from 4 \('tag'\). They could also be in 3 \('pos'\)"):
         assert tagged(several) == (WORDS, TAGS)
     assert tagged(several, column="POS")[1][2] == ["X"] * 3
+
+    with pytest.warns(jfail.JfailWarning, match=r"tags from 3 \('gold'\). They could also be in 2"):
+        assert tagged("word pos gold\n" + rows("{w} NN {t}", TAGS)) == (WORDS, TAGS)
+    with pytest.warns(jfail.JfailWarning, match="read as a header, since 'Klasse'"):
+        assert tagged("Wort\tKlasse\n" + rows("{w}\t{t}", TAGS)) == (WORDS, TAGS)
+    with pytest.warns(jfail.JfailWarning, match=r"words are read from 1 \('meta'\)"):
+        tagged('{"text": "Tom left", "meta": ["a"]}')
+    ragged = rows("{n} {w} {t} *", TAGS).replace("3 Bern B-LOC *", "3 Bern B-LOC * *")
+    assert tagged(ragged, word_column=2, column=3) == (WORDS, TAGS)
 
     own_tags = [[{"O": "other"}.get(tag, "name") for tag in tags] for tags in TAGS]
     with pytest.warns(jfail.JfailWarning, match="give --word-column 2"):
@@ -188,6 +214,8 @@ def test_a_doubt_names_the_columns_and_options_settle_it():
         ("dogs N;PL\nran V;PST\n", ["dogs", "ran"], ["N;PL", "V;PST"]),
         ("a/b X\nc/d Y/Z\n", ["a/b", "c/d"], ["X", "Y/Z"]),
         ("word NN\ntag NN\n", ["word", "tag"], ["NN", "NN"]),
+        ("Text NE\nist VAFIN\n", ["Text", "ist"], ["NE", "VAFIN"]),
+        ('word\ttag\n"hi"\tO\n""\tO\n""""\tO\n', ['"hi"', '""', '"'], ["O"] * 3),
         ("I PRP\nX SYM\n", ["I", "X"], ["PRP", "SYM"]),
         ("{\tO\n}\tO\n", ["{", "}"], ["O", "O"]),
         ("a NN O\nb VB O\n", ["a", "b"], ["O", "O"]),
@@ -205,6 +233,7 @@ def test_what_only_resembles_another_layout_is_read_word_first_and_tag_last(text
         ("word,tag\nAnn,B-x\n,O\n", {}, "line 3: the word is empty"),
         ("text,labels\nAnn ran,B-x O\nIt fell,O O\n", {}, "whole sentence"),
         ("word\ttag\nAnn\tO\n", {"column": "ner"}, "or one of 'word', 'tag'"),
+        ("id,text\n1,Tom left Bern today\n2,Mia sailed to Cork\n", {}, "whole sentence"),
         ("Ann\tO\n", {"column": "ner"}, "no header"),
         ("Ann\tO\n", {"column": 1, "word_column": 1}, "both the words and the tags"),
         ("a/X b/Y c/Z c/Z d\n", {}, "line 1: 'd' is not a word/TAG"),

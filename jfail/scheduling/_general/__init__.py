@@ -6,5 +6,5 @@ memory.py       where each aggregator and its undo stack lie
 plan.py         puts those three together
 steps.py        cuts the operations into the steps of the scan
 long_sums.py    adds a few steps, so that long sums stay accurate
-addresses.py    the slots that a step reads and writes
+addresses.py    the slots that a step reads and writes; this one file runs inside the scan
 """

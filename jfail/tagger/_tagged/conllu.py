@@ -31,7 +31,10 @@ def _number_of(column: str | int | None, default: str, least: int) -> int:
     number = int(name) if re.fullmatch("[0-9]{1,6}", name) else _COLUMNS.get(name, 0)
     if not least <= number <= _WIDTH:
         names = ", ".join(name for name, number in _COLUMNS.items() if number >= least)
-        raise JfailError(f"the column is {column!r}. Give its number, from {least} to {_WIDTH}, or one of {names}.")
+        raise JfailError(
+            f"the column is {column!r}. Give its number, from {least} to {_WIDTH}, or one of {names}. "
+            "If the file is not CoNLL-U, give the format `columns`."
+        )
     return number
 
 
@@ -44,7 +47,8 @@ def _tokens(source: Source, lines: list[str], words: int, tags: int) -> Iterator
         if len(fields) != _WIDTH or not _ID.fullmatch(number):
             cause = f"has {len(fields)} fields" if len(fields) != _WIDTH else f"begins with {shown(number)}"
             raise source.error(
-                f"the line {cause}, and CoNLL-U has a number and nine more, with _ for an empty one. Correct it.",
+                f"the line {cause}, and CoNLL-U has a number and nine more, with _ for an empty one. Correct it, "
+                "or if the file has other columns, give the format `columns`.",
                 at + 1,
             )
         if number.isdecimal():

@@ -26,7 +26,11 @@ def spaced_into(line: str, count: int) -> list[Field]:
 
 
 def delimited(line: str, delimiter: str) -> list[Field]:
-    """Cuts at each delimiter, as spreadsheets write. A quote that does not enclose a whole field is text."""
+    """Cuts at each delimiter, as spreadsheets write. A quote that does not enclose a whole field is text.
+
+    Between tabs, so are quotes that the field has no need of, unless the line's other fields have them too.
+    """
+    has_needless_quotes = delimiter != "\t" or line[:1] == line[-1:] == '"'
     fields, start, pattern = [], 0, _cell(delimiter)
     while start <= len(line):
         found = pattern.match(line, start)
@@ -34,8 +38,10 @@ def delimited(line: str, delimiter: str) -> list[Field]:
         if found["quoted"] is None:
             text = found["bare"].rstrip(" ")
             fields.append(Field(text, (found.start("bare"), found.start("bare") + len(text))))
-        else:
+        elif has_needless_quotes or re.search('["\t]', found["quoted"][1:-1]):
             fields.append(Field(found["quoted"][1:-1].replace('""', '"').strip(" "), found.span("quoted")))
+        else:
+            fields.append(Field(found["quoted"], found.span("quoted")))
         start = found.end() + 1
     return fields
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from jfail._files.io.source import Source, is_integer, shown
 from jfail.tagger._labels import Tag, require_short_sentence
-from jfail.tagger._tagged.choice import NO_TAG, Chooser, Column
+from jfail.tagger._tagged.choice import Chooser
+from jfail.tagger._tagged.content import NO_TAG, Column
 from jfail.tagger._tagged.text import SAMPLE_LINES, Edit, Tagged, Token, Wanted
 
 _DECODER = json.JSONDecoder()
@@ -61,7 +62,8 @@ def parse(source: Source, lines: list[str], wanted: Wanted) -> JsonLines:
     objects = [_Object(at, _parsed(source, line, at)) for at, line in enumerate(lines) if line.strip(" \t")]
     if not (keys := _keys_of_lists(objects[:SAMPLE_LINES])):
         raise source.error(f"no object has a list of words. {_REMEDY}.")
-    choice = Chooser(source, keys, _columns(objects, keys, wanted), wanted).choice()
+    chooser = Chooser(source, keys, _columns(objects, keys, wanted), wanted)
+    chooser.warn_unless_named((choice := chooser.choice()).words)
     word_key, tag_key = keys[choice.words], keys[choice.tags] if choice.tags < len(keys) else None
     if tag_key is None:
         tag_key = _NEW_KEYS[any(_NEW_KEYS[0] in each.values for each in objects)]
@@ -81,7 +83,7 @@ def _parsed(source: Source, line: str, at: int) -> dict[str, Any]:
 
 
 def _is_flat_list(value: object) -> bool:
-    return isinstance(value, list) and not any(isinstance(item, list | dict) for item in value)
+    return isinstance(value, list) and not any(isinstance(item, list | dict | bool) for item in value)
 
 
 def _keys_of_lists(objects: list[_Object]) -> list[str]:

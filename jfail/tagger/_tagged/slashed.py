@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 
 from jfail._base.errors import JfailError
 from jfail._files.io.source import Source, shown
-from jfail.tagger._tagged.choice import NO_TAG
+from jfail.tagger._tagged.content import NO_TAG
 from jfail.tagger._tagged.fields import BY_SPACES
 from jfail.tagger._tagged.text import SAMPLE_LINES, Tagged, Token, Wanted, in_sentences
 

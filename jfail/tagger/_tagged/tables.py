@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 from jfail._files.io.source import Source, shown
 from jfail.tagger._labels import Tag
-from jfail.tagger._tagged.choice import NO_TAG, Choice, Chooser, Column, has_known_names, is_header, number_in_sentence
+from jfail.tagger._tagged.choice import Choice, Chooser, has_known_names, is_header
+from jfail.tagger._tagged.content import NO_TAG, Column, number_in_sentence
 from jfail.tagger._tagged.fields import BY_SPACES, BY_TABS, Field, as_cell, delimited, spaced, spaced_into
 from jfail.tagger._tagged.text import SAMPLE_LINES, Edit, Tagged, Token, Wanted, in_sentences
 
 _DOCUMENT_START = "-DOCSTART-"
 _DELIMITER_LINE = re.compile("sep=[,;\t]")  # Excel's.
+_MARKUP = re.compile(r"</?[A-Za-z][^<>\t]*>")  # TreeTagger's and CWB's, such as <s>.
 _NEW_COLUMN = "tag"
 
 
@@ -50,7 +52,8 @@ def delimiter_of(lines: list[str]) -> str | None:
         if 10 * sum(len(row) > 1 for row in rows) < 9 * len(rows):
             continue
         is_spaced = 2 * len(first_words) > len(plain) and len(set(first_words)) > 1
-        is_spaced &= not all(word.endswith(delimiter) for word in first_words)
+        if all(word.endswith(delimiter) for word in first_words):  # As in `Ada, B-PER`, and in `Hello, world`.
+            is_spaced &= not Column([row[-1].text for row in rows], ()).is_surely_tags
         has_phrases = 2 * sum(" " in row[-1].text for row in rows) > len(rows)
         if has_known_names([x.text for x in rows[0]]) or not (is_spaced or has_phrases):
             return delimiter
@@ -135,20 +138,21 @@ class _Reader:
         self._pattern = BY_TABS if 2 * sum("\t" in line.strip(" \t") for line in plain) > len(plain) else BY_SPACES
         self._width = _usual_width([*map(self._split, plain)])
         self._header: list[str] | None = None
-        self._header_lines = list[int]()
+        self._header_lines, self._are_given = list[int](), False
 
     def table(self, wanted: Wanted) -> Table:
         sample = [row for row in itertools.islice(self._rows(), SAMPLE_LINES) if len(row.fields) == self._width]
         if not sample:
             return Table(self._lines, [], self._delimiter, [], adds_column=False)
         first, rest = sample[0].texts, [row for row in sample[1:] if not row.fields[0].text.startswith("#")]
-        if is_header(first, self._columns([row for row in rest if row.texts != first], wanted), wanted):
+        if is_header(self._source, first, self._columns([row for row in rest if row.texts != first], wanted), wanted):
             self._header, sample = first, [row for row in sample if row.texts != first]
         columns = self._columns([row for row in sample if not row.fields[0].text.startswith("#")] or sample, wanted)
         if not columns[0].values:
             return Table(self._lines, [], self._delimiter, [], adds_column=False)
         choice = Chooser(self._source, self._header, columns, wanted).choice()
         self._refuse_whole_sentences(columns, choice)
+        self._are_given = None not in (wanted.words, wanted.tags)
         sentences = in_sentences(self._source, self._tokens(choice))
         return Table(self._lines, sentences, self._delimiter, self._header_lines, choice.tags == self._width)
 
@@ -160,8 +164,11 @@ class _Reader:
         for at, line in enumerate(self._lines):
             fields = self._split(line)
             is_blank = not any(field.text for field in fields) or (at == 0 and _DELIMITER_LINE.fullmatch(line))
-            if is_blank or (
-                _DOCUMENT_START in line and any(x.text.split(" ")[0] == _DOCUMENT_START for x in fields[:2])
+            is_markup = line[:1] == "<" and len(fields) != self._width and _MARKUP.fullmatch(line.rstrip(" \t"))
+            if (
+                is_blank
+                or is_markup
+                or (_DOCUMENT_START in line and any(x.text.split(" ")[0] == _DOCUMENT_START for x in fields[:2]))
             ):
                 opens = True
                 continue
@@ -172,27 +179,30 @@ class _Reader:
         return [Column([row.fields[at].text for row in rows], wanted.known_tags) for at in range(self._width)]
 
     def _refuse_whole_sentences(self, columns: list[Column], choice: Choice) -> None:
-        if choice.tags < self._width:
-            pairs = zip(columns[choice.words].values, columns[choice.tags].values)
-            if 2 * sum(word.count(" ") == tag.count(" ") > 0 for word, tag in pairs) > len(columns[0].values):
-                raise self._source.error(
-                    "each row holds a whole sentence and all its tags. Give each word a row, or write JSON Lines."
-                )
+        words = columns[choice.words].values
+        tags = columns[choice.tags].values if choice.tags < self._width else [""] * len(words)
+        if 2 * sum(word.count(" ") == tag.count(" ") > 0 for word, tag in zip(words, tags)) > len(words) or (
+            self._delimiter and 2 * sum(word.count(" ") > 1 for word in words) > len(words)
+        ):
+            raise self._source.error("each row holds a whole sentence. Give each word a row, or write JSON Lines.")
 
     def _tokens(self, choice: Choice) -> Iterator[tuple[bool, Token]]:
         """Yields each word, and whether it opens a sentence."""
-        opens, sentence, number = True, None, 0
+        opens, ids, number = True, dict[int, str](), 0
         for row in self._rows():
-            opens |= row.opens and not (self._delimiter and choice.sentences is not None)  # There, ids alone decide.
+            opens |= row.opens and not (self._delimiter and choice.marks_sentences)  # There, ids alone decide.
             if self._header and row.texts == self._header:
                 self._header_lines.append(row.line)
                 opens = True
                 continue
             if (fields := self._fields_of(row, choice)) is None:
                 continue
-            if choice.sentences is not None and fields[choice.sentences].text not in ("", sentence):
-                opens, sentence = True, fields[choice.sentences].text
-            if choice.counter is not None and re.fullmatch("[0-9.-]{0,10}[0-9]{1,9}", fields[choice.counter].text):
+            for at in choice.ids:
+                if fields[at].text not in ("", ids.get(at)):
+                    opens, ids[at] = True, fields[at].text
+            if choice.counter is not None and re.fullmatch("([0-9]{1,9}[-.])?[0-9]{1,9}", fields[choice.counter].text):
+                if choice.skips_ranges and not fields[choice.counter].text.isdecimal():
+                    continue
                 previous, number = number, number_in_sentence(fields[choice.counter].text)
                 opens |= number < previous or number == previous <= 1
             if not (word := fields[choice.words].text):
@@ -228,7 +238,11 @@ class _Reader:
                     row.line + 1,
                 )
                 return None
-        if len(fields) != self._width:
+        # OntoNotes has a further column for each verb of a sentence.
+        has_all_that_is_read = (
+            self._are_given and not self._delimiter and choice.words < index < min(len(fields), self._width - 1)
+        )
+        if len(fields) != self._width and not has_all_that_is_read:
             remedy = "Give each word a line with its tag; if words hold spaces, put tabs between the fields"
             if self._delimiter:
                 remedy = f"Give each word one line, and put quotes around a field that holds {shown(self._delimiter)}"
