@@ -332,6 +332,7 @@ def test_a_character_model_equals_a_dense_solve(data, tolerance):
 
 
 @pytest.mark.slow
+@pytest.mark.grid
 def test_the_large_model_within_6_gib(data):
     code = """
 import sys, jax, jfail

@@ -188,6 +188,7 @@ def methods(dist, tags):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("by_position", [False, True])
+@pytest.mark.quick_cases("False")
 def test_masked_batches_equal_compacted_sentences_and_vmap(by_position):
     weights, emissions = draw(SMALL, MASKS.shape, by_position=by_position)
     emissions[MASKS == 0], emissions[5, 2] = np.nan, -np.inf  # The last sentence is impossible.

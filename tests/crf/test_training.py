@@ -78,6 +78,7 @@ def test_bio_bans_name_their_mistakes():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(), (2, 3)], ids=["shared", "by position"])
+@pytest.mark.quick_cases("shared")
 def test_a_ban_in_the_contexts_is_a_weight_of_minus_infinity(shape):
     listed, bans = crf.Contexts.full(3), [(0, 1), (crf.START, 2), (1, 1, 1), (2, crf.END)]
     rng = np.random.default_rng(0)

@@ -109,6 +109,7 @@ def test_an_accelerator_never_waits_for_the_host_at_every_step():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["wavefront", "general"])
+@pytest.mark.quick_cases("wavefront")
 def test_the_lowering_for_accelerators_gives_a_schedules_answers(algorithm, as_for_accelerators, x64):
     specs = [random_spec(3), random_spec(5, states=12), deep_chain(70, "Log", recurring=True)]
     schedules, weights = jfail.batch([spec.build() for spec in specs], algorithm)
@@ -134,6 +135,7 @@ def test_the_lowering_for_accelerators_gives_the_crfs_answers():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("contexts", [CONTEXTS, crf.Contexts.full(20).ban([(0, 1)])], ids=["circuit", "table"])
+@pytest.mark.quick_cases("table")
 def test_export_with_a_symbolic_batch_and_length(contexts):
     fsa = random_spec(4, cyclic=True, epsilons=0.3).build()
     chain = jfail.Chain.from_automaton(fsa)

@@ -45,6 +45,7 @@ def test_sentences_under_the_small_models(data, expected, tolerance):
 
 
 @pytest.mark.slow
+@pytest.mark.grid
 def test_sentences_under_the_large_model_within_6_gib(data, expected):
     records, peak = command("score", data / LARGE, *expected["sentences"][LARGE])
     for record, answer in zip(records, expected["sentences"][LARGE].values(), strict=True):
