@@ -163,17 +163,19 @@ class _Reader:
         opens = True
         for at, line in enumerate(self._lines):
             fields = self._split(line)
-            is_blank = not any(field.text for field in fields) or (at == 0 and _DELIMITER_LINE.fullmatch(line))
-            is_markup = line[:1] == "<" and len(fields) != self._width and _MARKUP.fullmatch(line.rstrip(" \t"))
-            if (
-                is_blank
-                or is_markup
-                or (_DOCUMENT_START in line and any(x.text.split(" ")[0] == _DOCUMENT_START for x in fields[:2]))
-            ):
+            if self._parts_sentences(line, fields) or (at == 0 and _DELIMITER_LINE.fullmatch(line)):
                 opens = True
                 continue
             yield _Row(at, fields, opens)
             opens = False
+
+    def _parts_sentences(self, line: str, fields: list[Field]) -> bool:
+        """Says whether a line is blank, markup, or the start of a document."""
+        if not any(field.text for field in fields):
+            return True
+        if len(fields) != self._width and _MARKUP.fullmatch(line.rstrip(" \t")):
+            return True
+        return _DOCUMENT_START in line and any(field.text.split(" ")[0] == _DOCUMENT_START for field in fields[:2])
 
     def _columns(self, rows: list[_Row], wanted: Wanted) -> list[Column]:
         return [Column([row.fields[at].text for row in rows], wanted.known_tags) for at in range(self._width)]
@@ -181,9 +183,9 @@ class _Reader:
     def _refuse_whole_sentences(self, columns: list[Column], choice: Choice) -> None:
         words = columns[choice.words].values
         tags = columns[choice.tags].values if choice.tags < self._width else [""] * len(words)
-        if 2 * sum(word.count(" ") == tag.count(" ") > 0 for word, tag in zip(words, tags)) > len(words) or (
-            self._delimiter and 2 * sum(word.count(" ") > 1 for word in words) > len(words)
-        ):
+        num_with_tag_lists = sum(word.count(" ") == tag.count(" ") > 0 for word, tag in zip(words, tags))
+        num_phrases = sum(word.count(" ") > 1 for word in words) if self._delimiter else 0
+        if 2 * max(num_with_tag_lists, num_phrases) > len(words):
             raise self._source.error("each row holds a whole sentence. Give each word a row, or write JSON Lines.")
 
     def _tokens(self, choice: Choice) -> Iterator[tuple[bool, Token]]:
@@ -195,8 +197,10 @@ class _Reader:
                 self._header_lines.append(row.line)
                 opens = True
                 continue
-            if (fields := self._fields_of(row, choice)) is None:
+            fields = self._fields_of(row, choice.tags)
+            if self._is_comment(row.line, fields, choice):
                 continue
+            self._require_width(row.line, fields, choice)
             for at in choice.ids:
                 if fields[at].text not in ("", ids.get(at)):
                     opens, ids[at] = True, fields[at].text
@@ -215,41 +219,37 @@ class _Reader:
             yield opens, Token(word, None if tag.text in NO_TAG else tag.text, row.line, tag.span)
             opens = False
 
-    def _fields_of(self, row: _Row, choice: Choice) -> list[Field] | None:
-        """Returns a row's fields, or None if it is a comment."""
-        fields, index = row.fields, choice.tags
-        if len(fields) != self._width > index and not self._delimiter:  # It may be set off in the other way.
-            other = spaced_into(self._lines[row.line], self._width)
-            fields = (
-                other if len(other) == self._width and other[index].text in self._values_by_column[index] else fields
+    def _fields_of(self, row: _Row, tags: int) -> list[Field]:
+        """Cuts a row of the wrong width again, in case it has spaces where the others have tabs, or the reverse."""
+        if len(row.fields) == self._width or tags == self._width or self._delimiter:
+            return row.fields
+        other = spaced_into(self._lines[row.line], self._width)
+        return other if len(other) == self._width and other[tags].text in self._values_by_column[tags] else row.fields
+
+    def _is_comment(self, line: int, fields: list[Field], choice: Choice) -> bool:
+        """Tells a comment from a word that starts with #."""
+        if not fields[0].text.startswith("#"):
+            return False
+        if len(fields) != self._width or choice.counter == 0:
+            return True
+        if self._delimiter or self._pattern is BY_TABS or choice.tags == self._width:
+            return False
+        tag = fields[choice.tags].text
+        if is_prose := tag.islower() and tag not in self._values_by_column[choice.tags]:
+            self._source.warn(
+                "the line is read as a comment. If it is a word with its tag, put tabs between the fields.", line + 1
             )
-        if fields[0].text.startswith("#"):
-            if len(fields) != self._width or choice.counter == 0:
-                return None
-            tag = fields[index].text if index < self._width else ""
-            if (
-                not self._delimiter
-                and self._pattern is BY_SPACES
-                and tag.islower()
-                and tag not in self._values_by_column[index]
-            ):
-                self._source.warn(
-                    "the line is read as a comment. If it is a word with its tag, put tabs between the fields.",
-                    row.line + 1,
-                )
-                return None
-        # OntoNotes has a further column for each verb of a sentence.
-        has_all_that_is_read = (
-            self._are_given and not self._delimiter and choice.words < index < min(len(fields), self._width - 1)
-        )
-        if len(fields) != self._width and not has_all_that_is_read:
-            remedy = "Give each word a line with its tag; if words hold spaces, put tabs between the fields"
-            if self._delimiter:
-                remedy = f"Give each word one line, and put quotes around a field that holds {shown(self._delimiter)}"
-            raise self._source.error(
-                f"the line has {len(fields)} fields, and most have {self._width}. {remedy}.", row.line + 1
-            )
-        return fields
+        return is_prose
+
+    def _require_width(self, line: int, fields: list[Field], choice: Choice) -> None:
+        """Where the caller has named both columns, later ones may vary: OntoNotes has one for each verb."""
+        may_vary = self._are_given and not self._delimiter and choice.words < choice.tags < self._width - 1
+        if len(fields) == self._width or (may_vary and len(fields) > choice.tags):
+            return
+        remedy = "Give each word a line with its tag; if words hold spaces, put tabs between the fields"
+        if self._delimiter:
+            remedy = f"Give each word one line, and put quotes around a field that holds {shown(self._delimiter)}"
+        raise self._source.error(f"the line has {len(fields)} fields, and most have {self._width}. {remedy}.", line + 1)
 
     @functools.cached_property
     def _values_by_column(self) -> list[set[str]]:
