@@ -38,7 +38,7 @@ from jfail.scorer._scorer import Scorer
 from jfail.weights import Weights
 
 UNKNOWN_PENALTY = 2.0
-_AFFORDABLE_ARCS = 250_000  # Of the spelt model. Beyond about this, searching it exactly takes longer than the speech.
+_AFFORDABLE_ARCS = 250_000  # Of the spelt model. Near it, the exact search takes about half the speech's own time.
 _SEPARATOR = ("separator",)  # The spelt model's, which no letter can be.
 
 

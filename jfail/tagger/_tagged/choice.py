@@ -13,7 +13,7 @@ from jfail.tagger._metrics import are_span_tags
 from jfail.tagger._tagged.content import NO_TAG, Column
 from jfail.tagger._tagged.text import Wanted
 
-# What headers call their columns, in letters alone and without a plural's s. Of the tags', the first are preferred.
+# What headers call their columns, in letters alone and without a plural's s. Earlier names are preferred.
 _WORD_NAMES = ("word", "token", "form", "wordform", "text")
 _TAG_NAMES = ("tag", "label", "nertag", "ner", "entity", "bio", "iob", "biotag", "iobtag", "class", "target")
 _SYNTAX_NAMES = ("upos", "pos", "postag", "xpos", "chunk", "chunktag")
