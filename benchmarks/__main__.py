@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import platform
 import subprocess
@@ -29,7 +30,7 @@ from benchmarks import (
     tagger_rows,
     torch_rows,
 )
-from benchmarks.measure import Skipped, note, peak_gib
+from benchmarks.measure import ROWS, Skipped, note, peak_gib
 
 WORKLOADS = {
     workload.__name__: workload
@@ -51,26 +52,30 @@ WORKLOADS = {
 }
 
 
-def run_one(name: str, data: Path) -> None:
+def run_one(name: str, data: Path, record: Path | None) -> None:
     print(f"{name}: {WORKLOADS[name].__doc__}", flush=True)
     try:
         WORKLOADS[name](data)
     except Skipped as missing:
         note(f"SKIPPED the comparison, for lack of {missing}")
     note(f"peak memory of the whole workload, peers included: {peak_gib():.2f} GiB\n")
+    if record:
+        with record.open("a") as file:
+            file.writelines(json.dumps({"workload": name, **row}) + "\n" for row in ROWS)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("workloads", nargs="*", help=f"default: all of {', '.join(WORKLOADS)}")
     parser.add_argument("--data", type=Path, help="the folder of real data; default: generated data of the same shape")
+    parser.add_argument("--record", type=Path, help="a file of JSON lines to which each pair of times is appended")
     options = parser.parse_args()
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"there is no workload {unknown.pop()}")
     if options.data and not (options.data / "expected.json").exists():
         parser.error(f"{options.data} has no expected.json; docs/performance.md describes the folder")
     if options.workloads == ["programs"] or (options.data and len(options.workloads) == 1):  # That one reads no data.
-        run_one(options.workloads[0], options.data)
+        run_one(options.workloads[0], options.data, options.record)
         return 0
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}")
     with tempfile.TemporaryDirectory() as folder:
@@ -78,6 +83,7 @@ def main() -> int:
             print("No --data was given, so the data is generated.", flush=True)
             generated.generate(Path(folder))
         command = [sys.executable, "-m", "benchmarks", "--data", str(options.data or folder)]
+        command += ["--record", str(options.record)] if options.record else []
         failed = [name for name in options.workloads or WORKLOADS if subprocess.run([*command, name]).returncode]
     if failed:
         print(f"FAILED: {', '.join(failed)}")

@@ -19,6 +19,9 @@ from typing import Any
 import jax
 import numpy as np
 
+ROWS: list[dict[str, Any]] = []
+"""Each pair of times that `row` has printed in this process."""
+
 
 class Skipped(Exception):
     """A peer that this machine lacks."""
@@ -92,6 +95,7 @@ def seconds(value: float) -> str:
 
 def row(name: str, ours: float, peer: float, *, faster: float | None = None, within: float | None = None) -> None:
     """Prints two times and their ratio, against a least speed-up or a greatest slow-down."""
+    ROWS.append({"name": name.strip(), "ours": ours, "peer": peer})
     ratio = f"{peer / ours:.1f}× faster" if faster else f"{ours / peer:.2f}× its time"
     met = peer / ours >= faster if faster else within is None or ours / peer <= within
     target = f"≥ {faster:g}×" if faster else f"≤ {within:g}×" if within else ""
