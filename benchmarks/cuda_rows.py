@@ -25,8 +25,9 @@ def _small_programs() -> Iterator[tuple[Any, ...]]:
     """A name, a function and its arguments, for each kind of program."""
     model = jfail.read_arpa(_EXAMPLES / "tiny.arpa")
     fsa = jfail.unroll(model, np.zeros((3, len(model.symbols)), np.float32))
+    in_probabilities = fsa.with_weights(jax.tree.map(np.exp, fsa.weights).replace(semiring=Real))
     for algorithm in ("wavefront", "memo", "expand", "ring", "general"):
-        own = fsa.with_weights(fsa.weights.replace(semiring=Real)) if algorithm == "ring" else fsa
+        own = in_probabilities if algorithm == "ring" else fsa
         yield (
             f"{algorithm}, gradient",
             jax.value_and_grad(jfail.pathsum, 1),

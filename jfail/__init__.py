@@ -13,7 +13,7 @@ import typing
 
 from jfail._base.moved import MovedModules as _MovedModules
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 sys.meta_path.insert(0, _MovedModules())
 

@@ -94,6 +94,7 @@ class Automaton:
         failure_sources, fallbacks, failure_weights = _columns(
             failures, "failures", "source, fallback, weight", semiring
         )
+        _require_numbered_states(*sources, *targets, *failure_sources, *fallbacks, *initial, *final)
         labels, symbols = _numbered(names, symbols)
         return cls.from_arrays(
             sources,
@@ -130,7 +131,7 @@ class Automaton:
             labels: [num_arcs] indices into `symbols`; -1 is epsilon.
             targets: [num_arcs] states.
             weights: [num_arcs] values; None is all ones.
-            failures: the sources, fallbacks and weights of the failure arcs.
+            failures: three arrays, of the failure arcs' sources, fallbacks and weights. It is not a list of arcs.
             initial: [num_states] values, or a mapping from state to value.
             final: likewise.
             semiring: what the weights are.
@@ -212,6 +213,7 @@ _Fsa = TypeVar("_Fsa", bound=Automaton)
 _NOT_AUTOMATA = {
     "Weights": "Pass `model.with_weights(weights)`",
     "Lattice": "Pass `lattice.automaton()`, with `lm_scale=0` if a new model is to replace its own",
+    **dict.fromkeys(("list", "tuple"), "For words, pass `jfail.sentence(words)`; for arcs, `Automaton.from_arcs`"),
     **dict.fromkeys(
         ("str", "PosixPath", "WindowsPath"),
         "Check the order of the arguments; a file is read by `read_arpa` and its like, and words by `sentence`",
@@ -298,6 +300,15 @@ def _columns(items: Iterable[Sequence[Any]], name: str, fields: str, semiring: S
     return list(zip(*table)) or [()] * width
 
 
+def _require_numbered_states(*states: object) -> None:
+    for state in states:
+        if isinstance(state, str | float | tuple):
+            raise JfailError(
+                f"{state!r} is given as a state, but states are integers from 0. An arc is (source, label, target, "
+                "weight), and a failure arc (source, fallback, weight)."
+            )
+
+
 def listed_values(semiring: Semiring, values: Iterable[Value], name: str) -> Value:
     """Turns a list of values into one value with a leading axis."""
     _, structure = flatten(semiring.zero)
@@ -348,11 +359,17 @@ class _Ends(NamedTuple):
 
 def _count_states(named: list[Ints], ends: Sequence[_Ends]) -> int:
     """Takes the length of initial or final weights that cover all states, or else the highest state named, plus 1."""
+    named = [*named, *(end.states for end in ends if end.states is not None)]
+    highest = max(int(states.max(initial=-1)) for states in named)
     for end in ends:
         if end.states is None:
-            return num_rows(end.values)
-        named = [*named, end.states]
-    return 1 + max(int(states.max(initial=-1)) for states in named)
+            if (count := num_rows(end.values)) <= highest:
+                raise JfailError(
+                    f"`{end.name}` holds weights for {count} states, so state {highest} is out of range. Give one "
+                    "weight for every state, or a mapping from state to weight, such as {0: semiring.one}."
+                )
+            return count
+    return highest + 1
 
 
 def _integers(given: object, name: str) -> Ints:

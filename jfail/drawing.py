@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jfail import backward, paths
-from jfail._base.errors import JfailError
+from jfail._base.errors import CycleError, JfailError
 from jfail._base.limits import check_limit
 from jfail._base.values import Value, flatten
 from jfail.automaton import EPSILON, Automaton, fallback_table, require_automaton
@@ -30,7 +30,7 @@ def draw(fsa: Automaton, *, best_path: bool = False, marginals: bool = False) ->
 
     Args:
         fsa: an automaton within the limit `drawing`, which counts arcs and states.
-        best_path: whether to colour the best path.
+        best_path: whether to colour the best path. This and `marginals` need an acyclic automaton.
         marginals: whether to show each arc's marginal, in brackets and as its thickness.
     """
     size = require_automaton(fsa).num_arcs + fsa.num_failures + fsa.num_states
@@ -40,7 +40,13 @@ def draw(fsa: Automaton, *, best_path: bool = False, marginals: bool = False) ->
     except ImportError:
         raise JfailError("Drawing needs the extra `draw`. Install it: pip install graphviz") from None
     arcs, failures, initial, final = (_weight_texts(fsa, values) for values in fields(fsa.weights))
-    planned = schedule(fsa) if best_path or marginals else None
+    try:
+        planned = schedule(fsa) if best_path or marginals else None
+    except CycleError:
+        raise CycleError(
+            "The automaton has a cycle, so it has no best path or marginals to show. Draw it without them, or draw its "
+            "intersection with a sentence."
+        ) from None
     best = _best_edges(fsa, paths.best_path(planned, fsa.weights)) if planned and best_path else set()
     posteriors = None
     if planned and marginals:

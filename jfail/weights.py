@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from jfail._base.errors import JfailError, OperandError
+from jfail._base.errors import JfailError, OperandError, warn
 from jfail._base.narrowing import narrowed
 from jfail._base.values import Array, Value, flatten, is_traced, padded
 from jfail.semirings import Semiring
@@ -53,8 +53,19 @@ class Weights:
     semiring: Semiring = dataclasses.field(metadata={"static": True})
 
     def replace(self, **changes: Any) -> Weights:
-        """Returns a copy with some fields changed. Shapes are checked where it is used, so it may hold a batch."""
-        return dataclasses.replace(self, **changes)
+        """Returns a copy with some fields changed. Shapes are checked where it is used, so it may hold a batch.
+
+        A new `semiring` converts no value. From `Log` to `MaxPlus` that is right, since both hold log scores. For other
+        semirings, convert first: `jax.tree.map(jnp.exp, weights).replace(semiring=Real)`.
+        """
+        result = dataclasses.replace(self, **changes)
+        if "initial" not in changes and _zeros_are_unconverted(result, self.semiring):
+            warn(
+                f"These weights are now labelled {result.semiring}, but still hold {self.semiring}'s zero, "
+                f"{self.semiring.zero}, so sums over them will be wrong. Convert the values first, as in "
+                "`jax.tree.map(jnp.exp, weights).replace(semiring=Real)`."
+            )
+        return result
 
     def _refuse_arithmetic(self, _: object) -> NoReturn:
         raise OperandError(
@@ -91,6 +102,20 @@ class Weights:
         return _adjusted(self, add)
 
 
+def _zeros_are_unconverted(weights: Weights, old: Semiring) -> bool:
+    """Tells whether the initial weights still hold the zero of the `old` semiring, where their own has another."""
+    new, ends = weights.semiring, (weights.initial, weights.final)
+    if not (isinstance(new, Semiring) and np.isscalar(old.zero) and np.isscalar(new.zero)) or old.zero == new.zero:
+        return False
+    if is_traced(ends) or not all(isinstance(column, np.ndarray | jax.Array) and column.size > 1 for column in ends):
+        return False
+    initial, final = map(np.asarray, ends)
+    # Real's zero is Log's one. So there, converted weights are told by the new zero among them.
+    if old.zero == new.one and (new.zero in initial or new.zero in final):
+        return False
+    return old.zero in initial
+
+
 def _adjusted(weights: Weights, change: Callable[[str, jax.Array], jax.Array]) -> Weights:
     """Applies `change(field, log scores)` to the weights that are not zero."""
     semiring = weights.semiring
@@ -125,13 +150,13 @@ def require_semiring(semiring: Semiring) -> Semiring:
     return semiring
 
 
-def as_array(given: object, name: str) -> Array:
+def as_array(given: object, name: str, remedy: str = "Give one array, padded if need be") -> Array:
     """Converts a user's argument to a NumPy array, or under a transformation to a JAX one."""
     try:
         given = _unwrapped(given)
         return jnp.asarray(given) if is_traced(given) else np.asarray(given)
     except ValueError:
-        raise JfailError(f"`{name}` is ragged, or is not an array. Give one array, padded if need be.") from None
+        raise JfailError(f"`{name}` is ragged, or is not an array. {remedy}.") from None
 
 
 def as_values(semiring: Semiring, values: Value, name: str) -> Value:

@@ -133,6 +133,11 @@ def run(fsa, **changes):
         (lambda: arcs(num_states=1), r"targets\[0\] is 1, which is out of range"),
         (lambda: arcs([(-1, "a", 1)]), r"sources\[0\] is -1"),
         (lambda: arcs([(0.5, "a", 1)]), "integers"),
+        (lambda: arcs([(0, 1, "a", 0.5)]), r"'a' is given as a state.*\(source, label, target, weight\)"),
+        (lambda: arcs(initial={"start": 0}), "'start' is given as a state"),
+        (lambda: Automaton.from_arrays([0], [0], [1], initial=[0], final=[1]), "mapping from state to weight"),
+        (lambda: jfail.intersect(["a"], arcs()), "jfail.sentence"),
+        (lambda: jfail.draw(arcs([(0, "a", 1), (1, "a", 0)]), best_path=True), "Draw it without them"),
         (lambda: arcs([(0, "a")]), r"arcs\[0\].*source, label, target, weight"),
         (lambda: arcs([(0, "a", 1, "heavy")]), "array of numbers"),
         (lambda: arcs([(0, "a", 1, [1, 2])]), "not a Log value|has the shape"),
@@ -150,6 +155,7 @@ def run(fsa, **changes):
         (lambda: run(arcs(), final=jnp.zeros((3, 2))), r"final has the shape \(3, 2\).*vmap"),
         (lambda: jfail.pathsum(arcs(), arcs().weights), "jfail.schedule"),
         (lambda: jfail.pathsum(jfail.schedule(arcs()), arcs()), "fsa.weights"),
+        (lambda: jfail.pathsum(jfail.pad(jfail.schedule(arcs()), arcs().weights), arcs().weights), "pass both"),
         (lambda: jfail.pathsum(*jfail.batch([arcs()])), "vmap"),
         (lambda: jfail.batch([arcs(), arcs(semiring=Real)]), "one semiring"),
         (lambda: jfail.batch([]), "at least one"),
@@ -164,6 +170,22 @@ def run(fsa, **changes):
 def test_mistakes_are_named(call, message):
     with pytest.raises(JfailError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("old", "new"), [("Log", "Real"), ("Real", "Log"), ("Log", "Tropical"), ("Counting", "Log")])
+def test_a_new_semiring_on_unconverted_values_gets_a_warning(old, new):
+    old, new = getattr(jfail.semirings, old), getattr(jfail.semirings, new)
+    fsa = arcs(initial={0: old.one}, final={1: old.one}, semiring=old)
+    with pytest.warns(jfail.JfailWarning, match=f"labelled {new}, but still hold {old}'s zero"):
+        fsa.weights.replace(semiring=new)
+
+
+def test_a_new_semiring_on_converted_values_gets_none():
+    fsa = arcs([(0, "a", 1, np.log(3))])
+    real = jax.tree.map(jnp.exp, fsa.weights).replace(semiring=Real)
+    assert total_of(fsa.with_weights(real)) == pytest.approx(3)
+    logs = jax.tree.map(jnp.log, real).replace(semiring=jfail.semirings.Log)
+    assert total_of(fsa.with_weights(logs.replace(semiring=jfail.semirings.MaxPlus))) == pytest.approx(np.log(3))
 
 
 @pytest.mark.parametrize("name", ["Log", "MaxPlus", "matrices", "Expectation"])

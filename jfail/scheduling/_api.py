@@ -71,7 +71,8 @@ def batch(
 def pad(schedule: Schedule, weights: Weights) -> tuple[Schedule, Weights]:
     """Pads the weights to the schedule's bucket, so that your own `jax.jit` compiles once for many automata.
 
-    Calling `pathsum` and the rest outside `jit` does this for you.
+    It returns the schedule and the weights: call `jitted(*jfail.pad(schedule, weights))`. Calling `pathsum` and the
+    rest outside `jit` does this for you.
     """
     sizes = schedule_program(schedule).padded_sizes
     return dataclasses.replace(schedule, _sizes=sizes), padded_to(checked(weights, schedule._sizes), sizes)

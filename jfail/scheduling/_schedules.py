@@ -224,6 +224,8 @@ class Schedule:
 
 def schedule_program(schedule: Schedule) -> Program:
     """Returns the program, after checking that `schedule` is one schedule and not a batch."""
+    if isinstance(schedule, tuple):
+        raise JfailError("`schedule` is a tuple. `pad` and `batch` return the schedule and the weights: pass both.")
     if not isinstance(schedule, Schedule):
         raise JfailError(
             f"`schedule` is of the type {type(schedule).__name__}. Pass the result of `jfail.schedule(fsa)`. A `Chain` "

@@ -145,7 +145,7 @@ def word_ids(scorer: Scorer, words: Sequence[Hashable], unknown: Hashable) -> tu
 
 
 def _integers(given: ArrayLike, name: str, least_rank: int) -> Array:
-    array = as_array(given, name)
+    array = as_array(given, name, remedy="Give one padded array of ids, as `encode` makes")
     if array.ndim < least_rank or not (array.dtype.kind in "iu" or array.size == 0):
         hint = " shaped [*batch, length], as `encode` does" * least_rank
         raise JfailError(f"`{name}` has the shape {array.shape} and dtype {array.dtype}. Give integers{hint}.")

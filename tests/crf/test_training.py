@@ -169,7 +169,7 @@ def test_scaling_and_shifting_name_their_mistakes():
         (lambda: weights.scaled(np.ones(2)), "Give one number"),
         (lambda: weights.shifted(np.ones(2)), "zeros_like"),
         (lambda: weights.shifted(weights.replace(arcs=np.ones(1))), r"offsets.arcs has the shape \(1,\)"),
-        (lambda: weights.replace(semiring=Counting).scaled(2), "no log scores"),
+        (lambda: jfail.sentence(["a"], semiring=Counting).weights.scaled(2), "no log scores"),
     ):
         with pytest.raises(jfail.JfailError, match=message):
             call()

@@ -175,7 +175,7 @@ def _chain(fallback, state):
 
 def test_predicted_costs_are_near_the_operations():
     fsa = crf_lattice()
-    fsa = fsa.with_weights(fsa.weights.replace(semiring=Real))
+    fsa = fsa.with_weights(jax.tree.map(np.exp, fsa.weights).replace(semiring=Real))
     for algorithm, cost in jfail.stats(fsa).costs.items():
         operations = nodes_touched(fsa) if algorithm == "general" else jfail.schedule(fsa, algorithm).operations
         assert 0.5 < cost / operations < 2

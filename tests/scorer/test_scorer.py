@@ -236,6 +236,7 @@ def test_mistakes_in_sentences_are_named():
         (lambda: scorer.encode([[["the"]]]), "itself a list"),
         (lambda: scorer.encode([["a"]], unknown="[unk]"), "which the model lacks"),
         (lambda: scorer.score(model.weights, [["the"]]), "Give integers"),
+        (lambda: scorer.score(model.weights, [["the"], ["the", "cat"]]), "as `encode` makes"),
         (lambda: scorer.advance(scorer.start(2), [0]), "one for each"),
     ):
         with pytest.raises(jfail.JfailError, match=message):
