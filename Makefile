@@ -24,22 +24,23 @@ test-newest:
 	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
 	JFAIL_TEST_OPTIMISED=1 .venv-newest/bin/python $(PYTEST) -m newest $$(grep -rl --include="test_*.py" mark.newest tests)
 
+# Builds the manual as a site: open site/index.html.
 docs: .venv/.test
-	$(BIN)/python docs/generate.py
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --quiet
 
 lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# make bench DATA=folder ONLY="czech lattices"
+# make bench DATA=folder ONLY="czech lattices" RECORD=times.jsonl
 bench: .venv/.test
 	-$(BIN)/pip install -q kenlm
 	-$(BIN)/pip install -q python-crfsuite
 	-$(BIN)/pip install -q flashlight-text
 	-$(BIN)/pip install -q pygtrie && $(BIN)/pip install -q --no-deps pyctcdecode
 	-$(BIN)/python -c "import torch" && $(BIN)/pip install -q pytorch-crf
-	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(ONLY)
+	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(if $(RECORD),--record "$(RECORD)") $(ONLY)
 
 # Compiles for a GPU, and needs none: make cuda, or make cuda ONLY=kernels DATA=folder. It installs 1.4 GB.
 cuda: .venv-cuda/.done

@@ -19,6 +19,7 @@ sys.meta_path.insert(0, _MovedModules())
 
 if typing.TYPE_CHECKING:
     from jfail._public import *  # noqa: F403
+    from jfail._public import __all__ as __all__
 else:
 
     def __getattr__(name: str) -> typing.Any:

@@ -1,13 +1,12 @@
-"""A variable-order conditional random field for large tag sets.
+"""A variable-order conditional random field for large tag sets."""
 
-_contexts.py        the tag n-grams that have weights or are banned; _schemes.py lists BIO's bans
-_tables.py          their automaton, in which a history falls back to its longest suffix
-_distribution.py    the public `VariableOrderCRF`, which checks its arguments
-_sentences.py       its batch on the engine in `jfail.chain`, and `log_prob`
-_scores.py          the automaton's weights, from the n-grams'
-_divergence.py      the KL divergence
-_saving.py          files
-"""
+# _contexts.py        the tag n-grams that have weights or are banned; _schemes.py lists BIO's bans
+# _tables.py          their automaton, in which a history falls back to its longest suffix
+# _distribution.py    the public `VariableOrderCRF`, which checks its arguments
+# _sentences.py       its batch on the engine in `jfail.chain`, and `log_prob`
+# _scores.py          the automaton's weights, from the n-grams'
+# _divergence.py      the KL divergence
+# _saving.py          files
 
 from jfail.crf._contexts import END, START, Contexts
 from jfail.crf._distribution import VariableOrderCRF

@@ -1,10 +1,9 @@
-"""The CRF, the CTC loss and any JAX function, for PyTorch. It needs the extra `jfail[torch]`.
+"""The CRF, the CTC loss and any JAX function, for PyTorch. It needs the extra `jfail[torch]`."""
 
-_tensors.py     tensors to JAX arrays and back
-_function.py    a JAX function as a node of PyTorch's autograd
-_crf.py         `CRF`, on `jfail.crf`
-_ctc.py         `CTCLoss`, on `jfail.ctc`
-"""
+# _tensors.py     tensors to JAX arrays and back
+# _function.py    a JAX function as a node of PyTorch's autograd
+# _crf.py         `CRF`, on `jfail.crf`
+# _ctc.py         `CTCLoss`, on `jfail.ctc`
 
 try:
     import torch as _  # noqa: F401

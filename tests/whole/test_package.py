@@ -11,8 +11,8 @@ import sys
 import zipfile
 from pathlib import Path
 
-import generate
 import pytest
+from public_names import HAS_TORCH, public_names
 
 from jfail.cli import main
 
@@ -21,7 +21,7 @@ LAYOUT = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("## T
 
 
 def surface():
-    yield from sorted(path + parameters for path, _, parameters, _ in generate.public_names())
+    yield from public_names()
     for command in (
         "estimate",
         "score",
@@ -44,16 +44,9 @@ def surface():
 def test_the_public_surface_is_the_pinned_one():
     """A released line of public_surface.txt is never removed, and changes only by gaining optional arguments."""
     found, pinned = set(surface()), set((ROOT / "tests/public_surface.txt").read_text().splitlines())
-    pinned = {line for line in pinned if generate.HAS_TORCH or not line.startswith("jfail.torch.")}
+    pinned = {line for line in pinned if HAS_TORCH or not line.startswith("jfail.torch.")}
     assert not found - pinned, "add these to tests/public_surface.txt"
     assert not pinned - found, "these were released, and must keep working"
-
-
-def test_the_reference_is_that_of_the_docstrings():
-    written = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    assert generate.reference() == (written if generate.HAS_TORCH else written.split("\n## jfail.torch")[0]), (
-        "run `make docs`"
-    )
 
 
 def test_imports_point_one_way():
@@ -154,6 +147,6 @@ def test_the_wheel_is_typed_and_runs_outside_the_checkout(tmp_path):
     assert (tmp_path / "site/jfail/py.typed").exists()
     assert len(list(tmp_path.glob("site/jfail/**/*.py"))) == len(list(ROOT.glob("jfail/**/*.py")))
     (model,) = tmp_path.glob("site/*.data/data/share/jfail/examples/tiny.arpa")
-    assert (model.parents[1] / "docs/reference.md").exists()
+    assert (model.parents[1] / "docs/index.md").exists()
     command = [sys.executable, "-m", "jfail", "score", model, "the _ sat"]
     assert "the dog sat" in subprocess.check_output(command, cwd=tmp_path / "site", text=True)
