@@ -22,6 +22,8 @@ settings.load_profile("seeded")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most of the suite's time is LLVM optimising programs that then run once. Tests in subprocesses keep the default.
 jax.config.update("jax_disable_most_optimizations", not os.environ.get("JFAIL_TEST_OPTIMISED"))
+# Nor does any test read the Python traceback that lowering would attach to each operation.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Tracing makes millions of objects that stay alive, and at the default rate the collector keeps walking them.
 gc.set_threshold(100_000, 50, 100)

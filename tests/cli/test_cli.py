@@ -299,6 +299,7 @@ def test_rescore_reports_a_missing_file_after_the_lattices_before_it():
     assert [line[:5] for line in lines] == ['{"nam', "jfail"]
 
 
+@pytest.mark.slow
 def test_the_cache_costs_only_time_whatever_its_state(tmp_path):
     environment = {name: x for name, x in os.environ.items() if name != "JFAIL_NO_CACHE"}
 

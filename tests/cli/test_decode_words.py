@@ -40,6 +40,7 @@ def texts(result):
     return [line.split("\t")[2] for line in result[1].splitlines() if "\t" in line]
 
 
+@pytest.mark.slow
 def test_the_confidence_sums_over_every_way_to_write_the_words(decode):
     np.save("x.npy", emissions := heard("|ab|b-", certainty=2) + np.random.default_rng(0).normal(size=(6, 4)) / 2)
     totals, paths = collections.Counter(), []
@@ -177,6 +178,7 @@ def test_telling_a_model_of_words(words, tokens, is_of_words):
     assert _is_word_model(model, Columns(("<blank>", *tokens.split()), 0)) == is_of_words
 
 
+@pytest.mark.slow
 def test_padding_of_any_kind_is_no_speech(decode):
     """The model and the bonus would fill each such frame with a token."""
     frames, options = heard("-a|b"), {"model": LETTERS}

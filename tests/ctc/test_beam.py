@@ -42,7 +42,7 @@ def check_against_enumeration(decoder, model, tokens, score_of, tolerance, **set
         assert (decoded.alignment[row][~mask] == -1).all()
 
 
-@pytest.mark.quick_cases("float32-sentencepiece|float64-characters")
+@pytest.mark.quick_cases("float32-characters")
 @pytest.mark.parametrize("kind", TOKENS)
 def test_a_wide_beam_finds_the_best_alignment(tolerance, kind):
     entries, tokens = random_entries(0, unknown=kind == "characters"), TOKENS[kind]

@@ -19,6 +19,7 @@ def best_score(emissions, labels):
     return values[-2:].max()
 
 
+@pytest.mark.quick_cases("float32")
 def test_segments_and_windows_lose_nothing(tolerance):
     """The emissions are noise, so the best alignment is far from the diagonal, and some texts only just fit."""
     rng = np.random.default_rng(0)

@@ -127,6 +127,7 @@ def test_fstcompile_accepts_what_is_written_and_its_binary_reads_back(arc_type, 
                 read(const[:end])
 
 
+@pytest.mark.slow
 @needs_tools
 def test_the_opengrm_model_scores_as_openfsts_failure_matcher_does(data, tmp_path):
     source = Path(__file__).parents[2] / "benchmarks/peers/rescore.cc"

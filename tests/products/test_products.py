@@ -65,6 +65,7 @@ def check_gradients_and_paths():
         assert fsa.spell(paths.arcs[row]) == product.spell(jfail.best_path(schedule, product.weights))
 
 
+@pytest.mark.slow
 def test_gradients_and_best_paths_equal_those_of_single_intersections():
     check_gradients_and_paths()
 

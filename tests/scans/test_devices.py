@@ -127,6 +127,7 @@ def test_the_lowering_for_accelerators_gives_a_schedules_answers(algorithm, as_f
     assert_close(np.array([*found, best]), np.array([moments(spec) for spec in specs]).T, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_lowering_for_accelerators_gives_the_crfs_answers():
     expected = expected_step()
     with lowered_as_for_accelerators():
@@ -158,6 +159,7 @@ def test_export_with_a_symbolic_batch_and_length(contexts):
     assert_close(short[0][1], answers(weights, batch[0], masked, batch[2])[0][1][:3])
 
 
+@pytest.mark.slow
 def test_a_function_exported_for_any_batch_runs_on_a_batch_sharded_over_two_devices():
     code = """
 import jax, numpy as np

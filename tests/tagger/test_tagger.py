@@ -85,6 +85,7 @@ def test_it_learns_and_its_answers_equal_enumeration(tagger):
     assert tagger.predict([]) == []
 
 
+@pytest.mark.quick_cases("True")
 @pytest.mark.parametrize("bio", [True, False])
 def test_the_host_and_the_device_find_the_same_tags(bio, monkeypatch):
     rng = np.random.default_rng(0)
@@ -117,6 +118,7 @@ def test_rare_features_have_weights_only_for_their_own_tags(monkeypatch):
     check(sparse, TEST[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("c1", "c2"), [(0, 20), (15, 1)])
 def test_the_penalties_are_those_of_crfsuite(c1, c2):
     """With one token a sentence and no history, this is logistic regression, whose optimum SciPy finds."""

@@ -135,6 +135,7 @@ def test_importing_changes_no_jax_setting():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True True\n"
 
 
+@pytest.mark.slow
 def test_the_wheel_is_typed_and_runs_outside_the_checkout(tmp_path):
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, tmp_path)

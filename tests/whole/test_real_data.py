@@ -32,6 +32,7 @@ def command(*arguments):
     return run_with_peak("import jfail.cli; jfail.cli.main()", *arguments, "--json")
 
 
+@pytest.mark.slow
 @pytest.mark.quick_cases("float32")
 def test_sentences_under_the_small_models(data, expected, tolerance):
     for name, sentences in expected["sentences"].items():

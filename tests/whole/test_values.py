@@ -166,7 +166,7 @@ def long_sum(shape, count):
     }[shape]
 
 
-@pytest.mark.quick_cases("^(wavefront|fenwick)-(parallel$|half)|^division-half")
+@pytest.mark.quick_cases("^wavefront-(parallel$|half)|^division-half")
 @pytest.mark.parametrize(
     "shape", ["parallel", "labels", "epsilons in a tree", "parallel at the fallback", "half overridden"]
 )
