@@ -26,7 +26,7 @@ test-newest:
 
 # Builds the manual as a site: open site/index.html.
 docs: .venv/.test
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --quiet
+	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --quiet
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -20,6 +20,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, toc.follow]
 
+extra_css: [wide.css]
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -36,10 +38,9 @@ plugins:
             members_order: source
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
-            merge_init_into_class: true
+            show_root_heading: true
             separate_signature: true
-            line_length: 100
-            show_root_toc_entry: false
+            line_length: 88
             show_bases: false
             show_labels: false
             show_source: false

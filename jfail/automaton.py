@@ -170,14 +170,17 @@ class Automaton:
 
     @property
     def num_arcs(self) -> int:
+        """How many arcs there are, without the failure arcs."""
         return len(self.sources)
 
     @property
     def num_failures(self) -> int:
+        """How many failure arcs there are."""
         return len(self.fallbacks)
 
     @property
     def semiring(self) -> Semiring:
+        """The semiring of `weights`."""
         return self.weights.semiring
 
     def with_weights(self, weights: Weights) -> Automaton:

@@ -69,12 +69,13 @@ def pathsum(schedule: Schedule, weights: Weights) -> Value:
     It is zero if there is no such path. Needs only a semiring, unless the schedule subtracts. The value and each
     derivative take time linear in `schedule.operations`. Paper, §2.
 
-    >>> import jfail
-    >>> fsa = jfail.Automaton.from_arcs(
-    ...     [(0, "a", 1, 2.0), (2, "a", 1, 3.0), (2, "b", 1, 5.0)], failures=[(0, 2, 0.5)],
-    ...     initial={0: 1.0}, final={1: 1.0}, semiring=Real)
-    >>> float(pathsum(jfail.schedule(fsa), fsa.weights))
-    4.5
+    Examples:
+        >>> import jfail
+        >>> fsa = jfail.Automaton.from_arcs(
+        ...     [(0, "a", 1, 2.0), (2, "a", 1, 3.0), (2, "b", 1, 5.0)], failures=[(0, 2, 0.5)],
+        ...     initial={0: 1.0}, final={1: 1.0}, semiring=Real)
+        >>> float(pathsum(jfail.schedule(fsa), fsa.weights))
+        4.5
     """
     return require_no_overflow(program_pathsum(schedule_program(schedule), padded_weights(schedule, weights)))
 

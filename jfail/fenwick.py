@@ -7,10 +7,11 @@ later `set` passes through it and pushes it on. `undo` writes back the nodes tha
 `Aggregator` is that structure as a functional array. It leaves the arithmetic on a path to `FenwickTree`, and so does
 the scan in `jfail.backward`, which keeps many trees in one array.
 
->>> from jfail.semirings import Real
->>> aggregator = Aggregator.empty(3, Real).set(0, 1.0).set(2, 4.0).mult(10.0).set(1, 2.0)
->>> float(aggregator.value()), float(aggregator.get(2)), float(aggregator.undo(2).value())
-(52.0, 40.0, 5.0)
+Examples:
+    >>> from jfail.semirings import Real
+    >>> aggregator = Aggregator.empty(3, Real).set(0, 1.0).set(2, 4.0).mult(10.0).set(1, 2.0)
+    >>> float(aggregator.value()), float(aggregator.get(2)), float(aggregator.undo(2).value())
+    (52.0, 40.0, 5.0)
 """
 
 from __future__ import annotations

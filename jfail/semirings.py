@@ -2,9 +2,10 @@
 
 A value is a pytree of arrays. Operations act on whole arrays of values and broadcast over the leading axes.
 
->>> import jax.numpy as jnp
->>> Bottleneck = Semiring("Bottleneck", zero=0.0, one=1.0, plus=jnp.maximum, times=jnp.minimum, commutative=True)
->>> Bottleneck.check_axioms([0.2, 0.5, 0.9])
+Examples:
+    >>> import jax.numpy as jnp
+    >>> Bottleneck = Semiring("Bottleneck", zero=0.0, one=1.0, plus=jnp.maximum, times=jnp.minimum, commutative=True)
+    >>> Bottleneck.check_axioms([0.2, 0.5, 0.9])
 """
 
 from __future__ import annotations
@@ -78,10 +79,12 @@ class Semiring:
 
     @property
     def has_subtraction(self) -> bool:
+        """Whether `negate` was given, as `ring` and the ring aggregators need."""
         return self.negate is not None
 
     @property
     def has_division(self) -> bool:
+        """Whether `invert` was given, as the aggregator `division` needs."""
         return self.invert is not None
 
     def sum(self, values: Sequence[Value]) -> Value:

@@ -37,9 +37,10 @@ _current: contextvars.ContextVar[Mapping[str, int]] = contextvars.ContextVar("li
 def limits(**changes: int) -> Iterator[dict[str, int]]:
     """Changes limits inside a `with` block, and yields all those in force. `docs/automata.md` lists them.
 
-    >>> with limits(expansion=200_000_000) as current:
-    ...     current["expansion"]
-    200000000
+    Examples:
+        >>> with limits(expansion=200_000_000) as current:
+        ...     current["expansion"]
+        200000000
     """
     for name, value in changes.items():
         if name not in DEFAULTS:

@@ -36,10 +36,12 @@ class Chain(Built):
     The queries after `pathsum` take its arguments, and need weights that can be ranked (`Semiring.to_log`). Labels
     are indices into `fsa.symbols`, and -1 where a position is masked or there is no such path.
 
-    >>> from jfail.semirings import Real
-    >>> loop = Automaton.from_arcs([(0, "a", 0, 1.0), (0, "b", 0, 2.0)], initial={0: 1}, final={0: 1}, semiring=Real)
-    >>> float(Chain.from_automaton(loop).pathsum(loop.weights, np.array([[1.0, 1.0], [0.0, 5.0]])))
-    30.0
+    Examples:
+        >>> from jfail.semirings import Real
+        >>> arcs = [(0, "a", 0, 1.0), (0, "b", 0, 2.0)]
+        >>> loop = Automaton.from_arcs(arcs, initial={0: 1}, final={0: 1}, semiring=Real)
+        >>> float(Chain.from_automaton(loop).pathsum(loop.weights, np.array([[1.0, 1.0], [0.0, 5.0]])))
+        30.0
     """
 
     _position: Position
@@ -59,14 +61,15 @@ class Chain(Built):
         for float64 weights. `MaxPlus`, `Tropical`, `Boolean` and `Counting` are exact. Elsewhere it stops once further
         paths are lost in rounding. A derivative is one more such sum, in memory that does not grow with the rounds.
 
-        >>> from jfail.semirings import Real
-        >>> loop = Automaton.from_arcs([(0, "a", 0, 0.75)], initial={0: 1}, final={0: 1}, semiring=Real)
-        >>> float(Chain.from_automaton(loop).closure(loop.weights))
-        4.0
-
         Raises:
             CycleError: if the sum diverges. Under `jit` or `vmap` it is NaN, or the lowest integer.
             LimitError: if it has not converged within the limit `rounds`; likewise.
+
+        Examples:
+            >>> from jfail.semirings import Real
+            >>> loop = Automaton.from_arcs([(0, "a", 0, 0.75)], initial={0: 1}, final={0: 1}, semiring=Real)
+            >>> float(Chain.from_automaton(loop).closure(loop.weights))
+            4.0
         """
         weights = checked(weights, self._position.sizes)
         total, outcome = _closure(self._position, weights, np.int32(limit("rounds")))

@@ -43,8 +43,9 @@ class Contexts:
     def from_ngrams(cls, ngrams: Iterable[Sequence[int | str]], num_tags: int) -> Contexts:
         """Takes any set of n-grams, in the order given. It need not hold their prefixes or suffixes.
 
-        >>> Contexts.from_ngrams([(0,), (START, 1), (2, 0, 1)], num_tags=3)
-        Contexts(3 tags, 3 n-grams, order 2)
+        Examples:
+            >>> Contexts.from_ngrams([(0,), (START, 1), (2, 0, 1)], num_tags=3)
+            Contexts(3 tags, 3 n-grams, order 2)
         """
         _require_whole("num_tags", num_tags, 1)
         check_limit("arcs", num_tags, "There are {} tags")
@@ -112,8 +113,9 @@ class Contexts:
 
         The weights keep their shape and order, and stay finite for an optimiser. One of a banned n-gram has no effect.
 
-        >>> Contexts.full(2).ban([(START, 1), (0, 1)])
-        Contexts(2 tags, 6 n-grams, order 1, 2 banned)
+        Examples:
+            >>> Contexts.full(2).ban([(START, 1), (0, 1)])
+            Contexts(2 tags, 6 n-grams, order 1, 2 banned)
         """
         banned = dict.fromkeys([*self.banned, *(_ngram(ngram, self.num_tags) for ngram in ngrams)])
         return Contexts(self.ngrams, self.num_tags, tuple(banned))

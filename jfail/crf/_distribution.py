@@ -37,10 +37,11 @@ class VariableOrderCRF:
         emissions: [*batch, length, num_tags].
         mask: [*batch, length]. Positions with 0 are left out, as if the sentence did not have them.
 
-    >>> contexts = Contexts.from_ngrams([(0, 0)], num_tags=2)
-    >>> dist = VariableOrderCRF(contexts, jnp.array([-jnp.inf]), jnp.array([[2.0, 0.0], [1.0, 0.0]]))
-    >>> dist.argmax().tolist()
-    [0, 1]
+    Examples:
+        >>> contexts = Contexts.from_ngrams([(0, 0)], num_tags=2)
+        >>> dist = VariableOrderCRF(contexts, jnp.array([-jnp.inf]), jnp.array([[2.0, 0.0], [1.0, 0.0]]))
+        >>> dist.argmax().tolist()
+        [0, 1]
     """
 
     def __init__(

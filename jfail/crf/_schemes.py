@@ -51,8 +51,9 @@ def bio_bans(tags: Iterable[str]) -> tuple[Ngram, ...]:
     `I-X` or `E-X`. BILOU and BMES are read as BIOES, `_` as `-`, and `X-B` or `b-x` as `B-X` if all are written so.
     Any other name, such as `O` or `<pad>`, lies outside every span.
 
-    >>> bio_bans(["O", "B-PER", "I-PER"])
-    (('<s>', 2), (0, 2))
+    Examples:
+        >>> bio_bans(["O", "B-PER", "I-PER"])
+        (('<s>', 2), (0, 2))
     """
     names = [] if isinstance(tags, str | set | frozenset) else list(by_number(tags) or ())
     if not names or not all(isinstance(name, str) for name in names):

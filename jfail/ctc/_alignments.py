@@ -24,8 +24,9 @@ def collapse(alignments: ArrayLike, blank: int) -> jax.Array:
 
     A negative entry is a masked frame, and is skipped as if it were not there.
 
-    >>> collapse([[1, 1, 0, 1, 2, -1]], blank=0).tolist()
-    [[1, 1, 2, -1, -1, -1]]
+    Examples:
+        >>> collapse([[1, 1, 0, 1, 2, -1]], blank=0).tolist()
+        [[1, 1, 2, -1, -1, -1]]
     """
     return _tokens_of(alignments, blank).labels
 
@@ -33,8 +34,9 @@ def collapse(alignments: ArrayLike, blank: int) -> jax.Array:
 def spans(alignments: ArrayLike, blank: int) -> tuple[jax.Array, jax.Array]:
     """Returns the first frame of each label that `collapse` gives, and the frame after its last, padded with -1.
 
-    >>> [x.tolist() for x in spans([1, 1, 0, 1, 2], blank=0)]
-    [[0, 3, 4, -1, -1], [2, 4, 5, -1, -1]]
+    Examples:
+        >>> [x.tolist() for x in spans([1, 1, 0, 1, 2], blank=0)]
+        [[0, 3, 4, -1, -1], [2, 4, 5, -1, -1]]
     """
     tokens = _tokens_of(alignments, blank)
     return tokens.starts, tokens.ends

@@ -42,10 +42,11 @@ class BackoffCTC:
         lm_scale: a number, which may be trained. At 0, what the model rules out stays impossible.
         token_bonus: a number, which may be trained.
 
-    >>> topology = Topology.from_model(None, "-ab", blank=0)
-    >>> dist = BackoffCTC(topology, None, jnp.log(jnp.array([[0.5, 0.4, 0.1], [0.5, 0.4, 0.1]])))
-    >>> dist.argmax().tolist(), round(float(jnp.exp(dist.log_prob([1]))), 2)
-    ([0, 0], 0.56)
+    Examples:
+        >>> topology = Topology.from_model(None, "-ab", blank=0)
+        >>> dist = BackoffCTC(topology, None, jnp.log(jnp.array([[0.5, 0.4, 0.1], [0.5, 0.4, 0.1]])))
+        >>> dist.argmax().tolist(), round(float(jnp.exp(dist.log_prob([1]))), 2)
+        ([0, 0], 0.56)
     """
 
     def __init__(

@@ -45,9 +45,13 @@ class Prepared(NamedTuple):
 
 
 class TimedWord(NamedTuple):
-    """A word of the best path, with its start and its duration in seconds.
+    """A word of the best path.
 
-    Its confidence is the greatest probability, at any instant while it lasts, that this word is being spoken.
+    Attributes:
+        word: as the lattice has it.
+        start: in seconds.
+        duration: in seconds.
+        confidence: the greatest probability, at any instant while it lasts, that this word is being spoken.
     """
 
     word: Hashable

@@ -39,14 +39,15 @@ class Backoff(Built):
 
     Its methods take the model's weights or trained ones, and work under `jit`, `vmap` and `grad`.
 
-    >>> import jfail
-    >>> from jfail.semirings import Real
-    >>> model = jfail.Automaton.from_arcs(
-    ...     [(0, "a", 1, 0.5), (0, "b", 0, 0.25), (1, "a", 1, 0.75)], failures=[(1, 0, 1.0)],
-    ...     initial={0: 1.0}, final={0: 0.25, 1: 0.25}, semiring=Real)
-    >>> weights = Backoff.from_automaton(model).normalised(model.weights)
-    >>> print(f"{weights.failures[0]:.3f} {weights.final[1]:.3f}")
-    0.500 0.125
+    Examples:
+        >>> import jfail
+        >>> from jfail.semirings import Real
+        >>> model = jfail.Automaton.from_arcs(
+        ...     [(0, "a", 1, 0.5), (0, "b", 0, 0.25), (1, "a", 1, 0.75)], failures=[(1, 0, 1.0)],
+        ...     initial={0: 1.0}, final={0: 0.25, 1: 0.25}, semiring=Real)
+        >>> weights = Backoff.from_automaton(model).normalised(model.weights)
+        >>> print(f"{weights.failures[0]:.3f} {weights.final[1]:.3f}")
+        0.500 0.125
     """
 
     # An *entry* is a probability that the model lists: of a word or of the end, after a history.

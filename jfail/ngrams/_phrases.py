@@ -34,11 +34,12 @@ def phrases(
             default they are the phrases' words and `<unk>`, which stands for any other.
         semiring: what the weights are.
 
-    >>> import jfail
-    >>> boost = phrases({"a a": 1.0, "a b": 10.0})
-    >>> product = jfail.intersect(jfail.sentence("a a a b c".split()), boost)
-    >>> float(jfail.pathsum(jfail.schedule(product), product.weights))
-    12.0
+    Examples:
+        >>> import jfail
+        >>> boost = phrases({"a a": 1.0, "a b": 10.0})
+        >>> product = jfail.intersect(jfail.sentence("a a a b c".split()), boost)
+        >>> float(jfail.pathsum(jfail.schedule(product), product.weights))
+        12.0
     """
     if not require_semiring(semiring).commutative:
         raise JfailError(f"Phrases may end together, so they need a commutative ⊗, which {semiring} lacks.")

@@ -60,11 +60,12 @@ def spell_out(
         JfailError: if two words have one spelling, or a spelling holds the separator.
         LimitError: if the result would pass the limit `expansion`, before it is allocated.
 
-    >>> import jfail
-    >>> spelt = spell_out(jfail.phrases({"to be": 2.0, "be": 0.5}))
-    >>> scorer = jfail.Scorer.from_automaton(spelt)
-    >>> scorer.score(spelt.weights, scorer.encode([list("to|be"), list("|be|"), list("bet")])).tolist()
-    [2.5, 0.5, -inf]
+    Examples:
+        >>> import jfail
+        >>> spelt = spell_out(jfail.phrases({"to be": 2.0, "be": 0.5}))
+        >>> scorer = jfail.Scorer.from_automaton(spelt)
+        >>> scorer.score(spelt.weights, scorer.encode([list("to|be"), list("|be|"), list("bet")])).tolist()
+        [2.5, 0.5, -inf]
     """
     vocabulary = vocabulary_of(require_automaton(model))
     if separator is None or not isinstance(separator, Hashable):

@@ -90,11 +90,12 @@ def intersect_batch(lattices: Iterable[Automaton], model: Automaton, *, unknown:
 
     So one jitted step serves batch after batch. It runs on the host, in NumPy, and so suits a loader's workers.
 
-    >>> import jfail
-    >>> model = jfail.phrases({"a b": 2.0})
-    >>> products = intersect_batch([jfail.sentence(["a", "b"]), jfail.sentence(["b", "a"])], model)
-    >>> products.pathsum(model.weights).tolist()
-    [2.0, 0.0]
+    Examples:
+        >>> import jfail
+        >>> model = jfail.phrases({"a b": 2.0})
+        >>> products = intersect_batch([jfail.sentence(["a", "b"]), jfail.sentence(["b", "a"])], model)
+        >>> products.pathsum(model.weights).tolist()
+        [2.0, 0.0]
     """
     if isinstance(lattices, Automaton) or not (listed := [*map(require_automaton, lattices)]):
         raise JfailError("`lattices` must be a list of one or more automata. For a single one, give `[lattice]`.")

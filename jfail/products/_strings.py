@@ -46,9 +46,10 @@ def best_strings(fsa: Automaton, n: int) -> list[tuple[float, list[Hashable]]]:
 
     Needs weights that can be ranked. Costs one pathsum, and an A* search over prefixes.
 
-    >>> arcs = [(0, "a", 1, -1.0), (0, "a", 1, -2.0), (0, "b", 1, -3.0)]
-    >>> best_strings(Automaton.from_arcs(arcs, initial={0: 0.0}, final={1: 0.0}), 5)
-    [(-1.0, ['a']), (-3.0, ['b'])]
+    Examples:
+        >>> arcs = [(0, "a", 1, -1.0), (0, "a", 1, -2.0), (0, "b", 1, -3.0)]
+        >>> best_strings(Automaton.from_arcs(arcs, initial={0: 0.0}, final={1: 0.0}), 5)
+        [(-1.0, ['a']), (-3.0, ['b'])]
     """
     fsa = _in_logs(fsa)
     return search_strings(fsa, schedule(fsa), require_count("n", n))

@@ -41,11 +41,12 @@ class Scorer(Built):
     one is padding wherever it stands. An id or a state out of range is an error, or under a transformation gives NaN.
     A word costs one lookup in a hash table for each failure arc that it takes.
 
-    >>> import jfail
-    >>> model = jfail.phrases({"a b": 2.0, "b": 0.5})
-    >>> scorer = Scorer.from_automaton(model)
-    >>> scorer.score(model.weights, scorer.encode([["a", "b"], ["b"], []])).tolist()
-    [2.5, 0.5, 0.0]
+    Examples:
+        >>> import jfail
+        >>> model = jfail.phrases({"a b": 2.0, "b": 0.5})
+        >>> scorer = Scorer.from_automaton(model)
+        >>> scorer.score(model.weights, scorer.encode([["a", "b"], ["b"], []])).tolist()
+        [2.5, 0.5, 0.0]
     """
 
     _tables: Tables

@@ -26,8 +26,6 @@ try:
 except ImportError as error:
     raise ImportError("jfail.tagger needs the extra `tagger`. Install it: pip install scikit-learn") from error
 
-_USUAL = Settings()
-
 
 Token = Mapping[str, object] | Iterable[str]
 """A token's features: names with values, or just names."""
@@ -76,26 +74,27 @@ class Tagger(_NamesForeignSettings, BaseEstimator):
         random_state: the seed, which makes a run repeatable; None takes a fresh one.
         verbose: whether to show progress. None does so on a terminal.
 
-    >>> from jfail.tagger import features
-    >>> X = [features(text.split()) for text in ("the dog barks", "a cat sleeps")]
-    >>> tagger = Tagger().fit(X, [["DET", "NOUN", "VERB"]] * 2)
-    >>> tagger.predict([features(["the", "cat"])])
-    [['DET', 'NOUN']]
+    Examples:
+        >>> from jfail.tagger import features
+        >>> X = [features(text.split()) for text in ("the dog barks", "a cat sleeps")]
+        >>> tagger = Tagger().fit(X, [["DET", "NOUN", "VERB"]] * 2)
+        >>> tagger.predict([features(["the", "cat"])])
+        [['DET', 'NOUN']]
     """
 
     def __init__(
         self,
-        order: int = _USUAL.order,
+        order: int = 2,
         *,
-        min_count: int = _USUAL.min_count,
-        c1: float = _USUAL.c1,
-        c2: float = _USUAL.c2,
-        max_iterations: int = _USUAL.max_iterations,
-        learning_rate: float = _USUAL.learning_rate,
-        dropout: float = _USUAL.dropout,
-        bio: bool | None = _USUAL.bio,
-        random_state: int | None = _USUAL.random_state,
-        verbose: bool | None = _USUAL.verbose,
+        min_count: int = 2,
+        c1: float = 0.0,
+        c2: float = 0.02,
+        max_iterations: int = 15,
+        learning_rate: float = 0.7,
+        dropout: float = 0.4,
+        bio: bool | None = None,
+        random_state: int | None = 0,
+        verbose: bool | None = None,
     ) -> None:
         self.order, self.min_count, self.c1, self.c2, self.max_iterations = order, min_count, c1, c2, max_iterations
         self.learning_rate, self.dropout, self.bio = learning_rate, dropout, bio
@@ -156,6 +155,7 @@ class Tagger(_NamesForeignSettings, BaseEstimator):
 
     @property
     def num_attributes_(self) -> int:
+        """How many features training saw."""
         return len(self._model.names)
 
     @property
@@ -225,6 +225,6 @@ class Tagger(_NamesForeignSettings, BaseEstimator):
         return state | {"saved": stream.getvalue()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(_USUAL._asdict() | state["attributes"])
+        self.__dict__.update(Settings()._asdict() | state["attributes"])
         if state["saved"] is not None:
             self._saved = saving.load(io.BytesIO(state["saved"]))

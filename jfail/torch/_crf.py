@@ -36,9 +36,10 @@ class CRF(torch.nn.Module):
         contexts: the tag n-grams that have weights, of any order, and those that are banned. The one parameter is then
             `weights`, in their order. By default there are `transitions`, `start_transitions` and `end_transitions`.
 
-    >>> layer = CRF(3, batch_first=True)
-    >>> layer.decode(10 * torch.eye(3)[None], mask=torch.tensor([[0, 1, 1]]))
-    [[1, 2]]
+    Examples:
+        >>> layer = CRF(3, batch_first=True)
+        >>> layer.decode(10 * torch.eye(3)[None], mask=torch.tensor([[0, 1, 1]]))
+        [[1, 2]]
     """
 
     def __init__(self, num_tags: int, batch_first: bool = False, *, contexts: Contexts | None = None) -> None:

@@ -43,9 +43,10 @@ class CTCLoss(torch.nn.Module):
         token_bonus: what each token adds to a text's score; likewise.
         unknown: the model's word for tokens that it lacks, as in `Topology.from_model`.
 
-    >>> log_probs = torch.tensor([[0.5, 0.4, 0.1], [0.5, 0.4, 0.1]]).log()
-    >>> round(CTCLoss()(log_probs, torch.tensor([1]), 2, 1).neg().exp().item(), 2)
-    0.56
+    Examples:
+        >>> log_probs = torch.tensor([[0.5, 0.4, 0.1], [0.5, 0.4, 0.1]]).log()
+        >>> round(CTCLoss()(log_probs, torch.tensor([1]), 2, 1).neg().exp().item(), 2)
+        0.56
     """
 
     def __init__(

@@ -32,10 +32,11 @@ def function(jax_function: Callable[..., Tree]) -> Callable[..., Tree]:
     becomes a tensor, on the device of the first argument that is one. A float64 tensor turns on JAX's 64 bits for the
     call. The function is run as it is given, so pass `jax.jit(f)` if its shapes are fixed.
 
-    >>> x = torch.tensor([1.0, 2.0], requires_grad=True)
-    >>> function(lambda x: jnp.sum(x**2))(x).backward()
-    >>> x.grad.tolist()
-    [2.0, 4.0]
+    Examples:
+        >>> x = torch.tensor([1.0, 2.0], requires_grad=True)
+        >>> function(lambda x: jnp.sum(x**2))(x).backward()
+        >>> x.grad.tolist()
+        [2.0, 4.0]
     """
     if not callable(jax_function):
         raise JfailError(f"Expected a function and got a {type(jax_function).__name__}. Write `function(f)(tensors)`.")

@@ -24,6 +24,7 @@ from jfail.tagger import _learner as learner
 from jfail.tagger import _training as training
 from jfail.tagger._features import flattened
 from jfail.tagger._metrics import entities, entity_scores
+from jfail.tagger._settings import Settings
 
 STORED = Path(__file__).parents[1] / "stored"
 TAGS = ["O", "B-x", "I-x"]
@@ -309,3 +310,7 @@ def test_entity_scores_are_reported(run):
     )
     Tagger().fit([[["mine"]]], [["a"]]).save("own")
     assert "features of its own" in run("tag", "own", "data")[2]
+
+
+def test_the_class_and_the_command_have_the_same_defaults():
+    assert Tagger().get_params() == Settings()._asdict()

@@ -54,6 +54,21 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.slow
+def test_the_site_builds_and_its_reference_has_every_public_name(tmp_path):
+    """MkDocs is strict, so a link to a missing heading fails here too."""
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path], cwd=ROOT, check=True)
+    page = (tmp_path / "reference.html").read_text(encoding="utf-8")
+    headings = set(re.findall(r'id="(jfail\.[\w.]+)"', page))
+    pinned = set(re.findall(r"(?m)^jfail\.[\w.]+", (ROOT / "tests/public_surface.txt").read_text()))
+    assert headings <= pinned
+    for name in pinned - headings:
+        owner, _, last = name.rpartition(".")
+        is_attribute = owner in headings and f">{last}<" in page
+        assert is_attribute or any(heading.startswith(f"{name}.") for heading in headings), name
+    assert "<blockquote>" not in page, "a docstring's sample must stand under `Examples:`"
+
+
+@pytest.mark.slow
 def test_docstring_samples():
     names = [module.name for module in pkgutil.walk_packages(jfail.__path__, "jfail.") if "__main__" not in module.name]
     names = [name for name in names if "torch" not in name or importlib.util.find_spec("torch")]

@@ -56,13 +56,14 @@ class BeamDecoder(Built):
     Attributes:
         blank: the blank's column.
 
-    >>> import jfail
-    >>> model = jfail.phrases({"to be": 0.0, "bet": 0.0})
-    >>> decoder = BeamDecoder.from_model(model, "-|beot", blank=0)
-    >>> emissions = jax.nn.log_softmax(9 * jax.nn.one_hot(jnp.array([5, 4, 4, 1, 2, 0, 3]), 6))
-    >>> decoded = decoder.decode(model.weights, emissions)
-    >>> decoder.spell(decoded), decoded.starts[:2].tolist(), decoded.ends[:2].tolist()
-    (['to', 'be'], [0, 4], [3, 7])
+    Examples:
+        >>> import jfail
+        >>> model = jfail.phrases({"to be": 0.0, "bet": 0.0})
+        >>> decoder = BeamDecoder.from_model(model, "-|beot", blank=0)
+        >>> emissions = jax.nn.log_softmax(9 * jax.nn.one_hot(jnp.array([5, 4, 4, 1, 2, 0, 3]), 6))
+        >>> decoded = decoder.decode(model.weights, emissions)
+        >>> decoder.spell(decoded), decoded.starts[:2].tolist(), decoded.ends[:2].tolist()
+        (['to', 'be'], [0, 4], [3, 7])
     """
 
     _builder = "from_model"

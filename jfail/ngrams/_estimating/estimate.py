@@ -43,11 +43,12 @@ def estimate(
     Raises:
         LimitError: as soon as the tokens times the order pass the limit `estimating`.
 
-    >>> import jfail, warnings
-    >>> with warnings.catch_warnings(action="ignore"):
-    ...     model = estimate([["a", "b"], ["a"]], order=2)
-    >>> model.symbols, round(float(jfail.Backoff.from_automaton(model).sums(model.weights).max()), 4) + 0
-    (('<unk>', 'a', 'b'), 0.0)
+    Examples:
+        >>> import jfail, warnings
+        >>> with warnings.catch_warnings(action="ignore"):
+        ...     model = estimate([["a", "b"], ["a"]], order=2)
+        >>> model.symbols, round(float(jfail.Backoff.from_automaton(model).sums(model.weights).max()), 4) + 0
+        (('<unk>', 'a', 'b'), 0.0)
     """
     thresholds = checked_thresholds(order, prune)
     if isinstance(sentences, str | bytes) or not isinstance(sentences, Iterable):
