@@ -53,7 +53,7 @@ def without_epsilons(fsa: Automaton) -> Automaton:
 
     Each state that falls back gets an arc of weight zero on it, since an epsilon is not inherited.
     """
-    used, labels = np.unique(np.append(fsa.labels, EPSILON), return_inverse=True)
+    used, labels = np.unique(np.append(fsa.labels, [EPSILON]), return_inverse=True)
     blocking = fsa.failure_sources if (fsa.labels == EPSILON).any() else fsa.failure_sources[:0]
     weights = fsa.weights
     return Automaton.from_arrays(

@@ -93,5 +93,5 @@ class PassDown(NamedTuple):
         return cls(
             first_parent=level_sizes[level] - 1 + done,
             num_parents=np.minimum(parents_per_step, level_sizes[level] - done),
-            num_steps=np.append(0, offsets(steps_per_level)),
+            num_steps=np.append([0], offsets(steps_per_level)),
         )

@@ -88,7 +88,7 @@ def _sum_ngrams(contexts: Contexts, ngrams: jax.Array, table: Ints) -> jax.Array
         [length or 1, columns, *batch or 1s].
     """
     if (table >= len(contexts)).all():  # Only bans and zeros, which the compiler then folds away.
-        sums = np.where(np.append(contexts._is_banned, False)[table].any(axis=0), -np.inf, 0).astype(ngrams.dtype)
+        sums = np.where(np.append(contexts._is_banned, [False])[table].any(axis=0), -np.inf, 0).astype(ngrams.dtype)
         return jnp.asarray(np.expand_dims(sums, (0, *range(2, ngrams.ndim))))
     none = ngrams.shape[1] - 1
     position_starts = ngrams.shape[1] * jnp.arange(ngrams.shape[0], dtype=jnp.int32)[:, None]

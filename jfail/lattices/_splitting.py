@@ -30,7 +30,7 @@ def with_model(lattice: Lattice, model: DeterminisedModel, reads: Sequence[int],
     links, order = lattice._links, _topological(lattice)
     by_source = sort_order(links.sources)
     bounds = offsets(np.bincount(links.sources, minlength=lattice._num_states))
-    words = np.append(reads, SILENT).astype(int)[links.labels[by_source]]
+    words = np.append(reads, [SILENT]).astype(int)[links.labels[by_source]]
     leaving = list(zip(by_source.tolist(), words.tolist(), links.targets[by_source].tolist()))
 
     opening, first_history = model.start()

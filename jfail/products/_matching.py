@@ -54,7 +54,7 @@ class ModelIndex:
 
 def match_labels(lattice: Automaton, model: ModelIndex, unknown: Hashable) -> tuple[Ints, Ints, Sequence[Hashable]]:
     """Returns the model's label that each of the lattice's arcs reads, its label in the product, and their names."""
-    used, rank = np.unique(np.append(lattice.labels, EPSILON), return_inverse=True)  # So EPSILON is the first.
+    used, rank = np.unique(np.append(lattice.labels, [EPSILON]), return_inverse=True)  # So EPSILON is the first.
     words = [lattice.symbols[label] for label in used[1:].tolist()]
     numbers = [model.words.number(word) for word in words]
     lacking = [word for word, number in zip(words, numbers) if number is None and word is not ANY]

@@ -98,7 +98,7 @@ class Product:
         self.starts = state_with(start_keys)
         self.lattice_states, _, self.model_states = self._components(keys)
         self.labels = np.append(own_labels, np.int32(EPSILON))[self.arcs.in_lattice]
-        filled = where(np.append(reads, SILENT)[self.arcs.in_lattice] == WILDCARD)
+        filled = where(np.append(reads, [SILENT])[self.arcs.in_lattice] == WILDCARD)
         self.labels[filled] = model.groups.fsa.labels[self.arcs.in_model[filled]]
 
     def topology(self) -> tuple[int, Ints, Ints, Ints, Ints, Ints, Sequence[Hashable]]:

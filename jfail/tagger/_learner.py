@@ -74,7 +74,7 @@ class Learner:
     def __init__(self, corpus: Corpus, choices: csr_array, tags: list[Tag], settings: Settings) -> None:
         self.tags, self._choices, self._bounds = tags, choices, corpus.bounds
         has_one_tag = np.diff(choices.indptr) == 1
-        self._gold = np.where(has_one_tag, np.append(choices.indices, 0)[choices.indptr[:-1]], -1).astype(np.int32)
+        self._gold = np.where(has_one_tag, np.append(choices.indices, [0])[choices.indptr[:-1]], -1).astype(np.int32)
         self._is_partial = not has_one_tag.all()
         self._contexts = choose_contexts(self._gold, corpus.bounds, tags, settings)
         self._stream_contexts = in_stream(self._contexts)

@@ -62,7 +62,7 @@ def write_arpa(path: PathOrFile, model: Automaton) -> None:
             f"The n-gram {ngram!r} has the log10 probability {entries.scores[highest]:.4g}, above 0, which ARPA files "
             "cannot have. Use `Backoff.normalised` first, or `jfail convert --normalise`."
         )
-    backoffs = np.append(_log10(scores.failures, scores.arcs.dtype), 0)[np.append(fallback_table(model)[1], -1)]
+    backoffs = np.append(_log10(scores.failures, scores.arcs.dtype), [0])[np.append(fallback_table(model)[1], [-1])]
     if (backoffs[entries.opened] == -np.inf).any():
         warn(f"KenLM refuses a backoff weight of zero, so each is written as log10 {_IMPOSSIBLE:g}.")
         backoffs[backoffs == -np.inf] = _IMPOSSIBLE

@@ -44,7 +44,7 @@ def _one_start(lattice: Lattice, *, always: bool = False) -> Lattice:
         _links=Links.silent(0, lattice._starts + 1).joined(links),
         _starts=np.zeros(1, np.int32),
         _num_states=lattice._num_states + 1,
-        _times=None if lattice._times is None else np.append(0, lattice._times),
+        _times=None if lattice._times is None else np.append([0], lattice._times),
     )
 
 

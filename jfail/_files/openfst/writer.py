@@ -42,7 +42,7 @@ def write_fst(
     arcs, failures, initial, final = map(np.asarray, fields(convert_weights(require_automaton(fsa), Log).weights))
     if not all((x < np.inf).all() for x in (arcs, failures, initial, final)):
         raise JfailError("A weight is NaN, infinite or negative, and has no cost. Use `jfail.save` for these weights.")
-    used, labels = np.unique(np.append(fsa.labels, EPSILON), return_inverse=True)
+    used, labels = np.unique(np.append(fsa.labels, [EPSILON]), return_inverse=True)
     names = [EPSILON_NAMES[0], *(str(fsa.symbols[label]) for label in used[1:].tolist())]
     if not isinstance(failure_label, str | numbers.Integral):
         raise JfailError(f"`failure_label` is {failure_label!r}. Give a name such as '#0', or a number.")

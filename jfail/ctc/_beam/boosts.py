@@ -111,7 +111,7 @@ class Boosts:
             weights=automaton.weights,
             labels=labels,
             state_credits=np.array([prefix_shares.get(read, 0) for read in histories(automaton)], np.float32),
-            node_credits=np.append(per_letter * trie.lengths, 0).astype(np.float32),
+            node_credits=np.append(per_letter * trie.lengths, [0]).astype(np.float32),
         )
 
     def read(self, states: jax.Array, words: jax.Array) -> tuple[jax.Array, jax.Array]:

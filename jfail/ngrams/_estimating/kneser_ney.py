@@ -79,7 +79,7 @@ def _discounts(how_many: Ints) -> Floats | None:
         return None
     count, once, twice = np.arange(1, 4), how_many[1], how_many[2]
     discounts = count - (count + 1) * once * how_many[2:5] / ((once + 2 * twice) * how_many[1:4])
-    return np.append(0, discounts) if (discounts >= 0).all() else None
+    return np.append([0], discounts) if (discounts >= 0).all() else None
 
 
 def _last_in_suffix_order(trie: Trie) -> list[int]:

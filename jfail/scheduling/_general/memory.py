@@ -56,7 +56,7 @@ def place_aggregators(operations: Operations, nodes_saved: Ints, tree_sizes: Int
 
     tree_size = tree_sizes[operations.state[first_use]]
     first_node, num_nodes = _allocate(tree_size + stack_size, first_use, last_use, first)
-    stack_bottom = np.append(first_node + tree_size, 0)[operations.aggregator]
+    stack_bottom = np.append(first_node + tree_size, [0])[operations.aggregator]
     stack_node = np.where(stack_change != 0, stack_bottom + stack_height - stack_change.clip(0), -1)
     return Placement(first_node, stack_node, num_nodes)
 

@@ -97,7 +97,7 @@ class Plan:
     def trace(self, num_rows: int) -> Ints:
         """Makes `Traversal.trace`. Aggregators that use the same memory in turn get the same number."""
         operations = self.operations
-        numbers = np.append(np.unique(self.placement.first_node, return_inverse=True)[1], -1)
+        numbers = np.append(np.unique(self.placement.first_node, return_inverse=True)[1], [-1])
         table = np.full((num_rows, 3), -1, np.int32)
         table[: len(operations.kind)] = np.stack([operations.kind, operations.state, numbers[operations.aggregator]], 1)
         return table

@@ -160,7 +160,7 @@ class _StepWriter:
         group = np.where(np.diff(groups.state_bounds)[state] > 0, groups.state_bounds[state] + index, -1)
 
         def of_group(column: Ints, if_none: int) -> Ints:
-            return np.append(column, if_none)[group]
+            return np.append(column, [if_none])[group]
 
         keys, num_keys = groups.tree_keys
         first_arc = groups.arcs[groups.bounds[:-1]]
