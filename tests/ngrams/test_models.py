@@ -255,8 +255,10 @@ def test_the_commands_check_normalise_and_convert(run, tmp_path):
     assert (sums["worst"][0]["history"], sums["worst"][0]["sum"]) == (worst, pytest.approx(totals[worst]))
     assert f"{totals[worst]:12.6g}  {worst}\n" in run("info", "model", "--check-sums")[1]
     assert run("convert", "model", "new.arpa.gz", "--normalise") == (0, "", "")
+    # Rounding decides the count: a history with no n-gram of its own is dropped if its backoff comes to exactly 0.
+    count = len(jfail.histories(jfail.read_arpa(tmp_path / "new.arpa.gz")))
     assert run("info", "new.arpa.gz", "--check-sums")[1].endswith(
-        "0 of 25 histories have probabilities that miss 1 by over 1%\n"
+        f"\n0 of {count} histories have probabilities that miss 1 by over 1%\n"
     )
     assert (
         run("convert", "new.arpa.gz", "-", "--to", "arpa")[1]
