@@ -275,6 +275,7 @@ def test_scheduling_a_cycle_points_here():
         jfail.schedule(automaton([(0, "a", 0)], {0: 1}))
 
 
+@pytest.mark.slow
 def test_the_command_sums_cyclic_files(run):
     files = {"loop": "0 0 a a 1\n0 1 b b\n1 1 <eps> <eps> 2\n2 1 c c\n2 1 <phi> <phi>\n1\n", "heavy": "0 0 a a -1\n0\n"}
     options = "loop", "--failure-label", "<phi>", "--semiring"

@@ -284,6 +284,7 @@ def test_a_model_with_marks_as_arcs_scores_ordinary_sentences(run):
     assert_close(record["perplexity_known"], np.exp((2 * 12.75 + 10.75) / 8), 1e-9)
 
 
+@pytest.mark.slow
 def test_rescore_keeps_the_order_of_many_lattices_at_different_scales(run):
     files = {f"l{n}": f"lmscale={1 + (n == 20)}\nJ=0 S=0 E=1 W=<s>\nJ=1 S=1 E=2 W=a a={-n}\n" for n in range(23)}
     found = records(run("rescore", "model", *files, "--json", "--posteriors", model=unigrams(a=-2), **files))

@@ -111,6 +111,7 @@ def test_a_model_of_tokens_takes_a_beam_too(decode):
     assert "--word-bonus has no effect" in decode("x.npy", "--word-bonus", 1, **options)[2]
 
 
+@pytest.mark.slow
 def test_error_rates_and_tuning(decode):
     """The network is right, and not sure, so the model must count for little."""
     np.savez("x.npz", u1=heard("ab|a-a", certainty=1), u2=heard("b-b-b", certainty=1))

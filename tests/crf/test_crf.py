@@ -426,6 +426,7 @@ def test_a_huge_offset_on_a_position_changes_no_probability():
     assert_close([shifted.log_prob([0, 1, 2, 0]), shifted.marginals()], [dist.log_prob([0, 1, 2, 0]), dist.marginals()])
 
 
+@pytest.mark.slow
 def test_an_empty_batch():
     dist = VariableOrderCRF(SMALL, *draw(SMALL, (0, 2)))
     assert (dist.log_partition().shape, dist.argmax().shape, dist.top_k(2)[0].shape) == ((0,), (0, 2), (2, 0, 2))

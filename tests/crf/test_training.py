@@ -221,6 +221,7 @@ print(jfail.pathsum(jfail.schedule(fsa), fsa.weights)[1])
 
 @pytest.mark.quick_cases("table")
 @pytest.mark.parametrize(("kind", "spread"), [("ctc", 1), ("ctc", 3000), ("table", 1), ("by position", 1)])
+@pytest.mark.slow
 def test_segments_change_no_gradient(kind, spread, monkeypatch):
     rng, model = np.random.default_rng(0), jfail.phrases({"a b": 2.0, "b a c": -1.0, "c": 0.5, "a a b b": 1.0})
     mask, emissions = rng.random((2, 11)) < 0.8, np.round(spread * rng.normal(size=(2, 11, 4)))

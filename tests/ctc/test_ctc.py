@@ -126,6 +126,7 @@ def test_the_lowering_for_accelerators(as_for_accelerators):
     check(deterministic(1, states=9), "abc-", "abc-", 3, 2e-4)
 
 
+@pytest.mark.slow
 def test_a_model_with_sentence_marks_as_arcs():
     arcs = [(1, "a", 3, -1), (2, "a", 3, -2), (2, "b", 2, -4), (3, "b", 2, -32)]
     spec = Spec(arcs, [(1, 2, -0.5), (3, 2, -16)], {1: -0.25}, {1: -72.5, 2: -72, 3: -88})

@@ -267,6 +267,7 @@ def test_the_commands_check_normalise_and_convert(run, tmp_path):
     assert "state 1" in run("info", "other", "--check-sums", other="0 1 a a\n1 0 a a 5\n0 9\n")[1]
 
 
+@pytest.mark.slow
 def test_the_phone_model_is_off_until_it_is_normalised(data):
     model = jfail.read_arpa(data / "lm/en-us-phone.arpa")
     entries, backoff = parsed((data / "lm/en-us-phone.arpa").read_text()), jfail.Backoff.from_automaton(model)

@@ -188,6 +188,7 @@ def test_padding_may_stand_anywhere_and_a_decoding_loop_agrees():
 
 
 @pytest.mark.newest
+@pytest.mark.slow
 def test_next_scores_have_the_gradient_of_token_scores():
     model = jfail.read_arpa(TINY)
     scorer = jfail.Scorer.from_automaton(model)

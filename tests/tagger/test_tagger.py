@@ -88,6 +88,7 @@ def test_it_learns_and_its_answers_equal_enumeration(tagger):
 
 @pytest.mark.quick_cases("True")
 @pytest.mark.parametrize("bio", [True, False])
+@pytest.mark.slow
 def test_the_host_and_the_device_find_the_same_tags(bio, monkeypatch):
     rng = np.random.default_rng(0)
     noisy = Y if bio else [rng.choice(TAGS, len(row)).tolist() for row in Y]
