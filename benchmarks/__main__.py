@@ -21,6 +21,7 @@ from benchmarks import (
     estimate_rows,
     generated,
     growth_rows,
+    host_rows,
     loop_rows,
     model_rows,
     ocr_rows,
@@ -35,6 +36,7 @@ from benchmarks.measure import ROWS, Skipped, note, peak_gib
 WORKLOADS = {
     workload.__name__: workload
     for workload in (
+        *(host_rows.batches, host_rows.calls, host_rows.planning, host_rows.starting),
         *(crf_rows.czech, crf_rows.compiling, crf_rows.unrolled, crf_rows.small),
         *(chain_rows.weights, chain_rows.chains, chain_rows.bio),
         *(loop_rows.first, loop_rows.epoch, loop_rows.padding, loop_rows.hard, loop_rows.devices),

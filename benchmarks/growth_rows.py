@@ -85,7 +85,7 @@ def growth(data: Path) -> None:
             programs.append((schedule, fsa.weights))
         name = f"{shape.__name__}, {10 * arcs:,} arcs vs {arcs:,}"
         hosts = [[once(lambda fsa=fsa: jfail.schedule(fsa))[0] for fsa in automata] for _ in range(3)]
-        row(f"{name}: scheduling", *np.median(hosts, axis=0)[::-1], within=15)
+        row(f"{name}: scheduling", *np.median(hosts, axis=0)[::-1], within=12)
         times = medians(*(lambda f=f, x=x: f(*x) for f in (value, gradient) for x in programs))
         row("  value", times[1], times[0], within=15)
         row("  gradient", times[3], times[2], within=15)

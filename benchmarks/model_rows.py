@@ -146,6 +146,6 @@ def lattices(data: Path) -> None:
             )
     agree([totals, np.array(one_by_one())], [expected] * 2)
     theirs, scratch, singly, repeated = np.median(rounds, axis=0)
-    row("intersection, scheduling and total, vs OpenFst", scratch, theirs, within=2.5)
-    row("  one lattice at a time", singly, theirs, within=5)
+    row("intersection, scheduling and total, vs OpenFst", scratch, theirs, within=0.5)
+    row("  one lattice at a time", singly, theirs, within=1)
     row("new operand weights on the kept batch, vs OpenFst", repeated, theirs, faster=5)

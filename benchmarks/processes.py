@@ -24,12 +24,12 @@ Measurement = Callable[[Path], list[float]]
 
 
 @contextlib.contextmanager
-def earlier_release() -> Iterator[Path]:
-    """A folder that holds the package as it was at `RELEASE`."""
+def earlier_release(commit: str = RELEASE) -> Iterator[Path]:
+    """A folder that holds the package as it was at a commit."""
     try:
-        archive = subprocess.run(["git", "archive", RELEASE, "jfail"], cwd=ROOT, check=True, capture_output=True)
+        archive = subprocess.run(["git", "archive", commit, "jfail"], cwd=ROOT, check=True, capture_output=True)
     except (OSError, subprocess.CalledProcessError):
-        raise Skipped(f"commit {RELEASE} (clone the whole history with git)") from None
+        raise Skipped(f"commit {commit} (clone the whole history with git)") from None
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
         yield Path(folder)
