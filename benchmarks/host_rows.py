@@ -20,7 +20,7 @@ import numpy as np
 
 import jfail
 from benchmarks.growth_rows import deep, shoelaces, wide
-from benchmarks.measure import agree, compilations, count_row, medians, note, once, peak_gib, row, seconds
+from benchmarks.measure import agree, compilations, count_row, medians, note, once, peak_gib, row, seconds, thrice
 from benchmarks.model_rows import MODEL, blanked
 from benchmarks.processes import ROOT, Measurement, earlier_release, in_new_process, in_new_processes
 from benchmarks.stream_rows import text_lines
@@ -143,10 +143,9 @@ def calls(data: Path) -> None:
 
 
 def _planned(plan: Callable[[Any], Any], small: Any, large: Any) -> list[float]:
-    """The seconds that the large input takes once the small one has loaded all code, and the peak memory."""
-    for _ in range(2):
-        plan(small)
-    return [once(lambda: plan(large))[0], peak_gib()]
+    """The median seconds that the large input takes once the small one has loaded all code, and the peak memory."""
+    plan(small)
+    return [thrice(lambda: plan(large))[0], peak_gib()]
 
 
 def _of_the_model(data: Path, plan: Callable[[jfail.Automaton], Any]) -> list[float]:
@@ -193,7 +192,8 @@ def planning(data: Path) -> None:
         ("Chain.from_automaton of the model", model_chain),
         ("Backoff.from_automaton of the model", model_backoff),
     ):
-        ours, theirs = _beside_the_release(data, measurement)
+        with earlier_release(NUMPY_HOST) as release:
+            ours, theirs = (in_new_process(data, measurement, package) for package in (ROOT, release))
         row(name, ours[0], theirs[0], faster=5)
         note(f"peak {ours[1]:.2f} GiB vs {theirs[1]:.2f} GiB")
 

@@ -8,14 +8,9 @@ from __future__ import annotations
 
 import importlib
 import importlib.util
-import sys
 import typing
 
-from jfail._base.moved import MovedModules as _MovedModules
-
 __version__ = "1.2.0"
-
-sys.meta_path.insert(0, _MovedModules())
 
 if typing.TYPE_CHECKING:
     from jfail._public import *  # noqa: F403

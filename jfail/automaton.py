@@ -18,9 +18,19 @@ from jfail._base.arrays import Ints
 from jfail._base.errors import CycleError, JfailError, warn
 from jfail._base.limits import MAX_INDEX, check_limit
 from jfail._base.names import by_number
-from jfail._base.values import Value, concatenate, filled, flatten, is_traced, num_rows, on_device, rows
+from jfail._base.values import Value, each_leaf, filled, is_traced, num_rows, on_device, rows_or
 from jfail.semirings import Log, Semiring
-from jfail.weights import Sizes, Weights, as_array, as_values, checked, require_semiring
+from jfail.weights import (
+    Sizes,
+    Weights,
+    as_array,
+    as_values,
+    checked,
+    default_float,
+    fields,
+    require_semiring,
+    zeros_of,
+)
 
 EPSILON = -1
 
@@ -95,7 +105,7 @@ class Automaton:
             failures, "failures", "source, fallback, weight", semiring
         )
         _require_numbered_states(*sources, *targets, *failure_sources, *fallbacks, *initial, *final)
-        labels, symbols = _numbered(names, symbols)
+        labels, symbols = numbered_labels(names, symbols)
         return cls.from_arrays(
             sources,
             labels,
@@ -145,27 +155,27 @@ class Automaton:
         given = {"sources": sources, "targets": targets, "failure sources": failures[0], "fallbacks": failures[1]}
         states = {name: _integers(array, name) for name, array in given.items()}
         labels = _integers(labels, "labels")
-        if num_states is None:
-            num_states = _count_states(list(states.values()), ends)
-        check_limit("states", num_states, "The automaton has {} states", "Number the states consecutively")
-        check_limit("arcs", len(labels), "The automaton has {} arcs")
-
-        sources, targets, failure_sources, fallbacks = (_indices(x, name, 0, num_states) for name, x in states.items())
-        initial, final = (end.for_every_state(semiring, num_states) for end in ends)
-        if symbols is None:
-            symbols = range(min(int(labels.max(initial=-1)) + 1, MAX_INDEX))
-        symbols = checked_symbols(symbols)
-        labels = _indices(labels, "labels", EPSILON, len(symbols))
+        named = states | {end.name: end.states for end in ends if end.states is not None}
+        lowest, highest = _extremes(np.concatenate([*named.values()], dtype=np.int64, casting="unsafe"))
+        num_states = _count_states(highest, ends) if num_states is None else num_states
+        require_few(num_states, len(labels))
+        if lowest < 0 or highest >= num_states:
+            for name, array in named.items():
+                _require_in_range(array, name, 0, num_states)
+        sources, targets, failure_sources, fallbacks = (arrays.frozen(x.astype(np.int32)) for x in states.values())
+        labels, symbols = checked_labels(labels, symbols)
         _require_one_length(sources=sources, labels=labels, targets=targets)
         _require_one_length(failure_sources=failure_sources, fallbacks=fallbacks)
+        _check_failures(failure_sources, fallbacks, num_states)
 
-        one = listed_values(semiring, [semiring.one], "one")
-        arc_weights = filled(semiring.one, len(labels), one) if weights is None else weights
-        failure_weights = filled(semiring.one, len(fallbacks), one) if failures[2] is None else failures[2]
-        unchecked = Weights(arc_weights, failure_weights, initial, final, semiring)
-        fsa = cls(int(num_states), sources, labels, targets, failure_sources, fallbacks, symbols, unchecked)
-        _check_failures(fsa)
-        fsa = fsa.with_weights(unchecked)
+        initial, final = (end.for_every_state(semiring, num_states) for end in ends)
+        arc_weights = _ones_or(semiring, weights, len(labels), "arcs")
+        failure_weights = _ones_or(semiring, failures[2], len(fallbacks), "failures")
+        own = checked(
+            Weights(arc_weights, failure_weights, initial, final, semiring),
+            Sizes(len(labels), len(fallbacks), num_states),
+        )
+        fsa = cls(int(num_states), sources, labels, targets, failure_sources, fallbacks, symbols, own)
         return with_starts(fsa, starts_of(fsa) if ends[0].states is None else ends[0].states.astype(np.int32))
 
     @property
@@ -181,13 +191,11 @@ class Automaton:
     @property
     def semiring(self) -> Semiring:
         """The semiring of `weights`."""
-        return self.weights.semiring
+        return self._stored_weights.semiring
 
     def with_weights(self, weights: Weights) -> Automaton:
         """Returns the same topology with other weights, in any semiring. They may be traced."""
-        weights = checked(weights, sizes_of(self))
-        # A NumPy array is copied first, since JAX may share its memory and the caller may still write to it.
-        weights = on_device(jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, weights))
+        weights = jax.tree.map(_own_copy, checked(weights, sizes_of(self)))
         result = dataclasses.replace(self, weights=weights)
         vars(result)["_cache"] = self._cache
         return result
@@ -197,7 +205,8 @@ class Automaton:
         path = as_array(getattr(arcs, "arcs", arcs), "arcs")
         if path.ndim != 1:
             raise JfailError(f"`arcs` has the shape {path.shape}. Give one path at a time.")
-        labels = self.labels[_indices(_integers(path[path != -1], "arcs"), "arcs", 0, self.num_arcs)]
+        _require_in_range(taken := _integers(path[path != -1], "arcs"), "arcs", 0, self.num_arcs)
+        labels = self.labels[taken]
         return [self.symbols[label] for label in labels[labels != EPSILON].tolist()]
 
     @functools.cached_property
@@ -205,11 +214,48 @@ class Automaton:
         """Indexes and notes that belong to the topology, shared by the copies that `with_weights` makes."""
         return {}
 
+    @property
+    def _stored_weights(self) -> Weights:
+        return vars(self)["weights"]
+
+    @functools.cached_property
+    def _nonzero_initial(self) -> Ints:
+        return nonzero_rows(self.semiring, self._stored_weights.initial)
+
     def __repr__(self) -> str:
         return (
             f"Automaton({self.num_states:,} states, {self.num_arcs:,} arcs, {self.num_failures:,} failure arcs, "
             f"{len(self.symbols):,} symbols, {self.semiring})"
         )
+
+
+class _HandedToJaxWhenRead:
+    """Keeps `Automaton.weights` in NumPy until a user reads them. Handing them over takes longer than a small
+    intersection does, and the automata that only go into a batch never need it.
+    """
+
+    def __set__(self, fsa: Automaton, weights: Weights) -> None:
+        vars(fsa)["weights"] = weights
+
+    def __get__(self, fsa: Automaton | None, _: type) -> Any:
+        if fsa is None:
+            return self
+        if "_is_with_jax" not in vars(fsa):
+            with jax.enable_x64():  # They keep the precision that they were built with.
+                vars(fsa).update(weights=on_device(fsa._stored_weights), _is_with_jax=True)
+        return fsa._stored_weights
+
+
+Automaton.weights = _HandedToJaxWhenRead()  # type: ignore[assignment, misc]
+
+
+def host_weights(fsa: Automaton) -> Weights:
+    """Returns the weights as NumPy arrays, as far as they are not traced. They must not be written to."""
+    weights = fsa._stored_weights
+    columns = fields(weights)
+    if {*map(type, columns)} == {np.ndarray}:
+        return weights
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), weights)
 
 
 _Fsa = TypeVar("_Fsa", bound=Automaton)
@@ -232,24 +278,25 @@ def require_automaton(fsa: Automaton) -> Automaton:
 
 
 def sizes_of(fsa: Automaton) -> Sizes:
-    return Sizes(fsa.num_arcs, fsa.num_failures, fsa.num_states)
+    return Sizes(len(fsa.sources), len(fsa.fallbacks), fsa.num_states)
 
 
 def starts_of(fsa: Automaton) -> Ints:
     """Lists the initial states. Traced weights cannot tell, so then it lists those that it was built with."""
     declared = fsa._cache.get("starts")
-    if is_traced(fsa.weights.initial):
+    if is_traced(fsa._stored_weights.initial):
         return arrays.arange(fsa.num_states) if declared is None else declared
-    found = nonzero_rows(fsa.semiring, fsa.weights.initial)
-    return found if declared is None else np.union1d(declared, found).astype(np.int32)
+    found = fsa._nonzero_initial
+    is_same = declared is None or declared.tobytes() == found.tobytes()
+    return found if is_same else np.union1d(declared, found).astype(np.int32)
 
 
 def nonzero_rows(semiring: Semiring, values: Value) -> Ints:
     """Returns the indices of the values that are not zero."""
-    pairs = zip(jax.tree.leaves(values), jax.tree.leaves(semiring.zero))
-    return np.unique(
-        np.concatenate([np.flatnonzero(np.asarray(x) != zero) // np.size(zero) for x, zero in pairs])
-    ).astype(np.int32)
+    zeros, structure = zeros_of(semiring)
+    differences = (np.asarray(leaf) != zero for leaf, zero in zip(structure.flatten_up_to(values), zeros))
+    by_row = (x.any(axis=tuple(range(1, x.ndim))) if x.ndim > 1 else x for x in differences)
+    return functools.reduce(np.logical_or, by_row).nonzero()[0].astype(np.int32)
 
 
 def with_starts(fsa: _Fsa, starts: Ints) -> _Fsa:
@@ -280,11 +327,21 @@ def failure_cycle(fallback: Ints) -> list[int]:
     return cycle
 
 
-def _check_failures(fsa: Automaton) -> None:
-    fallback, arc = fallback_table(fsa)
-    repeated = fsa.failure_sources[arc[fsa.failure_sources] != arrays.arange(fsa.num_failures)]
-    if len(repeated):
-        raise JfailError(f"State {repeated[0]} has more than one failure arc. Keep one: a state has one fallback.")
+def require_few(num_states: int, num_arcs: int) -> None:
+    check_limit("states", num_states, "The automaton has {} states", "Number the states consecutively")
+    check_limit("arcs", num_arcs, "The automaton has {} arcs")
+
+
+def _check_failures(sources: Ints, fallbacks: Ints, num_states: int) -> None:
+    if not len(sources):
+        return
+    fallback = np.full(num_states, -1, np.int32)
+    fallback[sources] = fallbacks
+    if np.count_nonzero(fallback + 1) < len(sources):
+        repeated = np.bincount(sources).argmax()
+        raise JfailError(f"State {repeated} has more than one failure arc. Keep one: a state has one fallback.")
+    if len(sources) in (np.count_nonzero(fallbacks < sources), np.count_nonzero(fallbacks > sources)):
+        return  # They all lead one way.
     if cycle := failure_cycle(fallback):
         raise CycleError(
             f"The failure arcs form a cycle through the states {describe_cycle(cycle)}. "
@@ -297,7 +354,7 @@ def _columns(items: Iterable[Sequence[Any]], name: str, fields: str, semiring: S
     width = fields.count(",") + 1
     table = []
     for index, item in enumerate(items):
-        if not isinstance(item, Sequence | np.ndarray) or len(item) not in (width - 1, width):
+        if not isinstance(item, (tuple, Sequence, np.ndarray)) or len(item) not in (width - 1, width):
             raise JfailError(f"{name}[{index}] is {item!r}. Give ({fields}).")
         table.append((*item, semiring.one)[:width])
     return list(zip(*table)) or [()] * width
@@ -305,7 +362,7 @@ def _columns(items: Iterable[Sequence[Any]], name: str, fields: str, semiring: S
 
 def _require_numbered_states(*states: object) -> None:
     for state in states:
-        if isinstance(state, str | float | tuple):
+        if isinstance(state, (str, float, tuple)):
             raise JfailError(
                 f"{state!r} is given as a state, but states are integers from 0. An arc is (source, label, target, "
                 "weight), and a failure arc (source, fallback, weight)."
@@ -314,7 +371,10 @@ def _require_numbered_states(*states: object) -> None:
 
 def listed_values(semiring: Semiring, values: Iterable[Value], name: str) -> Value:
     """Turns a list of values into one value with a leading axis."""
-    _, structure = flatten(semiring.zero)
+    _, structure = zeros_of(semiring)
+    values = list(values)
+    if structure.num_nodes == 1 and {*map(type, values)} <= {float, int}:
+        return as_values(semiring, np.array(values), name)
     try:
         columns = zip(*(structure.flatten_up_to(value) for value in values))
         leaves = [list(column) for column in columns] or [[]] * structure.num_leaves
@@ -323,7 +383,30 @@ def listed_values(semiring: Semiring, values: Iterable[Value], name: str) -> Val
     return as_values(semiring, structure.unflatten(leaves), name)
 
 
-def _numbered(
+def copies_of(semiring: Semiring, element: Value, count: int) -> Value:
+    """Makes `count` rows of the semiring's zero or one."""
+    return filled(element, count, _listed_one(semiring, default_float()))
+
+
+@functools.lru_cache(maxsize=64)
+def _listed_one(semiring: Semiring, _precision: np.dtype) -> Value:
+    return listed_values(semiring, [semiring.one], "one")
+
+
+def _ones_or(semiring: Semiring, given: Value | None, count: int, name: str) -> Value:
+    return (
+        copies_of(semiring, semiring.one, count)
+        if given is None
+        else each_leaf(_own_copy, as_values(semiring, given, name))
+    )
+
+
+def _own_copy(leaf: Any) -> Any:
+    """Copies a NumPy array, since the caller may still write to it."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
+def numbered_labels(
     names: Sequence[Hashable], symbols: Sequence[Hashable] | None
 ) -> tuple[Sequence[Any], Sequence[Hashable] | None]:
     """Numbers the labels of `from_arcs`. Returns the numbers, and the symbols or None if the names are the numbers."""
@@ -331,7 +414,8 @@ def _numbered(
         symbols = [name for name in dict.fromkeys(names) if name is not None]
         if all(isinstance(name, numbers.Integral) and int(name) >= 0 for name in symbols):
             return [EPSILON if name is None else name for name in names], None
-    symbols = checked_symbols(symbols)
+    else:
+        symbols = checked_symbols(symbols)
     number = {name: index for index, name in enumerate(symbols)} | {None: EPSILON}
     if unknown := [name for name in names if name not in number]:
         raise JfailError(f"The label {unknown[0]!r} is not in `symbols`. Add it, or leave `symbols` out.")
@@ -349,21 +433,19 @@ class _Ends(NamedTuple):
     def of(cls, semiring: Semiring, given: Mapping[int, Value] | Value, name: str) -> _Ends:
         if isinstance(given, Mapping):
             return cls(name, _integers(list(given), name), listed_values(semiring, given.values(), name))
-        return cls(name, None, as_values(semiring, given, name))
+        return cls(name, None, each_leaf(_own_copy, as_values(semiring, given, name)))
 
     def for_every_state(self, semiring: Semiring, num_states: int) -> Value:
         """Returns [num_states] values, with zero for each state that was not named."""
         if self.states is None:
             return self.values
-        index = np.full(num_states, len(self.states), np.int32)
-        index[_indices(self.states, self.name, 0, num_states)] = arrays.arange(len(self.states))
-        return rows(concatenate([self.values, filled(semiring.zero, 1, self.values)]), index)
+        index = np.full(num_states, -1, np.int32)
+        index[self.states] = arrays.arange(len(self.states))
+        return rows_or(self.values, index, semiring.zero)
 
 
-def _count_states(named: list[Ints], ends: Sequence[_Ends]) -> int:
+def _count_states(highest: int, ends: Sequence[_Ends]) -> int:
     """Takes the length of initial or final weights that cover all states, or else the highest state named, plus 1."""
-    named = [*named, *(end.states for end in ends if end.states is not None)]
-    highest = max(int(states.max(initial=-1)) for states in named)
     for end in ends:
         if end.states is None:
             if (count := num_rows(end.values)) <= highest:
@@ -376,9 +458,8 @@ def _count_states(named: list[Ints], ends: Sequence[_Ends]) -> int:
 
 
 def _integers(given: object, name: str) -> Ints:
-    if is_traced(given):
+    if not isinstance(array := as_array(given, name), np.ndarray):
         raise JfailError(f"`{name}` is traced. Build the automaton outside jit, and pass only its weights in.")
-    array = np.asarray(as_array(given, name))
     if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
         raise JfailError(
             f"`{name}` has the shape {array.shape} and dtype {array.dtype}. Give a flat sequence of 64-bit integers."
@@ -386,12 +467,23 @@ def _integers(given: object, name: str) -> Ints:
     return array if array.size else array.astype(np.int32)
 
 
-def _indices(array: Ints, name: str, low: int, high: int) -> Ints:
-    """Checks that every entry is from `low` up to `high`, and returns a read-only copy in 32 bits."""
-    if len(array) and (array.min() < low or array.max() >= high):
-        at = np.flatnonzero((array < low) | (array >= high))[0]
+def _extremes(array: Ints) -> tuple[int, int]:
+    """Returns the lowest and the highest entry. If there is none, those are 0 and -1."""
+    return (int(array[array.argmin()]), int(array[array.argmax()])) if len(array) else (0, -1)
+
+
+def _require_in_range(array: Ints, name: str, low: int, high: int) -> None:
+    for at in np.flatnonzero((array < low) | (array >= high))[:1]:
         raise JfailError(f"{name}[{at}] is {array[at]}, which is out of range. Give one from {low} to {high - 1}.")
-    return arrays.frozen(array.astype(np.int32))
+
+
+def checked_labels(given: ArrayLike, symbols: Sequence[Hashable] | None) -> tuple[Ints, Sequence[Hashable]]:
+    """Returns the labels as an automaton keeps them, with their names, which by default are their numbers."""
+    lowest, highest = _extremes(labels := _integers(given, "labels"))
+    symbols = range(min(highest + 1, MAX_INDEX)) if symbols is None else checked_symbols(symbols)
+    if lowest < EPSILON or highest >= len(symbols):
+        _require_in_range(labels, "labels", EPSILON, len(symbols))
+    return arrays.frozen(labels.astype(np.int32)), symbols
 
 
 def checked_symbols(symbols: Sequence[Hashable]) -> Sequence[Hashable]:

@@ -37,6 +37,7 @@ from jfail._base.values import (
     gather,
     num_rows,
     on_device,
+    padded,
     read_row,
     rows,
     write_rows,
@@ -55,12 +56,12 @@ from jfail.scheduling._schedules import (
     Schedule,
     Step,
     Traversal,
-    require_properties,
+    padded_weights,
     schedule_program,
     subtracts,
 )
 from jfail.semirings import Log, Real, Semiring, require_marginals, require_no_overflow, sum_rows
-from jfail.weights import Weights, checked, fields, log_weights, padded_to
+from jfail.weights import Weights, checked, fields, log_weights
 
 
 def pathsum(schedule: Schedule, weights: Weights) -> Value:
@@ -82,8 +83,9 @@ def pathsum(schedule: Schedule, weights: Weights) -> Value:
 
 def backward_values(schedule: Schedule, weights: Weights) -> Value:
     """Returns [num_states] values: for each state, the sum over the paths that start there, without initial weight."""
-    values = _backward_values(schedule_program(schedule), padded_weights(schedule, weights))
-    return require_no_overflow(_without_padding(values, schedule._sizes.states))
+    program = schedule_program(schedule)
+    values = _backward_values(program, padded_weights(schedule, weights))
+    return require_no_overflow(_resized(values, (schedule._sizes or program.padded_sizes).states))
 
 
 def marginals(schedule: Schedule, weights: Weights) -> Weights:
@@ -93,10 +95,10 @@ def marginals(schedule: Schedule, weights: Weights) -> Weights:
     With no accepting path every marginal is 0. A negative `Real` weight is no probability, and gives NaN.
     """
     program = schedule_program(schedule)
-    weights = padded_weights(schedule, weights)
+    weights = checked(weights, schedule._sizes)
     require_marginals(weights.semiring)
-    result = _marginals(program, weights, subtracts(schedule))
-    arcs, failures, initial, final = map(_without_padding, fields(result), schedule._sizes.lengths)
+    result = _marginals(program, padded_weights(schedule, weights), subtracts(schedule))
+    arcs, failures, initial, final = map(_resized, fields(result), map(num_rows, fields(weights)))
     return Weights(arcs, failures, initial, final, weights.semiring)
 
 
@@ -307,15 +309,6 @@ def run_circuit(circuit: Circuit, weights: Weights) -> Value:
 # What both scans start from.
 
 
-def padded_weights(schedule: Schedule, weights: Weights) -> Weights:
-    """Checks the weights against the schedule, and pads them to its sizes so that compilations are shared."""
-    weights = checked(weights, schedule._sizes)
-    program = schedule._program
-    aggregator = program.aggregator if isinstance(program, Traversal) else ""
-    require_properties(schedule.algorithm, aggregator, weights.semiring)
-    return padded_to(weights, program.padded_sizes)
-
-
 def _inputs(weights: Weights, spare_slots: int = 0) -> Value:
     """Lays out the constants and the weights as a program expects them, followed by slots that hold the number 0."""
     chex.assert_trees_all_equal_dtypes(*fields(weights))
@@ -331,5 +324,6 @@ def _inputs(weights: Weights, spare_slots: int = 0) -> Value:
     return slots
 
 
-def _without_padding(values: Value, count: int) -> Value:
-    return on_device(rows(values, slice(count)))
+def _resized(values: Value, count: int) -> Value:
+    """Takes the first rows, or appends the number 0."""
+    return values if count == num_rows(values) else on_device(padded(rows(values, slice(count)), count, 0))

@@ -8,7 +8,8 @@ from jfail._base.arrays import chain_sums, offsets, sort_order
 from jfail._base.values import concatenate, filled, rows
 from jfail.automaton import EPSILON, Automaton, require_automaton, starts_of, with_starts
 from jfail.scheduling._circuits.memo import inherited_arcs
-from jfail.scheduling._trees import ArcGroups
+from jfail.scheduling._counts import count_inherited
+from jfail.scheduling._trees import group_arcs
 
 
 def expand(fsa: Automaton) -> Automaton:
@@ -20,15 +21,16 @@ def expand(fsa: Automaton) -> Automaton:
     Raises:
         LimitError: before allocating anything, if there would be more arcs than the limit `expansion`.
     """
-    groups, weights = ArcGroups.of(require_automaton(fsa)), fsa.weights
-    pairs = inherited_arcs(groups)
+    groups, weights = group_arcs(require_automaton(fsa)), fsa.weights
+    pairs = inherited_arcs(groups, count_inherited(groups))
+    origin = groups.arcs[pairs.summand]
     # The pairs are taken in rounds, by how many failure arcs they have passed. Each round multiplies the weights of the
     # round before by one more failure weight. Round 0 is the original arcs.
     round_of = chain_sums(pairs.at_fallback, pairs.at_fallback >= 0)
     order, bounds = sort_order(round_of), offsets(np.bincount(round_of, minlength=1))
     place_in_round = np.empty(len(order), np.int32)
     place_in_round[order] = np.arange(len(order)) - bounds[round_of[order]]
-    place_in_round[round_of == 0] = pairs.origin[round_of == 0]
+    place_in_round[round_of == 0] = origin[round_of == 0]
     weights_by_round = [weights.arcs]
     for chosen in np.split(order, bounds[1:-1])[1:]:
         failure_weights = rows(weights.failures, groups.forest.arc[pairs.state[chosen]])
@@ -37,8 +39,8 @@ def expand(fsa: Automaton) -> Automaton:
     copies = order[bounds[1] :]
     expanded = Automaton.from_arrays(
         np.append(fsa.sources, pairs.state[copies]),
-        np.append(fsa.labels, fsa.labels[pairs.origin[copies]]),
-        np.append(fsa.targets, fsa.targets[pairs.origin[copies]]),
+        np.append(fsa.labels, fsa.labels[origin[copies]]),
+        np.append(fsa.targets, fsa.targets[origin[copies]]),
         concatenate(weights_by_round),
         initial=weights.initial,
         final=weights.final,

@@ -25,7 +25,6 @@ import numpy as np
 
 from jfail._aggregators.interface import Node, Summand
 from jfail._base.errors import JfailError
-from jfail._base.moved import renamed_fields
 from jfail._base.pytrees import static
 from jfail._base.values import Index, Value, constant, is_traced, nan_unless, read_row, rows, select, stack, unstack
 from jfail.semirings import Log, Semiring
@@ -138,7 +137,6 @@ class FenwickTree:
 _HEADER = -1
 
 
-@renamed_fields(_cells="_nodes", _saved="_saved_nodes", _top="_stack_top", _remembered="_stack_size")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Aggregator:

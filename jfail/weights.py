@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import jax
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jfail._base.errors import JfailError, OperandError, warn
 from jfail._base.narrowing import narrowed
-from jfail._base.values import Array, Value, flatten, is_traced, padded
+from jfail._base.values import Array, Value, flatten, is_traced, num_rows, padded, padded_stack
 from jfail.semirings import Semiring
 
 FIELDS = ("arcs", "failures", "initial", "final")
@@ -31,6 +32,9 @@ class Sizes(NamedTuple):
     def lengths(self) -> tuple[int, int, int, int]:
         """The length of each of `FIELDS`."""
         return self.arcs, self.failures, self.states, self.states
+
+    def fit_in(self, other: Sizes) -> bool:
+        return self.arcs <= other.arcs and self.failures <= other.failures and self.states <= other.states
 
 
 @jax.tree_util.register_dataclass
@@ -130,7 +134,7 @@ def _adjusted(weights: Weights, change: Callable[[str, jax.Array], jax.Array]) -
 
 
 def fields(weights: Weights) -> list[Value]:
-    return [getattr(weights, name) for name in FIELDS]
+    return [weights.arcs, weights.failures, weights.initial, weights.final]
 
 
 def log_weights(weights: Weights, semiring: Semiring) -> Weights:
@@ -152,38 +156,51 @@ def require_semiring(semiring: Semiring) -> Semiring:
 
 def as_array(given: object, name: str, remedy: str = "Give one array, padded if need be") -> Array:
     """Converts a user's argument to a NumPy array, or under a transformation to a JAX one."""
+    if type(given) is np.ndarray:
+        return given
     try:
-        given = _unwrapped(given)
-        return jnp.asarray(given) if is_traced(given) else np.asarray(given)
+        return _converted_to_array(_unwrapped(given))
     except ValueError:
         raise JfailError(f"`{name}` is ragged, or is not an array. {remedy}.") from None
 
 
+@functools.lru_cache(maxsize=64)
+def zeros_of(semiring: Semiring) -> tuple[list[np.ndarray], Any]:
+    """Flattens the semiring's zero, whose structure, shapes and kinds of dtype are those of every value."""
+    leaves, structure = flatten(semiring.zero)
+    return [np.asarray(leaf) for leaf in leaves], structure
+
+
 def as_values(semiring: Semiring, values: Value, name: str) -> Value:
     """Converts a column of values to arrays of the kind of dtype that the semiring uses."""
-    zeros, structure = flatten(require_semiring(semiring).zero)
+    zeros, structure = zeros_of(require_semiring(semiring))
+    if isinstance(values, np.ndarray) and structure.num_nodes == 1:
+        return _converted(values, zeros[0], semiring, name)
     try:
         leaves = [_array(_unwrapped(x)) for x in structure.flatten_up_to(values)]
     except (ValueError, TypeError) as error:
         raise JfailError(
             f"`{name}` does not hold {semiring} values. Give arrays arranged like {semiring.one}, with a leading axis."
         ) from error
-    return structure.unflatten(_converted(leaf, np.asarray(zero), semiring, name) for leaf, zero in zip(leaves, zeros))
+    return structure.unflatten(_converted(leaf, zero, semiring, name) for leaf, zero in zip(leaves, zeros))
 
 
-def checked(weights: Weights, sizes: Sizes) -> Weights:
-    """Checks that the weights fit an automaton of these sizes, and returns them as arrays of one dtype."""
+def checked(weights: Weights, sizes: Sizes | None) -> Weights:
+    """Checks that the weights fit an automaton of these sizes, or of any, and returns them as arrays of one dtype."""
     if not isinstance(weights, Weights):
         raise JfailError(
             f"`weights` is of the type {type(weights).__name__}. Pass `fsa.weights` or its `replace(...)`."
         )
+    if _are_plain_floats(weights, sizes):
+        return weights
     semiring = weights.semiring
     columns = [as_values(semiring, column, name) for name, column in zip(FIELDS, fields(weights))]
-    for name, column, length in zip(FIELDS, columns, sizes.lengths):
-        for leaf, zero in zip(jax.tree.leaves(column), jax.tree.leaves(semiring.zero)):
-            if leaf.shape != (length, *np.shape(zero)):
+    for name, column, length in zip(FIELDS, columns, sizes.lengths if sizes else map(num_rows, columns)):
+        for leaf, zero in zip(jax.tree.leaves(column), zeros_of(semiring)[0]):
+            if leaf.shape != (length, *zero.shape):
+                needed = f"needs {(length, *zero.shape)}" if sizes else f"needs {1 + zero.ndim} axes"
                 raise JfailError(
-                    f"weights.{name} has the shape {leaf.shape}, but this automaton needs {(length, *np.shape(zero))}. "
+                    f"weights.{name} has the shape {leaf.shape}, but this automaton {needed}. "
                     "Pass the weights of the automaton that was scheduled; for a batch of weights, use jax.vmap."
                 )
     dtypes = jax.tree.map(lambda *leaves: np.result_type(*(leaf.dtype for leaf in leaves)), *columns)
@@ -191,11 +208,35 @@ def checked(weights: Weights, sizes: Sizes) -> Weights:
     return Weights(arcs, failures, initial, final, semiring)
 
 
+def _are_plain_floats(weights: Weights, sizes: Sizes | None) -> bool:
+    """Recognises the usual weights, which need no converting, in a tenth of the time that converting takes."""
+    dtype = getattr(weights.arcs, "dtype", None)
+    if not isinstance(getattr(weights.semiring, "zero", None), float) or dtype not in (np.float32, default_float()):
+        return False
+    for column, length in zip(fields(weights), sizes.lengths if sizes else [None] * 4):
+        if not isinstance(column, np.ndarray | jax.Array) or column.dtype != dtype or column.ndim != 1:
+            return False
+        if length not in (None, column.shape[0]):
+            return False
+    return True
+
+
+def default_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
 def padded_to(weights: Weights, sizes: Sizes) -> Weights:
     """Appends zeros to each field, up to these sizes."""
     zero = weights.semiring.zero
     arcs, failures, initial, final = (padded(x, size, zero) for x, size in zip(fields(weights), sizes.lengths))
     return Weights(arcs, failures, initial, final, weights.semiring)
+
+
+def stacked(batch: Sequence[Weights], sizes: Sizes) -> Weights:
+    """Gives each of the weights a row, padded with zeros to these sizes."""
+    semiring, columns = batch[0].semiring, zip(*map(fields, batch))
+    arcs, failures, initial, final = (padded_stack(x, size, semiring.zero) for x, size in zip(columns, sizes.lengths))
+    return Weights(arcs, failures, initial, final, semiring)
 
 
 def _unwrapped(given: Any) -> Any:
@@ -207,9 +248,12 @@ def _unwrapped(given: Any) -> Any:
 
 
 def _array(leaf: ArrayLike) -> Array:
-    if isinstance(leaf, jax.Array):
-        return leaf
-    return jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
+    return leaf if isinstance(leaf, jax.Array) else _converted_to_array(leaf)
+
+
+def _converted_to_array(given: Any) -> Array:
+    is_plain = isinstance(given, (list, tuple)) and {*map(type, given)} <= {int, float}
+    return jnp.asarray(given) if not is_plain and is_traced(given) else np.asarray(given)
 
 
 def _cast(leaf: Array, dtype: DTypeLike) -> Array:
@@ -218,19 +262,27 @@ def _cast(leaf: Array, dtype: DTypeLike) -> Array:
 
 def _converted(leaf: Array, zero: np.ndarray, semiring: Semiring, name: str) -> Array:
     """Converts one leaf of a column to the kind of dtype that the same leaf of the semiring's zero has."""
-    if not (jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool) or leaf.ndim == 0:
+    dtype = _dtype_for(leaf.dtype, zero.dtype)
+    if dtype is None or leaf.ndim == 0:
         raise JfailError(f"`{name}` has the shape {leaf.shape} and dtype {leaf.dtype}. Give an array of numbers.")
-    if leaf.shape == (0,):
+    if zero.ndim and leaf.shape == (0,):
         leaf = leaf.reshape(0, *zero.shape)
-    if zero.dtype.kind not in "fc":
-        return _as_exact(leaf, jax.dtypes.canonicalize_dtype(zero.dtype), semiring, name)
-    if jnp.issubdtype(leaf.dtype, jnp.complexfloating) or zero.dtype.kind == "c":
-        dtype = np.result_type(leaf.dtype, np.complex64)
-    elif jnp.issubdtype(leaf.dtype, jnp.floating):  # Half precision cannot hold a sum over many paths.
-        dtype = leaf.dtype if leaf.dtype.itemsize >= 4 else np.dtype(np.float32)
-    else:
-        dtype = np.dtype(float)
-    return narrowed(leaf, jax.dtypes.canonicalize_dtype(dtype), name, zero=zero)
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return narrowed(leaf, dtype, name, zero=zero) if dtype.kind in "fc" else _as_exact(leaf, dtype, semiring, name)
+
+
+@functools.cache
+def _dtype_for(given: np.dtype, of_zero: np.dtype) -> np.dtype | None:
+    """Chooses the dtype to convert to, before JAX narrows it. None if the given one is not of numbers."""
+    if not (jnp.issubdtype(given, jnp.number) or jnp.issubdtype(given, jnp.bool_)):
+        return None
+    if of_zero.kind not in "fc":
+        return of_zero
+    if jnp.issubdtype(given, jnp.complexfloating) or of_zero.kind == "c":
+        return np.result_type(given, np.complex64)
+    if jnp.issubdtype(given, jnp.floating):  # Half precision cannot hold a sum over many paths.
+        return given if given.itemsize >= 4 else np.dtype(np.float32)
+    return np.dtype(float)
 
 
 def _as_exact(leaf: Array, dtype: DTypeLike, semiring: Semiring, name: str) -> Array:

@@ -1,5 +1,6 @@
 import gc
 import io
+import math
 import os
 import re
 import sys
@@ -10,6 +11,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jfail._base import loops
 from jfail._scans.targets import lowered_as_for_accelerators
 from jfail.cli import main
 
@@ -30,6 +32,10 @@ gc.set_threshold(100_000, 50, 100)
 
 # The commands must not write to the real cache folder. Its own tests turn it on again.
 os.environ["JFAIL_NO_CACHE"] = "1"
+
+# The host's loops run compiled, unless a test asks for `both_ways`, and an index out of range is an error there too.
+os.environ["NUMBA_BOUNDSCHECK"] = "1"
+loops._uncompiled_work_left = 0
 
 ROOT = Path(__file__).parents[1]
 
@@ -53,6 +59,11 @@ def data():
     if not (folder / "expected.json").exists():
         pytest.skip("the real data is absent: set JFAIL_DATA to its folder")
     return folder
+
+
+@pytest.fixture(params=["compiled", "uncompiled"])
+def both_ways(request, monkeypatch):
+    monkeypatch.setattr(loops, "_uncompiled_work_left", 0 if request.param == "compiled" else math.inf)
 
 
 @pytest.fixture

@@ -12,13 +12,9 @@ followed by its two children.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-import numpy as np
 
 from jfail._aggregators.interface import LEAST_HEIGHT, NO_NODE, AggregatorKind, Node
-from jfail._base.arrays import Ints, offsets, ranges
 from jfail._base.values import Index, Value, constant, stack
 from jfail.fenwick import LEFT, RIGHT, FenwickTree, child_sum, pending_multiplier, scaled_node
 from jfail.semirings import Semiring
@@ -67,31 +63,3 @@ def sum_up(semiring: Semiring, nodes: list[Node]) -> tuple[list[Node], Value]:
 
 def _parents(nodes: list[Node]) -> range:
     return range(0, len(nodes) // FAMILY * FAMILY, FAMILY)
-
-
-class PassDown(NamedTuple):
-    """The steps of one pass down the tallest tree. A lower tree takes the first few, and a pass up reverses them.
-
-    Attributes:
-        first_parent: [steps] the first parent of each step.
-        num_parents: [steps] how many it takes.
-        num_steps: [heights] how many steps a tree of each height takes.
-    """
-
-    first_parent: Ints
-    num_parents: Ints
-    num_steps: Ints
-
-    @classmethod
-    def of(cls, height: int) -> PassDown:
-        """Lists the steps for trees up to this height, on the host."""
-        parents_per_step = height // FAMILY
-        level_sizes = 1 << np.arange(height - 1)
-        steps_per_level = -(-level_sizes // parents_per_step)
-        level, index = ranges(np.zeros_like(steps_per_level), steps_per_level)
-        done = index * parents_per_step
-        return cls(
-            first_parent=level_sizes[level] - 1 + done,
-            num_parents=np.minimum(parents_per_step, level_sizes[level] - done),
-            num_steps=np.append([0], offsets(steps_per_level)),
-        )

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Ints = NDArray[Any]
 Floats = NDArray[Any]
 Flags = NDArray[np.bool_]
+
+_ALIGNMENT = 64
 
 
 def arange(start: int, stop: int | None = None) -> Ints:
@@ -66,6 +69,13 @@ def sort_order(keys: Ints) -> Ints:
     return packed.astype(np.int32)
 
 
+def order_of_pairs(major: Ints, minor: Ints, spread: int) -> Ints:
+    """Returns the stable sorting permutation of pairs, whose minor parts differ by less than `spread`."""
+    keys = major * np.int64(spread)
+    keys += minor
+    return keys.argsort(kind="stable").astype(np.int32) if len(keys) < 256 else sort_order(keys + spread)
+
+
 def distinct(keys: Ints) -> tuple[Ints, Ints]:
     """Returns the position of each distinct key's first occurrence, in key order, and each key's rank among those."""
     order = sort_order(keys)
@@ -114,4 +124,25 @@ def bit_lengths(values: Ints) -> Ints:
 def frozen(array: Ints) -> Ints:
     """Makes the array read-only, and returns it."""
     array.flags.writeable = False
+    return array
+
+
+def read_only(indices: Ints) -> Ints:
+    """Gives indices the type that an automaton's have, since a loop would be compiled again for any other."""
+    indices = np.ascontiguousarray(indices, np.int32)
+    return frozen(indices.view()) if indices.flags.writeable else indices
+
+
+def padding(shape: tuple[int, ...], fill: ArrayLike = 0, dtype: DTypeLike = np.int32) -> Ints:
+    """Does `np.full`. A large array is aligned, so that JAX on a CPU shares its memory, and does not copy it."""
+    size, is_blank = math.prod(shape) * np.dtype(dtype).itemsize, isinstance(fill, int) and fill == 0
+    make = np.zeros if is_blank else np.empty
+    if size < 1 << 16:
+        array = make(shape, dtype)
+    else:
+        memory = make(size + _ALIGNMENT, np.uint8)
+        start = -memory.ctypes.data % _ALIGNMENT
+        array = memory[start : start + size].view(dtype).reshape(shape)
+    if not is_blank:
+        array[...] = fill
     return array

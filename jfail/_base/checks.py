@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable, Sequence
 
 import jax
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from jfail._base.errors import JfailError
+from jfail._base.values import Array, is_traced
 
 
 def require_count(name: str, value: object) -> int:
@@ -26,3 +31,26 @@ def require_key(key: jax.Array) -> jax.Array:
     if not hasattr(key, "dtype"):
         raise JfailError(f"`key` is {key!r}. Give a random key, such as jax.random.key(0).")
     return key
+
+
+def outside_jit(check: Callable[[np.ndarray], None], facts: Array) -> None:
+    """Calls `check` on integers or booleans whose values are known, as they are under a bare `vmap` or `grad` too.
+
+    Each `vmap` adds a leading axis. Inside `jit` it does nothing, so there the caller must mark its result.
+    """
+    if is_traced(facts):
+        _check_p.bind(facts, check=check)
+    else:
+        check(np.asarray(facts))
+
+
+def _batch(_: object, facts: Sequence[jax.Array], axes: Sequence[int | None], *, check: object) -> tuple[list, list]:
+    return _check_p.bind(jax.numpy.moveaxis(facts[0], axes[0], 0) if axes[0] else facts[0], check=check), []
+
+
+_check_p = Primitive("jfail_check")
+_check_p.multiple_results = True
+_check_p.def_impl(lambda facts, *, check: check(np.asarray(facts)) or [])
+_check_p.def_abstract_eval(lambda facts, *, check: [])
+mlir.register_lowering(_check_p, lambda context, facts, *, check: [])
+batching.fancy_primitive_batchers[_check_p] = _batch

@@ -14,6 +14,7 @@ class CycleError(JfailError):
     """A cycle where none is allowed, or cycles whose sum diverges."""
 
     _states: list[int]
+    _member: int  # Which automaton of a batch has them.
 
 
 class FormatError(JfailError):

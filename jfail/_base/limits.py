@@ -63,7 +63,7 @@ def limit(name: str) -> int:
 
 def check_limit(name: str, size: int, what: str, alternative: str = "") -> None:
     """Refuses a `size` past the limit `name`. `what` describes it, with {} for the size."""
-    if size > limit(name):
+    if size > _current.get()[name]:
         raise LimitError(
             f"{what.replace('{}', f'{size:,}')}, past the limit of {limit(name):,}. "
             f"{alternative + ', or raise' if alternative else 'Raise'} the limit: `with jfail.limits({name}=N)` "

@@ -21,9 +21,12 @@ def narrowed(array: Array, dtype: DTypeLike, name: str, *, zero: ArrayLike = np.
         return array
     if is_traced(array) or np.can_cast(array.dtype, dtype):
         return array.astype(dtype)
-    wide, info = np.asarray(array), np.finfo(dtype)
+    wide = np.asarray(array)
     with np.errstate(over="ignore"):
         narrow = wide.astype(dtype)
+    if np.count_nonzero(zero) and not np.count_nonzero(np.isinf(narrow)):
+        return narrow
+    info = np.finfo(dtype)
     held = f"{info.dtype}, whose range is from {info.tiny:.2g} to {info.max:.2g}"
     remedy = "Use jax_enable_x64" if np.any(zero) else "Use Log, or jax_enable_x64"
     if (lost := _overflowed(wide, narrow) & (narrow != zero)).any():

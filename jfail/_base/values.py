@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jfail._base.arrays import padding
+
 if TYPE_CHECKING:
     import chex
 
@@ -30,6 +32,7 @@ Index: TypeAlias = int | Array
 """One integer, which may be traced."""
 
 _Tree = TypeVar("_Tree")
+_Tracer = jax.core.Tracer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,37 +48,49 @@ def flatten(tree: object) -> tuple[list[jax.Array], Any]:
     return jax.tree.flatten(tree)
 
 
+def each_leaf(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """Does `jax.tree.map`, without its few microseconds for the usual value, which is one array or number."""
+    return function(first, *others) if isinstance(first, np.ndarray | float) else jax.tree.map(function, first, *others)
+
+
 def is_traced(*trees: object) -> bool:
     """Says whether any leaf belongs to a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    for tree in trees:
+        if not isinstance(tree, np.ndarray) and any(isinstance(leaf, _Tracer) for leaf in jax.tree.leaves(tree)):
+            return True
+    return False
 
 
 def num_rows(values: Value) -> int:
-    return jax.tree.leaves(values)[0].shape[0]
+    return (values if isinstance(values, np.ndarray) else jax.tree.leaves(values)[0]).shape[0]
 
 
 def rows(values: Value, index: Any) -> Value:
     """Takes `leaf[index]` of each leaf, for any index that NumPy takes."""
     convert = jnp.asarray if is_traced(values, index) else np.asarray
-    return jax.tree.map(lambda leaf: convert(leaf)[index], values)
+    return each_leaf(lambda leaf: convert(leaf)[index], values)
 
 
 def rows_or(values: Value, index: Array, element: Value) -> Value:
     """Takes the rows at `index`, and `element` where the index is -1."""
     if not num_rows(values):
         return filled(element, len(index), values)
-    xp = jnp if is_traced(values, index) else np
 
-    def choose(leaf: Array, default: ArrayLike) -> Array:
-        is_present = xp.expand_dims(index >= 0, tuple(range(1, leaf.ndim)))
-        return xp.where(is_present, leaf, np.asarray(default, leaf.dtype)[None])
+    def on_host(leaf: Array, default: ArrayLike) -> Array:
+        taken = np.asarray(leaf).take(index, axis=0)
+        taken[index < 0] = default
+        return taken
 
-    return jax.tree.map(choose, rows(values, index), element)
+    def traced(leaf: Array, default: ArrayLike) -> Array:
+        is_present = jnp.expand_dims(index >= 0, tuple(range(1, leaf.ndim)))
+        return jnp.where(is_present, jnp.asarray(leaf)[index], np.asarray(default, leaf.dtype)[None])
+
+    return each_leaf(traced if is_traced(values, index) else on_host, values, element)
 
 
 def concatenate(parts: Sequence[Value]) -> Value:
-    xp = jnp if is_traced(parts) else np
-    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts)
+    xp = jnp if is_traced(*parts) else np
+    return each_leaf(lambda *leaves: xp.concatenate(leaves), *parts)
 
 
 def stack(parts: Sequence[Value]) -> Value:
@@ -90,9 +105,7 @@ def unstack(values: Value) -> list[Value]:
 
 def filled(element: Value, count: int, like: Value) -> Value:
     """Makes `count` rows of one element on the host, with the dtypes and trailing shapes of `like`."""
-    return jax.tree.map(
-        lambda x, leaf: np.broadcast_to(np.asarray(x, leaf.dtype), (count, *leaf.shape[1:])), element, like
-    )
+    return each_leaf(lambda x, leaf: np.full((count, *leaf.shape[1:]), x, leaf.dtype), element, like)
 
 
 def constant(element: Value, like: Value) -> Value:
@@ -118,7 +131,22 @@ def padded(values: Value, size: int, element: Value) -> Value:
     if is_traced(values):
         tail = jax.tree.map(lambda x, leaf: jnp.full_like(leaf, x, shape=(missing, *leaf.shape[1:])), element, values)
         return concatenate([values, tail])
-    return concatenate([values, filled(element, missing, values)])
+    return each_leaf(lambda x, leaf: _padded_rows([leaf], size, x)[0], element, values)
+
+
+def padded_stack(parts: Sequence[Value], size: int, element: Value) -> Value:
+    """Pads each part with `element` to `size` rows, and stacks them."""
+    if is_traced(*parts):
+        return stack([padded(part, size, element) for part in parts])
+    return each_leaf(lambda x, *leaves: _padded_rows(leaves, size, x), element, *parts)
+
+
+def _padded_rows(leaves: Sequence[Array], size: int, element: ArrayLike) -> np.ndarray:
+    dtype = np.result_type(*{leaf.dtype for leaf in leaves})
+    result = padding((len(leaves), size, *leaves[0].shape[1:]), element, dtype)
+    for row, leaf in enumerate(leaves):
+        result[row, : len(leaf)] = leaf
+    return result
 
 
 def select(flag: ArrayLike, yes: Value, no: Value) -> Value:
@@ -201,8 +229,14 @@ def nan_with_gradient_unless(valid: jax.Array, values: Value) -> Value:
 
 def on_device(tree: Any) -> Any:
     """Hands a pytree's NumPy leaves over to JAX, as constants even inside a trace. JAX may share their memory."""
+    leaves, structure = flatten(tree)
+    places = [place for place, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
+    if not places:
+        return tree
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x, tree)
+        for place, array in zip(places, jax.device_put([leaves[place] for place in places])):
+            leaves[place] = array
+    return structure.unflatten(leaves)
 
 
 def with_dtype(array: np.typing.ArrayLike, dtype: DTypeLike) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Spreads work over the machine's cores, with threads: compiled JAX code and large NumPy operations release the GIL.
+"""Spreads work over the machine's cores, with threads: compiled code and large NumPy operations release the GIL.
 
 Callers cut their work in the same way on any machine, so results do not depend on the number of cores.
 """
@@ -9,9 +9,10 @@ import collections
 import contextlib
 import contextvars
 import os
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 
@@ -19,6 +20,10 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _most_jobs: contextvars.ContextVar[int | None] = contextvars.ContextVar("jobs", default=None)
+_given_up: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("given_up", default=None)
+
+# Items smaller than this, in arcs and states, hold the GIL for most of their time, so threads would only take turns.
+_LEAST_SIZE_FOR_THREADS = 600
 
 
 @contextlib.contextmanager
@@ -71,3 +76,52 @@ class Workers:
             if len(pending) > self.count:
                 yield pending.popleft().result()
         yield from (future.result() for future in pending)
+
+
+def on_every_core(function: Callable[[int], _Result], sizes: Sequence[int]) -> list[_Result]:
+    """Lists `function(i)` for each item i of these sizes. Of several errors, the earliest item's is raised."""
+    if len(sizes) < 2 or sum(sizes) < _LEAST_SIZE_FOR_THREADS * len(sizes):
+        return [function(item) for item in range(len(sizes))]
+    largest_first = sorted(range(len(sizes)), key=lambda item: -sizes[item])
+    return _in_threads(function, largest_first, min(_most_jobs.get() or _usable_cores(), len(sizes)))
+
+
+def interruptibly(function: Callable[..., _Result], *arguments: Any) -> _Result:
+    """Calls compiled code that releases the GIL, such that Ctrl-C ends the wait at once. Its result is then dropped."""
+    if (given_up := _given_up.get()) is None:
+        return _in_threads(lambda _: function(*arguments), [0], 1)[0]
+    if given_up.is_set():  # This thread is already beside the one that waits.
+        raise KeyboardInterrupt
+    return function(*arguments)
+
+
+def _in_threads(function: Callable[[int], _Result], items: Sequence[int], num_threads: int) -> list[_Result]:
+    """Begins the items 0, 1, 2 ... in the given order, under the caller's limits.
+
+    The threads are daemons. An interrupted process would wait for those of a `ThreadPoolExecutor` before it ended.
+    """
+    results, errors, given_up, to_do = dict[int, _Result](), dict[int, BaseException](), threading.Event(), iter(items)
+
+    def work() -> None:
+        _given_up.set(given_up)
+        for item in to_do:
+            if not given_up.is_set() and item < min([*errors], default=len(items)):
+                try:
+                    results[item] = function(item)
+                except BaseException as error:
+                    errors[item] = error
+
+    threads = [
+        threading.Thread(target=contextvars.copy_context().run, args=(work,), name="jfail", daemon=True)
+        for _ in range(num_threads)
+    ]
+    try:
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
+    finally:
+        given_up.set()
+    if errors:
+        raise errors[min(errors)]
+    return [results[item] for item in range(len(items))]

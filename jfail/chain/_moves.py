@@ -5,37 +5,40 @@ from __future__ import annotations
 import numpy as np
 
 from jfail._base.arrays import Ints, arange, offsets, pair_keys, ranges, sort_order, where
-from jfail.automaton import EPSILON
+from jfail.automaton import Automaton
 from jfail.chain._position import ArcList, Moves
-from jfail.scheduling._levels import graph_from_edges, levels
 from jfail.scheduling._trees import ArcGroups
 
 
-def list_moves(groups: ArcGroups, continuations: Ints, arc_edges: Ints, failure_edges: Ints | None) -> Moves:
+def list_moves(
+    fsa: Automaton,
+    groups: ArcGroups,
+    continuations: Ints,
+    arc_edges: Ints,
+    failure_edges: Ints | None,
+    most_epsilons: int,
+) -> Moves:
     """Lists the moves of an automaton with no cycle of epsilons. The other arguments are fields of `Moves`."""
-    fsa, forest = groups.fsa, groups.forest
+    forest = groups.forest
     first_of_group = groups.arcs[groups.bounds[:-1]]
     is_first = np.zeros(fsa.num_arcs, bool)
     is_first[first_of_group] = True
     has_one_root = np.count_nonzero(forest.fallback < 0) == 1
-    first_arcs = _arc_list(groups, where(is_first), least_depth=1 if has_one_root else 0)
+    first_arcs = _arc_list(fsa, forest.depth, where(is_first), least_depth=1 if has_one_root else 0)
 
     first_of = np.full(fsa.num_arcs, -1, np.int32)
-    first_of[first_arcs.arcs[:-1]] = arange(len(groups))
-    first_of[groups.arcs] = np.repeat(first_of[first_of_group], groups.sizes)
+    first_of[first_arcs.arcs[:-1]] = arange(len(groups.state))
+    first_of[groups.arcs] = np.repeat(first_of[first_of_group], np.diff(groups.bounds))
 
     root_row = np.full(len(fsa.symbols), -1, np.int32)
     if has_one_root:
         root_arcs = where(is_first & (forest.depth[fsa.sources] == 0))
         root_row[fsa.labels[root_arcs]] = first_of[root_arcs]
 
-    epsilons = where(fsa.labels == EPSILON)
-    epsilons_in_a_row = levels(graph_from_edges(fsa.sources[epsilons], fsa.targets[epsilons], fsa.num_states))
-    assert epsilons_in_a_row is not None
     return Moves(
         first_arcs=first_arcs,
         root_row=root_row,
-        other_arcs=_arc_list(groups, where(~is_first), least_depth=0),
+        other_arcs=_arc_list(fsa, forest.depth, where(~is_first), least_depth=0),
         first_of=first_of,
         labels=fsa.labels,
         edges=arc_edges,
@@ -45,13 +48,13 @@ def list_moves(groups: ArcGroups, continuations: Ints, arc_edges: Ints, failure_
         fallbacks=np.where(forest.fallback < 0, arange(fsa.num_states), forest.fallback),
         failure_edges=failure_edges,
         deepest=int(forest.depth.max()),
-        most_epsilons=int(epsilons_in_a_row.max()),
+        most_epsilons=most_epsilons,
     )
 
 
-def _arc_list(groups: ArcGroups, arcs: Ints, least_depth: int) -> ArcList:
+def _arc_list(fsa: Automaton, depth: Ints, arcs: Ints, least_depth: int) -> ArcList:
     """Lists these arcs. Those whose source has less than `least_depth` get no places."""
-    sources, depth, num_states = groups.fsa.sources[arcs], groups.forest.depth, groups.fsa.num_states
+    sources, num_states = fsa.sources[arcs], fsa.num_states
     counts = np.bincount(sources, minlength=num_states).astype(np.int32)
     by_depth = sort_order(depth)
     starts = np.empty(num_states, np.int32)

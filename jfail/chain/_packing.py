@@ -4,62 +4,69 @@ from __future__ import annotations
 
 import numpy as np
 
-from jfail._base.arrays import Ints, arange, offsets
+from jfail._base.arrays import Ints, arange, offsets, padding
+from jfail._base.loops import loop
 from jfail.chain._position import LinearCircuit
-from jfail.scheduling._circuits.builder import Nodes, Terms
-from jfail.scheduling._circuits.packing import LeveledCircuit
+from jfail.scheduling._circuits.builder import FAN_IN, Builder, finished_nodes
+from jfail.scheduling._circuits.packing import cost_in_nodes, count_blocks, leveled, pack, require_few_slots
 from jfail.scheduling._schedules import NUM_CONSTANTS, ONE, ZERO
 
-FAN_IN = 4
 _WIDTHS = (8, 32, 128)
 _STEP_OVERHEAD = 16  # What a step of the scan costs besides its nodes, in nodes.
 
 
 def pack_linear(
-    nodes: Nodes, outputs: Ints, first_input: int, num_edges: int, watched: Ints | None = None
+    builder: Builder, outputs: Ints, num_edges: int, watched: Ints | None = None
 ) -> tuple[LinearCircuit, Ints]:
-    """Packs a circuit for a buffer that leaves out the weights: the slots below `first_input`.
+    """Packs a circuit whose slots are the constants, the edges, the inputs and the nodes, for a buffer of the last two.
 
     Also returns where the slots `watched` lie in that buffer. They are kept even if no output needs them.
     """
-    watched = arange(0) if watched is None else watched
-    circuit = LeveledCircuit.of(nodes, outputs)
-    output_terms = _output_terms(circuit, outputs)
-    circuit = circuit.only_for(np.append(output_terms.right, watched))
+    first_node, nodes, watched = builder.first_node, finished_nodes(builder), arange(0) if watched is None else watched
+    first_input = NUM_CONSTANTS + num_edges
+    output_terms = _output_terms(first_node, nodes, outputs)
+    circuit = leveled(first_node, nodes, np.append(output_terms[FAN_IN:], watched), 0)
 
-    num_inputs = nodes.num_inputs - first_input
-    widths = [width for width in _WIDTHS if width <= num_inputs] or [1]
-    width = min(widths, key=lambda width: circuit.cost(width, _STEP_OVERHEAD))
-    reads, slots = circuit.pack(arange(nodes.num_inputs), nodes.num_inputs, circuit.num_blocks(width), width)
-    output_right, watched = np.split(slots, [output_terms.right.size])
-    output_right = output_right.reshape(output_terms.right.shape)
+    widths = [width for width in _WIDTHS if width <= first_node - first_input] or [1]
+    width = min(widths, key=lambda width: cost_in_nodes(circuit, width, _STEP_OVERHEAD))
+    num_blocks = count_blocks(circuit, width)
+    require_few_slots(first_node + num_blocks * width)
+    reads, levels = np.zeros((num_blocks, 2 * FAN_IN, width), np.int32), np.zeros(num_blocks, np.int32)
+    _, new_slots = pack(circuit, np.array([(0, 0), (first_node, first_node)], np.int64), reads, levels)
 
-    def edges_of(left: Ints, right: Ints) -> Ints:
-        edges = np.where(left == ONE, num_edges + 1, left - NUM_CONSTANTS)
-        return np.where(right == ZERO, num_edges, edges).astype(np.int32)
-
-    def slots_of(right: Ints) -> Ints:
-        return (right - first_input).clip(0)  # An absent term has the weight zero, so it may read any slot.
-
-    blocks_per_level = circuit.blocks_per_level(width)
+    left, right = _linear(reads, num_edges)
+    (output_left,), (output_right,) = _linear(new_slots.take(output_terms)[None], num_edges)
+    num_rows = max(1, np.count_nonzero((output_left != num_edges).any(axis=1)))  # As many as any output fills.
+    bounds = tuple(offsets(np.bincount(levels)).tolist())
     linear = LinearCircuit(
-        left=edges_of(reads[:, :FAN_IN], reads[:, FAN_IN:]),
-        right=slots_of(reads[:, FAN_IN:]),
-        levels=np.repeat(arange(len(blocks_per_level)), blocks_per_level),
-        output_left=edges_of(output_terms.left, output_right),
-        output_right=slots_of(output_right),
-        num_inputs=num_inputs,
-        level_bounds=tuple(offsets(blocks_per_level).tolist()),
+        left, right, levels, output_left[:num_rows], output_right[:num_rows], first_node - first_input, bounds
     )
-    return linear, watched - first_input
+    return linear, new_slots[watched] - np.int32(first_input)
 
 
-def _output_terms(circuit: LeveledCircuit, outputs: Ints) -> Terms:
-    """Returns the [fan-in, outputs] terms of the outputs, with only as many rows as any of them fills."""
-    left, right = np.full((2, FAN_IN, len(outputs)), ZERO, np.int32)
-    left[0], right[0] = ONE, outputs  # That stands for an output that is an input.
-    is_node = outputs >= circuit.num_inputs
-    of_nodes = circuit.terms.take(outputs[is_node] - circuit.num_inputs)
-    left[:, is_node], right[:, is_node] = of_nodes.left.T, of_nodes.right.T
-    num_rows = max(1, np.count_nonzero((right != ZERO).any(axis=1)))
-    return Terms(left[:num_rows], right[:num_rows])
+def _output_terms(first_node: int, nodes: Ints, outputs: Ints) -> Ints:
+    """Returns the [2 × FAN_IN, outputs] operands of the outputs. One that is an input is a term of its own."""
+    terms, is_node = np.zeros((len(outputs), 2 * FAN_IN), np.int32), outputs >= first_node
+    terms[:, 0], terms[:, FAN_IN] = ONE, outputs
+    terms[is_node] = nodes[outputs[is_node] - first_node]
+    return terms.T.copy()
+
+
+def _linear(reads: Ints, num_edges: int) -> tuple[Ints, Ints]:
+    left, right = (padding((len(reads), FAN_IN, reads.shape[2])) for _ in range(2))
+    _split_operands(reads, num_edges, left, right)
+    return left, right
+
+
+@loop(lambda reads, *_: reads.size // FAN_IN)
+def _split_operands(reads: Ints, num_edges: int, left: Ints, right: Ints) -> None:
+    """Turns left operands into edges, and right ones into slots of the buffer."""
+    for block in range(len(reads)):
+        for term in range(FAN_IN):
+            for place in range(reads.shape[2]):
+                weight, slot = reads[block, term, place], reads[block, FAN_IN + term, place]
+                if slot == ZERO:  # An absent term has the weight zero, so it may read any slot.
+                    left[block, term, place] = num_edges
+                else:
+                    left[block, term, place] = num_edges + 1 if weight == ONE else weight - NUM_CONSTANTS
+                    right[block, term, place] = slot - NUM_CONSTANTS - num_edges

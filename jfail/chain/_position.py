@@ -14,13 +14,11 @@ import dataclasses
 
 import jax
 
-from jfail._base.moved import renamed_fields
 from jfail._base.pytrees import static
 from jfail._base.values import Array
 from jfail.weights import Sizes
 
 
-@renamed_fields(bounds="level_bounds")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearCircuit:
@@ -53,7 +51,6 @@ class LinearCircuit:
         return self.output_right.shape[1]
 
 
-@renamed_fields(arc_masses="arc_forward_slots", inner_masses="inner_forward_slots", inner_values="inner_backward_slots")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Transpose:
@@ -84,7 +81,6 @@ class Transpose:
     all_scalable: bool = static()
 
 
-@renamed_fields(depths="place_depths", offsets="place_ranks")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class ArcList:
@@ -108,7 +104,6 @@ class ArcList:
     place_ranks: Array
 
 
-@renamed_fields(firsts="first_arcs", extras="other_arcs", failures="failure_edges", epsilon_run="most_epsilons")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Moves:

@@ -10,14 +10,18 @@ from jfail._base.arrays import Ints, arange, distinct, pair_keys, where
 from jfail._base.errors import CycleError
 from jfail.automaton import EPSILON, Automaton, describe_cycle, sizes_of
 from jfail.chain._moves import list_moves
-from jfail.chain._packing import FAN_IN, pack_linear
+from jfail.chain._packing import pack_linear
 from jfail.chain._position import LinearCircuit, Position
 from jfail.chain._transpose import transpose_of
-from jfail.scheduling._circuits.builder import Builder, Terms
+from jfail.scheduling._circuits.builder import build
+from jfail.scheduling._circuits.lookups import find_lookups
+from jfail.scheduling._circuits.memo import inherited_arcs
+from jfail.scheduling._circuits.operands import Operands
 from jfail.scheduling._circuits.wavefront import add_sums_of_lists
-from jfail.scheduling._levels import find_cycle, graph_from_edges
-from jfail.scheduling._schedules import NUM_CONSTANTS, ONE
-from jfail.scheduling._trees import ArcGroups
+from jfail.scheduling._counts import common_cost, count_inherited
+from jfail.scheduling._graphs import depths_or_cycle
+from jfail.scheduling._schedules import NUM_CONSTANTS
+from jfail.scheduling._trees import ArcGroups, group_arcs
 
 # A table beats the circuit while it has at most this many entries for each arc, or has only the shortest rows.
 _MOST_ENTRIES_PER_ARC = 4
@@ -39,10 +43,9 @@ def schedule_position(
     """
     is_epsilon = fsa.labels == EPSILON
     has_epsilons = bool(is_epsilon.any())
-    if has_epsilons:
-        _require_no_epsilon_cycle(fsa)
-    groups = ArcGroups.of(fsa)
-    edges = _Edges.of(groups, *(num_weighted or (fsa.num_arcs, fsa.num_failures)))
+    most_epsilons = _most_epsilons_in_a_row(fsa)
+    groups = group_arcs(fsa)
+    edges = _Edges.of(fsa, groups, *(num_weighted or (fsa.num_arcs, fsa.num_failures)))
 
     # Number the continuations: those of the labelled arcs, and then one for each state that none of those leads to.
     labelled = where(~is_epsilon)
@@ -55,11 +58,12 @@ def schedule_position(
 
     # Pad them to whole vectors, with continuations that nothing reads.
     table_targets = np.pad(targets, (0, max(-len(targets) % 8, _SHORTEST_ROW - len(targets))))
-    table = None if has_epsilons else _table(groups, edges, continuation_of_arc, table_targets)
+    table = None if has_epsilons else _table(fsa, groups, edges, continuation_of_arc, table_targets)
     targets = np.pad(targets, (0, -len(targets) % 4)) if table is None else table_targets
 
-    shared_groups = groups if blank == EPSILON else ArcGroups.of(fsa, left_out=blank)
-    circuit = _circuit(shared_groups, edges, continuation_of_arc, targets, labelled[fsa.labels[labelled] == blank])
+    # No state inherits a blank, so the circuit takes it as it does an epsilon.
+    shared_groups = groups if blank == EPSILON else group_arcs(fsa, np.where(fsa.labels == blank, EPSILON, fsa.labels))
+    circuit = _circuit(fsa, shared_groups, edges, continuation_of_arc, targets)
     transpose = None
     if table is None or cyclic:
         transpose = transpose_of(circuit, fsa, edges.num_arcs, edges.total, continuation_of_arc)
@@ -70,7 +74,14 @@ def schedule_position(
         circuit=circuit,
         transpose=transpose,
         table=table,
-        moves=list_moves(groups, continuation_of_arc, edges.of_arc, edges.of_failure if edges.has_failures else None),
+        moves=list_moves(
+            fsa,
+            groups,
+            continuation_of_arc,
+            edges.of_arc,
+            edges.of_failure if edges.has_failures else None,
+            most_epsilons,
+        ),
         sizes=sizes_of(fsa),
         num_labels=len(fsa.symbols),
         num_edges=edges.total,
@@ -78,13 +89,15 @@ def schedule_position(
     )
 
 
-def _require_no_epsilon_cycle(fsa: Automaton) -> None:
+def _most_epsilons_in_a_row(fsa: Automaton) -> int:
     is_epsilon = fsa.labels == EPSILON
-    if cycle := find_cycle(graph_from_edges(fsa.sources[is_epsilon], fsa.targets[is_epsilon], fsa.num_states)):
+    depths, cycle = depths_or_cycle(fsa.sources[is_epsilon], fsa.targets[is_epsilon], fsa.num_states)
+    if cycle:
         raise CycleError(
             f"The automaton has a cycle of epsilons through the states {describe_cycle(cycle)}, so a position has no "
             "end. Give one of its arcs a label; `jfail pathsum` sums such a file as it is."
         )
+    return int(depths.max())
 
 
 class _Edges(NamedTuple):
@@ -103,9 +116,9 @@ class _Edges(NamedTuple):
     of_failure: Ints
 
     @classmethod
-    def of(cls, groups: ArcGroups, num_arcs: int, num_failures: int) -> _Edges:
-        total = num_arcs + num_failures
-        arcs, failures = arange(groups.fsa.num_arcs), groups.forest.arc
+    def of(cls, fsa: Automaton, groups: ArcGroups, num_arcs: int, num_failures: int) -> _Edges:
+        num_arcs, total = int(num_arcs), int(num_arcs + num_failures)
+        arcs, failures = arange(fsa.num_arcs), groups.forest.arc
         return cls(
             num_arcs,
             total,
@@ -117,42 +130,34 @@ class _Edges(NamedTuple):
     def has_failures(self) -> bool:
         return bool((self.of_failure < self.total).any())
 
-    def slots(self, edges: Ints) -> Ints:
-        """Finds the slots that a `Builder` knows these edges by."""
-        return np.where(edges < self.total, NUM_CONSTANTS + edges, ONE)
+
+def _circuit(
+    fsa: Automaton, groups: ArcGroups, edges: _Edges, continuation_of_arc: Ints, targets: Ints
+) -> LinearCircuit:
+    """Builds `Position.circuit`, in which a labelled arc is followed by its continuation."""
+    is_epsilon, first_input = fsa.labels == EPSILON, NUM_CONSTANTS + edges.total
+    first_final, has_epsilons = first_input + len(targets), bool(is_epsilon.any())
+    first_node = first_final + fsa.num_states * has_epsilons
+    after_arc = np.where(is_epsilon, first_node + fsa.targets, first_input + continuation_of_arc).astype(np.int32)
+    first_failure = NUM_CONSTANTS + edges.num_arcs
+    operands = Operands(NUM_CONSTANTS, first_failure, first_input, first_final if has_epsilons else -1, after_arc)
+
+    counts = count_inherited(groups)
+    lookups = find_lookups(groups, counts.most_relays)
+    builder, _ = build(
+        # Never the wavefront's trees, whose left operands would not all be edges.
+        lambda builder: add_sums_of_lists(builder, operands, groups, lookups),
+        first_node,
+        reserved=fsa.num_states,
+        most_terms=fsa.num_arcs,
+        likely_terms=common_cost(groups) + counts.inherited_terms + len(lookups.state) - len(groups.state),
+    )
+    return pack_linear(builder, np.int32(first_node) + targets, edges.total)[0]
 
 
-class _PositionBuilder(Builder):
-    """A builder whose left operands are edges, and whose labelled arcs are followed by continuations."""
-
-    def __init__(self, groups: ArcGroups, edges: _Edges, continuation_of_arc: Ints, num_inputs: int) -> None:
-        self.edges = edges
-        super().__init__(groups, FAN_IN, continuation_of_arc, num_inputs)
-
-    def arc_terms(self, arcs: Ints) -> Terms:
-        return super().arc_terms(arcs)._replace(left=self.edges.slots(self.edges.of_arc[arcs]))
-
-    def failure_weights(self, states: Ints) -> Ints:
-        return self.edges.slots(self.edges.of_failure[states])
-
-
-def _circuit(groups: ArcGroups, edges: _Edges, continuation_of_arc: Ints, targets: Ints, blanks: Ints) -> LinearCircuit:
-    """Builds `Position.circuit`. The arcs `blanks` are in none of the groups."""
-    fsa = groups.fsa
-    num_final_weights = fsa.num_states if (fsa.labels == EPSILON).any() else 0
-    builder = _PositionBuilder(groups, edges, continuation_of_arc, len(targets) + num_final_weights)
-    first_input = builder.layout.end
-    builder.add(builder.values[fsa.sources[blanks]], builder.arc_terms(blanks))
-    if num_final_weights:
-        builder.add(builder.values, Terms.of(ONE, first_input + len(targets) + arange(fsa.num_states)))
-    add_sums_of_lists(builder)  # Never the wavefront's trees, whose left operands would not all be edges.
-    circuit, _ = pack_linear(builder, builder.values[targets], first_input, edges.total)
-    return circuit
-
-
-def _table(groups: ArcGroups, edges: _Edges, continuation_of_arc: Ints, targets: Ints) -> Ints | None:
+def _table(fsa: Automaton, groups: ArcGroups, edges: _Edges, continuation_of_arc: Ints, targets: Ints) -> Ints | None:
     """Builds `Position.table`, unless it would be sparse or an entry would be a sum."""
-    fsa, forest, size = groups.fsa, groups.forest, len(targets)
+    forest, size = groups.forest, len(targets)
     num_failure_factors = int(forest.depth.max(initial=0)) if edges.has_failures else 0
     is_sparse = size * size > _MOST_ENTRIES_PER_ARC * fsa.num_arcs + _SHORTEST_ROW**2
     if is_sparse or num_failure_factors > _MOST_FAILURE_FACTORS:
@@ -160,12 +165,8 @@ def _table(groups: ArcGroups, edges: _Edges, continuation_of_arc: Ints, targets:
     if len(distinct(pair_keys(fsa.sources, continuation_of_arc, size))[0]) < fsa.num_arcs:  # Some are parallel.
         return None
 
-    # Pair each state with the arcs that it has or inherits.
-    used_labels = np.unique(fsa.labels)
-    states = np.repeat(arange(fsa.num_states), len(used_labels))
-    group = groups.resolve(states, np.tile(used_labels, fsa.num_states))
-    owner, arcs = groups.members(group[group >= 0])
-    states = states[group >= 0][owner]
+    pairs = inherited_arcs(groups, count_inherited(groups))
+    states, arcs = pairs.state, groups.arcs[pairs.summand]
 
     # The first factor is the arc, or zero. The others are the failure arcs on the way to it, or one.
     table = np.full((1 + num_failure_factors, fsa.num_states, size), edges.total + 1, np.int32)

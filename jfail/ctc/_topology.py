@@ -16,13 +16,13 @@ from jfail._base.limits import check_limit
 from jfail._base.pytrees import static
 from jfail._base.values import Array, on_device
 from jfail._built import Built
-from jfail.automaton import Automaton, fallback_table, require_automaton
+from jfail.automaton import Automaton, require_automaton
 from jfail.chain._position import Position
 from jfail.chain._scheduling import schedule_position
 from jfail.ctc._tokens import checked_tokens, column_ids
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._words import Words
-from jfail.scheduling._trees import FailureForest
+from jfail.scheduling._trees import failure_forest
 from jfail.scorer._tables import Tables
 
 _REMEDY = "CTC needs a model with one path for each text, as an n-gram model has"
@@ -104,8 +104,9 @@ def _reached(model: Automaton, usable: Flags, start: int) -> Flags:
 
 def _in_order(model: Automaton, reached: Flags) -> Ints:
     """Orders the reached states with those of one fallback together, so a frame reads memory nearly in order."""
-    forest, states = FailureForest(*fallback_table(model)), where(reached)
-    return states[sort_order(pair_keys(forest.depth, forest.intervals[0], model.num_states)[states])]
+    forest = failure_forest(model)
+    states = forest.order[reached[forest.order]]
+    return states[sort_order(forest.depth[states])]
 
 
 def _arcs_by_column(model: Automaton, ids: Ints, number: Ints) -> tuple[Ints, Ints]:

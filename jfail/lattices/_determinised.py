@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jfail._base.arrays import where
+from jfail._base.arrays import Ints, where
 from jfail._base.errors import JfailError
-from jfail.automaton import Automaton
+from jfail.automaton import EPSILON, Automaton
 from jfail.paths._prefixes import Reached, improve
 from jfail.products._matching import ModelIndex
 from jfail.weights import fields
@@ -29,6 +29,7 @@ class DeterminisedModel:
         self._model, self._index, self._as_epsilons = model, ModelIndex.of(model), as_epsilons
         self._arcs, self._failures, initial, self._final = map(np.asarray, fields(model.weights))
         self._first = {state: float(initial[state]) for state in where(initial > -np.inf).tolist()}
+        self._has_epsilons = EPSILON in model.labels
         self._forget()
 
     def start(self) -> tuple[float, int]:
@@ -69,29 +70,27 @@ class DeterminisedModel:
 
     def _read(self, state: int, label: int, score: float) -> Iterator[tuple[int, float]]:
         """Yields where each arc on a label leads and the score then, falling back if the state has none."""
-        groups = self._index.groups
-        while (group := self._group(state, label)) < 0:
-            failure = groups.forest.arc[state]
-            if self._as_epsilons or failure < 0:  # As epsilons, they have been taken already.
+        index = self._index.arcs
+        while not len(arcs := self._arcs_on(state, label)):
+            if self._as_epsilons or index.failure[state] < 0:  # As epsilons, they have been taken already.
                 return
-            state, score = int(groups.forest.fallback[state]), score + float(self._failures[failure])
-        for arc in groups.arcs[groups.bounds[group] : groups.bounds[group + 1]]:
+            state, score = int(index.fallback[state]), score + float(self._failures[index.failure[state]])
+        for arc in arcs:
             yield int(self._model.targets[arc]), score + float(self._arcs[arc])
 
-    def _group(self, state: int, label: int) -> int:
-        keys, key = self._index.groups.keys, state * len(self._model.symbols) + label
-        at = int(keys.searchsorted(key))
-        return at if at < len(keys) and keys[at] == key else -1
+    def _arcs_on(self, state: int, label: int) -> Ints:
+        index = self._index.arcs
+        own = slice(index.bounds[state], index.bounds[state + 1])
+        first, end = index.words[own].searchsorted(np.array([label, label + 1], np.int32))
+        return index.arcs[own][first:end]
 
     def _epsilons(self, state: int) -> Iterator[tuple[int, float]]:
         """Yields the target and the score of each epsilon from a state."""
-        index = self._index
-        if self._as_epsilons and (failure := index.groups.forest.arc[state]) >= 0:
-            yield int(index.groups.forest.fallback[state]), float(self._failures[failure])
-        if len(index.epsilons):
-            first, end = index.epsilon_sources.searchsorted(np.array([state, state + 1], np.int32))
-            for arc in index.epsilons[first:end]:
-                yield int(self._model.targets[arc]), float(self._arcs[arc])
+        index = self._index.arcs
+        if self._as_epsilons and index.failure[state] >= 0:
+            yield int(index.fallback[state]), float(self._failures[index.failure[state]])
+        for arc in self._arcs_on(state, EPSILON) if self._has_epsilons else ():
+            yield int(self._model.targets[arc]), float(self._arcs[arc])
 
     def _history(self, reached: Reached) -> tuple[float, int]:
         """Returns the best score of these states, and the history that they make with what their epsilons reach."""

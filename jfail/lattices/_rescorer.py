@@ -34,7 +34,7 @@ from jfail.ngrams._words import UNLISTED
 from jfail.products._matching import ModelIndex
 from jfail.semirings import Log
 
-_MOST_ARCS_IN_BATCH = 50_000
+_MOST_ARCS_IF_BATCHED = 8192  # All the lattices of a batch are padded to the size of the largest.
 
 
 class _Failed(NamedTuple):
@@ -210,7 +210,8 @@ class Rescorer:
     @functools.cached_property
     def _new_histories(self) -> DeterminisedModel:
         index, starts = ModelIndex.of(self._model), nonzero_rows(Log, self._model.weights.initial)
-        if len(index.epsilons) or len(starts) > 1 or index.groups.sizes.max(initial=1) > 1:
+        words, sources = index.arcs.words, index.sources[index.arcs.arcs]
+        if EPSILON in words or len(starts) > 1 or ((words[1:] == words[:-1]) & (sources[1:] == sources[:-1])).any():
             raise JfailError(
                 "The model gives a string several paths, so a link has no one score under it. If its epsilons are "
                 "backoff arcs, read them as such: `failure_label=0`, or --failure-label=0."
@@ -230,8 +231,8 @@ class Rescorer:
 
 
 def _can_join(batch: list[Prepared], prepared: Prepared) -> bool:
-    num_arcs = prepared.fsa.num_arcs + sum(other.fsa.num_arcs for other in batch)
-    return not batch or (prepared.lattice.lm_scale == batch[0].lattice.lm_scale and num_arcs <= _MOST_ARCS_IN_BATCH)
+    is_small = all(each.fsa.num_arcs <= _MOST_ARCS_IF_BATCHED for each in [*batch, prepared])
+    return not batch or (prepared.lattice.lm_scale == batch[0].lattice.lm_scale and is_small)
 
 
 def _as_lattice(key: str, fsa: Automaton) -> Lattice:

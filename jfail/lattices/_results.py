@@ -20,10 +20,9 @@ from jfail.lattices._vocabulary import Vocabulary
 from jfail.ngrams._words import SENTENCE_MARKS
 from jfail.paths._queries import best_path
 from jfail.products._intersect import intersect
-from jfail.products._products import Products, intersect_batch
+from jfail.products._products import intersect_batch
 from jfail.products._strings import best_strings, word_posteriors
 from jfail.scheduling._api import schedule
-from jfail.weights import Weights
 
 BATCH_SIZE = 16
 
@@ -189,7 +188,7 @@ def _search_batch(lattices: list[Automaton], model: Automaton, unknown: Hashable
     @functools.cache
     def all_posteriors() -> Floats:
         with jax.enable_x64():
-            return np.asarray(_arc_posteriors(products, model.weights))
+            return np.asarray(products.marginals(model.weights).arcs)
 
     def posteriors(at: int) -> Floats:
         return all_posteriors()[at, : lattices[at].num_arcs]
@@ -198,8 +197,3 @@ def _search_batch(lattices: list[Automaton], model: Automaton, unknown: Hashable
         _Search(fsa, float(totals[at]), float(paths.weight[at]), paths.arcs[at], functools.partial(posteriors, at))
         for at, fsa in enumerate(lattices)
     ]
-
-
-@jax.jit
-def _arc_posteriors(products: Products, weights: Weights) -> jax.Array:
-    return jax.grad(lambda ours: products.pathsum(weights, ours).sum())(products.lattice_weights).arcs

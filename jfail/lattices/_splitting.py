@@ -18,7 +18,7 @@ from jfail._base.limits import check_limit
 from jfail._files.lattices.lattice import END, LANGUAGE, Lattice
 from jfail.lattices._determinised import DeterminisedModel
 from jfail.products._matching import SILENT
-from jfail.scheduling._levels import cycle_error, find_cycle, graph_from_edges, levels
+from jfail.scheduling._graphs import cycle_error, depths_or_cycle
 
 
 def with_model(lattice: Lattice, model: DeterminisedModel, reads: Sequence[int], *, subtracting: bool) -> Lattice:
@@ -81,8 +81,9 @@ def _topological(lattice: Lattice) -> Ints:
     links = lattice._links.take(lattice._links.targets != END)
     if not lattice._num_states:
         return arange(0)
-    if (depths := levels(graph := graph_from_edges(links.sources, links.targets, lattice._num_states))) is None:
-        raise cycle_error(find_cycle(graph))
+    depths, cycle = depths_or_cycle(links.sources, links.targets, lattice._num_states)
+    if cycle:
+        raise cycle_error(cycle)
     return sort_order(depths.max() - depths)
 
 

@@ -18,13 +18,13 @@ from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import Array, constant, gather, on_device, rows_or, select
 from jfail._built import Built
-from jfail.automaton import Automaton, fallback_table, sizes_of
+from jfail.automaton import Automaton, sizes_of
 from jfail.backward import backward_values
 from jfail.ngrams._histories import Scores, listed_ends, require_no_epsilons
 from jfail.ngrams._words import UNLISTED, Words
 from jfail.scheduling._api import schedule
 from jfail.scheduling._schedules import Schedule
-from jfail.scheduling._trees import FailureForest
+from jfail.scheduling._trees import failure_forest
 from jfail.semirings import Log
 from jfail.weights import Sizes, Weights, checked, fields, log_weights
 
@@ -71,13 +71,13 @@ class Backoff(Built):
         """
         listed = listed_ends(model, Scores.of(model))
         require_no_epsilons(model)
-        forest, count = FailureForest(*fallback_table(model)), model.num_states
+        forest, count = failure_forest(model), model.num_states
         unlisted = Words(model.symbols).number(UNLISTED)
         arcs, ends = where(model.labels != (-1 if unlisted is None else unlisted)), where(listed)
         sources = np.append(model.sources[arcs], ends)
         one_step = Automaton.from_arrays(
             sources,
-            np.append(np.unique(model.labels[arcs], return_inverse=True)[1] + 1, np.zeros_like(ends)),
+            np.append(model.labels[arcs] + 1, np.zeros_like(ends)),
             np.full_like(sources, count),
             failures=(model.failure_sources, model.fallbacks, None),
             initial={},

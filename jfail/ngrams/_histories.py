@@ -15,7 +15,7 @@ from jfail._base.values import is_traced
 from jfail.automaton import EPSILON, Automaton, fallback_table, require_automaton, starts_of
 from jfail.ngrams._marks import Marks, Unlabelled, unlabelled_of
 from jfail.ngrams._words import BEGIN, END, Words
-from jfail.scheduling._trees import ArcGroups
+from jfail.scheduling._trees import group_arcs
 from jfail.semirings import Log
 from jfail.weights import fields, log_weights
 
@@ -138,9 +138,9 @@ class Histories:
             if (number := words.number(mark)) is not None and (labels == number).any():
                 raise _refusal(f"it reads {mark} as an ordinary word, which need not open or close a sentence")
         whole = dataclasses.replace(model, sources=sources, labels=labels, targets=targets, symbols=self.words)
-        groups = ArcGroups.of(whole)
-        if len(twice := where(groups.sizes > 1)):
-            raise _refusal(f"it has several arcs for {self.shown(groups.state[twice[0]], groups.label[twice[0]])}")
+        groups = group_arcs(whole)
+        if len(twice := groups.arcs[groups.bounds[where(np.diff(groups.bounds) > 1)]]):
+            raise _refusal(f"it has several arcs for {self.shown(sources[twice[0]], labels[twice[0]])}")
         fallback = groups.forest.fallback
         shorter = np.full(len(arcs), root)  # Where each arc's word leads from the fallback of its source.
         shorter[groups.arcs] = np.where(groups.overridden >= 0, targets[groups.arcs[groups.overridden]], root)

@@ -10,10 +10,10 @@ from jfail._base.checks import count_samples, require_count, require_key
 from jfail._base.errors import JfailError
 from jfail._base.logs import entropy_of
 from jfail._base.sharding import auto_sharded
-from jfail.backward import padded_weights, program_pathsum, run_circuit
+from jfail.backward import program_pathsum, run_circuit
 from jfail.paths._follow import Path, follow
 from jfail.paths._recording import record_circuit
-from jfail.scheduling._schedules import Circuit, Schedule, Traversal, schedule_program, subtracts
+from jfail.scheduling._schedules import Circuit, Schedule, Traversal, padded_weights, schedule_program, subtracts
 from jfail.semirings import Log, MaxPlus
 from jfail.weights import Weights, log_weights
 

@@ -1,10 +1,10 @@
 """Intersects lattices with a model, keeping the failure arcs, and answers questions about the product's strings.
 
 _intersect.py    `intersect`, for one lattice
-_products.py     `intersect_batch`, for many, which _batch.py pads and schedules
+_products.py     `intersect_batch`, for many
 _strings.py      the best strings, and the words that fill a blank
-_topology.py     the product's states and arcs, which all of those build on
 _matching.py     which of the model's words each of the lattice's is
+_topology.py     the search for the product's states and arcs
 _factors.py      the product's weights
 """
 

@@ -8,13 +8,21 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jfail._base.arrays import Ints
+from jfail._base.checks import outside_jit
 from jfail._base.errors import JfailError
+from jfail._base.limits import check_limit
+from jfail._base.loops import loop
 from jfail._base.pytrees import static
-from jfail._base.values import Array, Value, is_traced, rows_or
+from jfail._base.values import Array, Value, is_traced, num_rows, padded, rows_or
+from jfail.products._matching import ArcIndex, ModelIndex, find_inherited
+from jfail.products._topology import Product
 from jfail.semirings import Semiring
 from jfail.weights import FIELDS, Weights
 
 LATTICE, MODEL = range(2)
+# Up to this many backoffs in a row always get a factor, so that batches have one structure.
+_USUAL_BACKOFFS = 8
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +30,7 @@ LATTICE, MODEL = range(2)
 class Factor:
     """One factor of every weight in a `field` of the product: the weights at `indices` of an `operand`'s `source`.
 
-    The index -1 stands for no factor, or among initial weights for zero.
+    The index -1 stands for no factor, or among initial weights for zero. Only the product's starts have those.
     """
 
     field: str = static()
@@ -31,9 +39,63 @@ class Factor:
     indices: Array = dataclasses.field(default_factory=lambda: np.zeros(0, np.int32))
 
 
-def field_factors(operand: int, indices: Sequence[Array]) -> list[Factor]:
-    """Makes the factors that take each of `FIELDS` from the same field of an operand."""
-    return [Factor(name, operand, name, index) for name, index in zip(FIELDS, indices)]
+def factors_of(product: Product, model: ModelIndex, lattice_falls_back: bool) -> list[Factor]:
+    """Lists what the product's weights are the ⊗ of. The first are the lattice's own, in the order of `FIELDS`."""
+    arcs, failures, marks = product.arcs, product.failures, model.marks
+    model_initial, model_final, further = product.model_states[: product.num_starts], product.model_states, []
+    if lattice_falls_back:  # Then the model's failure arcs are taken inside the product's arcs.
+        further += _backoffs("arcs", model, product.model_states[arcs.sources], arcs.in_model)
+    if marks.begin >= 0:  # A start after <s> pays for that arc.
+        is_after_begin = model_initial == model.arcs.targets[marks.begin]
+        further.append(Factor("initial", MODEL, "arcs", np.where(is_after_begin, marks.begin, -1).astype(np.int32)))
+        model_initial = np.where(is_after_begin, model.sources[marks.begin], model_initial)
+    if marks.end >= 0:  # A path that ends before </s> pays for that arc, and for backing off to it.
+        end_arcs = _arcs_on(model.arcs, model_final, marks.end)
+        further += [Factor("final", MODEL, "arcs", end_arcs), *_backoffs("final", model, model_final, end_arcs)]
+        model_final = np.where(end_arcs >= 0, model.arcs.targets[end_arcs], model_final)
+    ours = arcs.in_lattice, failures.in_lattice, product.lattice_states[: product.num_starts], product.lattice_states
+    theirs = arcs.in_model, failures.in_model, model_initial, model_final
+    return [
+        *(Factor(name, LATTICE, name, indices) for name, indices in zip(FIELDS, ours)),
+        *(Factor(name, MODEL, name, indices) for name, indices in zip(FIELDS, theirs)),
+        *further,
+    ]
+
+
+@loop(lambda model, histories, word: 2 * len(histories))
+def _arcs_on(model: ArcIndex, histories: Ints, word: int) -> Ints:
+    """Finds the first arc that each history has or inherits for a word, or -1."""
+    arcs = np.empty(len(histories), np.int32)
+    for at in range(len(histories)):
+        first, end = find_inherited(model, histories[at], word)
+        arcs[at] = model.arcs[first] if first < end else -1
+    return arcs
+
+
+def _backoffs(field: str, model: ModelIndex, histories: Ints, taken: Ints) -> list[Factor]:
+    """Makes a factor for each of the model's failure arcs on the way from a history to the arc that it has taken."""
+    count, histories, taken = min(model.deepest, _USUAL_BACKOFFS), histories.copy(), taken.copy()
+    while True:
+        check_limit(
+            "intersection", count * len(taken), "The intersection takes {} backoffs", "Use fewer blanks in a row"
+        )
+        failures = np.full((count, len(taken)), -1, np.int32)
+        if (count := _fall_back(model.arcs, model.sources, histories, taken, failures)) <= len(failures):
+            return [Factor(field, MODEL, "failures", row) for row in failures]
+
+
+@loop(lambda model, sources, histories, *_: len(histories))
+def _fall_back(model: ArcIndex, sources: Ints, histories: Ints, taken: Ints, failures: Ints) -> int:
+    """Writes the failure arcs on each way to a column, as far as there is room. Returns the most on one."""
+    most = 0
+    for at in range(len(taken)):
+        history, count = histories[at], 0
+        while taken[at] >= 0 and history != sources[taken[at]]:
+            if count < len(failures):
+                failures[count, at] = model.failure[history]
+            history, count = model.fallback[history], count + 1
+        most = max(most, count)
+    return most
 
 
 def multiplied(factors: Sequence[Factor], of_lattice: Weights, of_model: Weights) -> Weights:
@@ -44,7 +106,7 @@ def multiplied(factors: Sequence[Factor], of_lattice: Weights, of_model: Weights
         values = rows_or(getattr((of_lattice, of_model)[factor.operand], factor.source), factor.indices, absent)
         columns[factor.field] = semiring.times(columns[factor.field], values) if factor.field in columns else values
     arcs, failures, initial, final = (columns[name] for name in FIELDS)
-    return Weights(arcs, failures, initial, final, semiring)
+    return Weights(arcs, failures, padded(initial, num_rows(final), semiring.zero), final, semiring)
 
 
 def same_starts(weights: Weights, starts: Array) -> Array:
@@ -59,7 +121,11 @@ def same_starts(weights: Weights, starts: Array) -> Array:
 
 
 def require_same_starts(same: Array) -> None:
-    if not is_traced(same) and not np.all(same):
+    outside_jit(_refuse_new_starts, same)
+
+
+def _refuse_new_starts(same: np.ndarray) -> None:
+    if not same.all():
         raise JfailError("A state has become initial since the intersection was built. Intersect again.")
 
 

@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Ints
+from jfail._base.arrays import Ints, arange, frozen
 from jfail._base.errors import JfailError
-from jfail._base.values import Array, is_traced, nan_unless, on_device
-from jfail.automaton import ANY, Automaton, require_automaton, sizes_of, starts_of, with_starts
-from jfail.ngrams._old_scores import warn_of_old_scores
-from jfail.products._factors import (
-    LATTICE,
-    MODEL,
-    Factor,
-    common_semiring,
-    field_factors,
-    multiplied,
-    require_same_starts,
-    same_starts,
+from jfail._base.values import is_traced, nan_unless, on_device, rows, rows_or
+from jfail.automaton import (
+    ANY,
+    Automaton,
+    checked_labels,
+    copies_of,
+    host_weights,
+    numbered_labels,
+    require_automaton,
+    require_few,
+    sizes_of,
+    starts_of,
+    with_starts,
 )
-from jfail.products._matching import ModelIndex
-from jfail.products._topology import Product
+from jfail.ngrams._old_scores import warn_of_old_scores
+from jfail.products._factors import Factor, common_semiring, factors_of, multiplied, require_same_starts, same_starts
+from jfail.products._matching import ModelIndex, match_labels
+from jfail.products._topology import find_product
 from jfail.semirings import Log, Semiring
 from jfail.weights import Sizes, Weights, checked, require_semiring
 
@@ -33,47 +36,45 @@ def sentence(words: Iterable[Hashable], *, blank: Hashable = None, semiring: Sem
     """Builds the automaton of one string, with weight one. Each word equal to `blank` becomes the wildcard `ANY`."""
     if isinstance(words, str):
         raise JfailError(f"`words` is the string {words!r}. Give a list of words, such as `text.split()`.")
-    words, one = words.tolist() if hasattr(words, "tolist") else words, require_semiring(semiring).one
-    arcs = [(at, ANY if blank is not None and word == blank else word, at + 1) for at, word in enumerate(words)]
-    return Automaton.from_arcs(arcs, initial={0: one}, final={len(arcs): one}, semiring=semiring)
+    listed = words.tolist() if hasattr(words, "tolist") else words
+    names = [ANY if blank is not None and word == blank else word for word in listed]
+    require_few(len(names) + 1, len(names))
+    labels, symbols = checked_labels(*numbered_labels(names, None))
+
+    states, ones = frozen(arange(len(names) + 1)), copies_of(require_semiring(semiring), semiring.one, len(names) + 1)
+    only_first = np.full(len(states), -1, np.int32)
+    only_first[0] = 0
+    initial = rows_or(ones, only_first, semiring.zero)
+    weights = Weights(rows(ones, slice(-1)), rows(ones, slice(0)), initial, rows(initial, states[::-1]), semiring)
+    fsa = Automaton(len(states), states[:-1], labels, states[1:], states[:0], states[:0], symbols, weights)
+    return with_starts(fsa, arange(1))
 
 
-class _Origin(NamedTuple):
-    """An operand's sizes and initial states, and where it has a factor of each of the product's weights."""
+class _Operand(NamedTuple):
+    """The sizes and the initial states that an operand had."""
 
     sizes: Sizes
     starts: Ints
-    arcs: Array
-    failures: Array
-    initial: Array
-    final: Array
-
-    def factors(self, operand: int) -> list[Factor]:
-        return field_factors(operand, (self.arcs, self.failures, self.initial, self.final))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Intersection(Automaton):
     """What `intersect` returns: an automaton that remembers where its weights came from."""
 
-    _origins: tuple[_Origin, _Origin]
-    _detours: Sequence[
-        Factor | Ints
-    ]  # Further factors. In a pickle of jfail 1.0, the indices of failure weights that arcs take.
+    _operands: tuple[_Operand, _Operand]
+    _factors: list[Factor]
 
     def combine(self, lattice_weights: Weights, model_weights: Weights) -> Weights:
         """Computes this automaton's weights from other weights of its operands. Use it under `jit` and `grad`.
 
         That compiles once for each intersection. For a stream of lattices, use `intersect_batch`.
         """
-        of_lattice, of_model = self._origins
+        of_lattice, of_model = self._operands
         lattice_weights, model_weights = (
             checked(lattice_weights, of_lattice.sizes),
             checked(model_weights, of_model.sizes),
         )
-        further = [x if isinstance(x, Factor) else Factor("arcs", MODEL, "failures", x) for x in self._detours]
-        factors = [*of_lattice.factors(LATTICE), *of_model.factors(MODEL), *further]
-        weights = multiplied(factors, lattice_weights, model_weights)
+        weights = multiplied(self._factors, lattice_weights, model_weights)
         for is_same in (same_starts(lattice_weights, of_lattice.starts), same_starts(model_weights, of_model.starts)):
             require_same_starts(is_same)
             if is_traced(is_same):
@@ -100,17 +101,21 @@ def intersect(lattice: Automaton, model: Automaton, *, unknown: Hashable = True)
     """
     common_semiring(require_automaton(lattice).semiring, require_automaton(model).semiring)
     warn_of_old_scores(lattice, model)
-    lattice_starts, model_starts = starts_of(lattice), starts_of(model)
-    product = Product(lattice, ModelIndex.of(model), (lattice_starts, model_starts), unknown)
-    factors = product.factors()
-    origins = (
-        _Origin(sizes_of(lattice), lattice_starts, *(factor.indices for factor in factors.lattice)),
-        _Origin(sizes_of(model), model_starts, *(factor.indices for factor in factors.model)),
+    ours, theirs = (_Operand(sizes_of(fsa), starts_of(fsa)) for fsa in (lattice, model))
+    (matched,) = match_labels([lattice], index := ModelIndex.of(model), unknown)
+    product = find_product(lattice, matched, index, ours.starts, theirs.starts)
+    factors = factors_of(product, index, lattice.num_failures > 0)
+    weights = multiplied(
+        factors, checked(host_weights(lattice), ours.sizes), checked(host_weights(model), theirs.sizes)
     )
-    bare = Intersection(*product.topology(), lattice.weights, origins, factors.further)  # Its weights come next.
-    return with_starts(dataclasses.replace(bare, weights=bare.combine(lattice.weights, model.weights)), product.starts)
+    result = with_starts(
+        Intersection(*product.topology(), weights, (ours, theirs), factors), arange(product.num_starts)
+    )
+    if is_traced(lattice._stored_weights.initial, model._stored_weights.initial):  # Their starts are not known yet.
+        return result.with_weights(result.combine(lattice.weights, model.weights))  # type: ignore[return-value]
+    return result
 
 
 def lattice_arcs(product: Intersection) -> Ints:
     """Returns the lattice's arc that each arc of the product takes, or -1."""
-    return np.asarray(product._origins[0].arcs)
+    return np.asarray(product._factors[0].indices)

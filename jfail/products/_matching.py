@@ -1,83 +1,151 @@
-"""Which of a model's words each of a lattice's labels stands for."""
+"""Which of a model's words each of a lattice's labels stands for, and the index that finds the arcs on a word."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Ints, where
-from jfail.automaton import ANY, EPSILON, Automaton
+from jfail._base.arrays import Ints, chain_sums, offsets, order_of_pairs, read_only
+from jfail._base.loops import inner
+from jfail.automaton import ANY, EPSILON, Automaton, fallback_table
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._words import BEGIN, END, SENTENCE_MARKS, UNKNOWN_WORDS, Words
-from jfail.scheduling._trees import ArcGroups
 
-# What a lattice's arc reads, other than one of the model's labels: no word, any word, or one that the model lacks.
-SILENT, WILDCARD, NOTHING = -1, -2, -3
+# What a lattice's arc reads, other than one of the model's labels: no word; no word either, but it keeps its label, to
+# be inherited and overridden as one; any word; or a word that the model lacks.
+SILENT, MARK, WILDCARD, NOTHING = EPSILON, -2, -3, -4
+
+
+class ArcIndex(NamedTuple):
+    """An automaton's arcs, sorted by state and then by the word that they read. A position in that order is a *place*.
+
+    Attributes:
+        bounds: [states + 1] each state's first place.
+        words: [places] a label of the model, or one of the negative numbers above.
+        arcs: [places] the arc.
+        targets: [arcs].
+        fallback: [states] or -1.
+        failure: [states] the index of the failure arc, or -1.
+    """
+
+    bounds: Ints
+    words: Ints
+    arcs: Ints
+    targets: Ints
+    fallback: Ints
+    failure: Ints
+
+
+def index_arcs(fsa: Automaton, words: Ints, num_words: int) -> ArcIndex:
+    arcs = order_of_pairs(fsa.sources, words, num_words - NOTHING)
+    bounds = offsets(np.bincount(fsa.sources, minlength=fsa.num_states))
+    return ArcIndex(bounds, words.take(arcs), arcs, read_only(fsa.targets), *fallback_table(fsa))
+
+
+@inner
+def find_word(words: Ints, low: int, high: int, word: int) -> tuple[int, int]:
+    """Finds the range of places from `low` to `high` that read a word. If it is empty, it is where that would be."""
+    end = high
+    while low < high:
+        middle = (int(low) + int(high)) >> 1
+        if words[middle] < word:
+            low = middle + 1
+        else:
+            high = middle
+    while high < end and words[high] == word:
+        high += 1
+    return low, high
+
+
+@inner
+def find_inherited(index: ArcIndex, state: int, word: int) -> tuple[int, int]:
+    """Finds the range of places that a state has or inherits for a word."""
+    first = end = 0
+    while first == end and state >= 0:
+        first, end = find_word(index.words, index.bounds[state], index.bounds[state + 1], word)
+        state = index.fallback[state]
+    return first, end
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ModelIndex:
-    """What every intersection with one model needs. It is built once and kept with the model.
+    """What every intersection with one model needs. It is built once, and kept with the model's topology.
 
     Attributes:
-        epsilons: the epsilon arcs, by state.
         reserved: the labels that a wildcard does not match.
-        root: the root of the model's failure tree, if it has only one; else -1.
     """
 
-    groups: ArcGroups
+    arcs: ArcIndex
+    sources: Ints
     words: Words
     marks: Marks
-    epsilons: Ints
-    epsilon_sources: Ints
     reserved: Ints
-    root: int
 
     @classmethod
     def of(cls, model: Automaton) -> ModelIndex:
         if "index" not in model._cache:
-            words, epsilons = Words(model.symbols), where(model.labels == EPSILON)
+            words, arcs = Words(model.symbols), index_arcs(model, model.labels, len(model.symbols))
             reserved = [x for x in map(words.number, (*UNKNOWN_WORDS, BEGIN, END)) if x is not None]
-            # The index outlives these weights, so it must not hold them: they may be traced.
-            groups = ArcGroups.of(dataclasses.replace(model, weights=None))  # type: ignore[arg-type]
-            roots = where(groups.forest.fallback < 0)
-            by_state = epsilons[np.argsort(model.sources[epsilons], kind="stable")]
-            root = int(roots[0]) if len(roots) == 1 else -1
             marks = Marks.of(model, words)
-            model._cache["index"] = cls(
-                groups, words, marks, by_state, model.sources[by_state], np.array(reserved), root
-            )
+            model._cache["index"] = cls(arcs, read_only(model.sources), words, marks, np.array(reserved, np.int32))
         return model._cache["index"]
 
+    @functools.cached_property
+    def deepest(self) -> int:
+        """The most failure arcs in a row."""
+        return int(chain_sums(self.arcs.fallback, self.arcs.fallback >= 0).max(initial=0))
 
-def match_labels(lattice: Automaton, model: ModelIndex, unknown: Hashable) -> tuple[Ints, Ints, Sequence[Hashable]]:
-    """Returns the model's label that each of the lattice's arcs reads, its label in the product, and their names."""
-    used, rank = np.unique(np.append(lattice.labels, [EPSILON]), return_inverse=True)  # So EPSILON is the first.
-    words = [lattice.symbols[label] for label in used[1:].tolist()]
-    numbers = [model.words.number(word) for word in words]
-    lacking = [word for word, number in zip(words, numbers) if number is None and word is not ANY]
+
+class Matched(NamedTuple):
+    """For each arc of a lattice, the word that it reads and its label in the product; and those labels' names."""
+
+    words: Ints
+    labels: Ints
+    symbols: Sequence[Hashable]
+    num_wildcards: int
+
+
+def match_labels(lattices: Sequence[Automaton], model: ModelIndex, unknown: Hashable) -> list[Matched]:
+    """Matches the labels of each lattice by name. It warns once of the words that the model lacks."""
     stand_in = model.words.unknown_word(unknown)
-    missing = [word for word in lacking if word not in SENTENCE_MARKS]
-    model.words.warn_of_lacking(missing, unknown, none_found=numbers.count(None) == len(numbers))
+    unknown_label = None if stand_in is None else model.words.number(stand_in)
+    matched, missing, none_found = list[Matched](), dict[Hashable, None](), True
+    for lattice in lattices:
+        used = sorted({*lattice.labels.tolist()} - {EPSILON})
+        names = [lattice.symbols[label] for label in used]
+        numbers = [*map(model.words.number, names)]
+        words, labels, symbols = list[int](), [*used], lattice.symbols
+        for at, (name, number) in enumerate(zip(names, numbers)):
+            none_found &= number is None
+            if name is ANY:
+                number = WILDCARD
+            elif number is None and name in SENTENCE_MARKS:
+                number = MARK if lattice.num_failures else SILENT
+            elif number is None:
+                missing[name] = None
+                number = NOTHING if unknown_label is None else unknown_label
+            words.append(number)
+        if has_wildcards := WILDCARD in words:
+            labels, symbols = _models_labels(names, numbers, model.words.symbols)
+        if SILENT in words:
+            labels = [EPSILON if word == SILENT else label for word, label in zip(words, labels)]
+        table = np.array([[EPSILON, *used], [SILENT, *words], [EPSILON, *labels]], np.int32)
+        _, words_of_arcs, labels_of_arcs = table.take(table[0].searchsorted(lattice.labels), axis=1)
+        num_wildcards = np.count_nonzero(words_of_arcs == WILDCARD) if has_wildcards else 0
+        matched.append(Matched(words_of_arcs, labels_of_arcs, symbols, int(num_wildcards)))
+    model.words.warn_of_lacking([*missing], unknown, none_found=none_found)
+    return matched
 
-    def read_as(word: Hashable, number: int | None) -> int | None:
-        if word is ANY:
-            return WILDCARD
-        if number is not None:
-            return number
-        if word in SENTENCE_MARKS:
-            return SILENT
-        return NOTHING if stand_in is None else model.words.number(stand_in)
 
-    reads = np.array([SILENT, *map(read_as, words, numbers)], np.int32)
-    symbols, labels = lattice.symbols, used.astype(np.int32)
-    if WILDCARD in reads:  # Then the product has the model's labels, and after them those that only the lattice has.
-        symbols = model.groups.fsa.symbols
-        added = {word: index for index, word in enumerate(lacking, len(symbols))}
-        labels[1:] = [added.get(word, 0) if number is None else number for word, number in zip(words, numbers)]
-        symbols = (*symbols, *lacking) if lacking else symbols
-    if not lattice.num_failures:  # Otherwise a mark must stay a label, to be inherited and overridden as one.
-        labels[reads == SILENT] = EPSILON
-    return reads[rank[:-1]], labels[rank[:-1]], symbols
+def _models_labels(
+    names: list[Hashable], numbers: list[int | None], symbols: Sequence[Hashable]
+) -> tuple[list[int], Sequence[Hashable]]:
+    """A product with wildcards has the model's labels, and after them those that only the lattice has."""
+    lacking = [name for name, number in zip(names, numbers) if number is None and name is not ANY]
+    added = {name: label for label, name in enumerate(lacking, len(symbols))}
+    labels = [added.get(name, 0) if number is None else number for name, number in zip(names, numbers)]
+    return labels, (*symbols, *lacking) if lacking else symbols

@@ -1,37 +1,40 @@
-"""`schedule`, `batch` and `pad`: from automata to schedules."""
+"""`schedule`, `batch` and `pad`: from automata to schedules. One automaton is planned as a batch of one."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
+import jax
 import numpy as np
 
-from jfail._base.arrays import Ints, arange
 from jfail._base.errors import CycleError, JfailError
 from jfail._base.limits import limit
-from jfail._base.values import on_device, stack
-from jfail.automaton import Automaton, require_automaton, sizes_of
-from jfail.scheduling._buckets import bucket
-from jfail.scheduling._circuits.builder import Builder, Terms
-from jfail.scheduling._circuits.memo import add_expansion, add_memo
-from jfail.scheduling._circuits.packing import LeveledCircuit, pack_circuits
-from jfail.scheduling._circuits.ring import add_ring
-from jfail.scheduling._circuits.wavefront import add_wavefront
-from jfail.scheduling._costs import circuit_costs
-from jfail.scheduling._general.steps import build_traversals
-from jfail.scheduling._levels import cycle_error, find_cycle, graph_from_edges, union_cycle_error
-from jfail.scheduling._schedules import ONE, Schedule, require_properties, schedule_program
-from jfail.scheduling._trees import ArcGroups
-from jfail.weights import Weights, checked, padded_to
+from jfail._base.values import on_device
+from jfail._base.workers import on_every_core
+from jfail.automaton import Automaton, host_weights, require_automaton, sizes_of
+from jfail.scheduling._circuits import plan as circuits
+from jfail.scheduling._counts import Counts, circuit_costs, count_inherited
+from jfail.scheduling._general import plan as traversals
+from jfail.scheduling._general.splitting import aggregator_costs
+from jfail.scheduling._graphs import cycle_error
+from jfail.scheduling._schedules import (
+    Circuit,
+    Schedule,
+    Traversal,
+    padded_weights,
+    require_properties,
+    schedule_program,
+)
+from jfail.scheduling._trees import ArcGroups, group_arcs
+from jfail.weights import Weights, stacked
 
-_CIRCUITS: dict[str, Callable[[Builder], None]] = {
-    "wavefront": add_wavefront,
-    "ring": add_ring,
-    "memo": add_memo,
-    "expand": add_expansion,
-}
-_FAN_IN = 4
+_Result = TypeVar("_Result")
+
+_ALGORITHMS = ("auto", "general", "wavefront", "ring", "memo", "expand")
+# Handing an array to JAX takes longer than planning a small automaton, and no longer at each call that it is passed to.
+_MOST_BYTES_ON_HOST = 1 << 18
 
 
 def schedule(
@@ -50,22 +53,46 @@ def schedule(
     Raises:
         CycleError: naming the states of a cycle.
     """
-    return on_device(_schedules([fsa], algorithm, aggregator, split)[0])
+    leaves, structure = jax.tree.flatten(plan_batch([require_automaton(fsa)], algorithm, aggregator, split))
+    planned = structure.unflatten([rows[0, ...] for rows in leaves])
+    return _placed(dataclasses.replace(planned, _sizes=sizes_of(fsa)))
 
 
 def batch(
-    automata: Iterable[Automaton], algorithm: str = "auto", *, aggregator: str | None = None, split: str | None = None
+    automata: Iterable[Automaton],
+    algorithm: str = "auto",
+    *,
+    aggregator: str | None = None,
+    split: str | None = None,
+    like: Schedule | tuple[Schedule, Weights] | None = None,
 ) -> tuple[Schedule, Weights]:
     """Schedules automata of any shapes alike, pads them and stacks them, for `jax.vmap`. Options are `schedule`'s.
 
-    Each automaton's weights come first in its row, in their own order; the rest of the row is zero.
+    Each automaton's weights come first in its row, in their own order; the rest of the row is zero, and is never read.
+    Other weights may take their place, in rows of any width that holds every automaton's.
+
+    With `like`, an earlier batch or its schedules, this one gets that one's algorithm and padding, so that a jitted
+    function is not compiled again. An automaton that is too large for that is named in an error.
+
+    Examples:
+        >>> import jfail
+        >>> schedules, weights = batch([jfail.sentence(["a", "b"]), jfail.sentence(["c"])])
+        >>> scores = np.array([[1.0, 2.0], [4.0, 0.0]])
+        >>> jax.vmap(jfail.pathsum)(schedules, weights.replace(arcs=scores)).tolist()
+        [3.0, 4.0]
     """
+    if isinstance(automata, Automaton):
+        raise JfailError("`automata` must be a list of automata. For a single one, give `[fsa]`, or use `schedule`.")
     automata = [require_automaton(fsa) for fsa in automata]
     if len({fsa.semiring for fsa in automata}) != 1:
         found = sorted({str(fsa.semiring) for fsa in automata})
         raise JfailError(f"A batch needs at least one automaton, all in one semiring; these are in {found}.")
-    schedules = _schedules(automata, algorithm, aggregator, split)
-    return on_device(stack([pad(planned, fsa.weights) for planned, fsa in zip(schedules, automata)]))
+    earlier = like[0] if isinstance(like, tuple) and like else like
+    if not isinstance(earlier, Schedule | None):
+        raise JfailError(f"`like` is a {type(like).__name__}. Give an earlier result of `jfail.batch`.")
+    schedules = plan_batch(automata, algorithm, aggregator, split, earlier)
+    weights = stacked([host_weights(fsa) for fsa in automata], schedules._program.padded_sizes)
+    return _placed(schedules), on_device(weights)
 
 
 def pad(schedule: Schedule, weights: Weights) -> tuple[Schedule, Weights]:
@@ -74,82 +101,123 @@ def pad(schedule: Schedule, weights: Weights) -> tuple[Schedule, Weights]:
     It returns the schedule and the weights: call `jitted(*jfail.pad(schedule, weights))`. Calling `pathsum` and the
     rest outside `jit` does this for you.
     """
-    sizes = schedule_program(schedule).padded_sizes
-    return dataclasses.replace(schedule, _sizes=sizes), padded_to(checked(weights, schedule._sizes), sizes)
+    schedule_program(schedule)
+    return dataclasses.replace(schedule, _sizes=None), padded_weights(schedule, weights)
 
 
-def _schedules(
-    automata: Sequence[Automaton], algorithm: str, aggregator: str | None, split: str | None
-) -> list[Schedule]:
-    """Schedules automata alike, so that their arrays have the same shapes."""
-    _require_choice("algorithm", algorithm, ("auto", "general", *_CIRCUITS))
-    batch = [ArcGroups.of(require_automaton(fsa)) for fsa in automata]
+def plan_batch(
+    automata: Sequence[Automaton],
+    algorithm: str,
+    aggregator: str | None = None,
+    split: str | None = None,
+    like: Schedule | None = None,
+    least_size: int = 0,
+) -> Schedule:
+    """Schedules automata on every core, as NumPy arrays that have a row for each."""
+    _require_choice("algorithm", algorithm, _ALGORITHMS)
+    if like is not None:
+        algorithm = _same_as_before("algorithm", None if algorithm == "auto" else algorithm, like.algorithm)
+        if isinstance(like._program, Traversal):
+            aggregator = _same_as_before("aggregator", aggregator, like._program.aggregator)
     if algorithm == "general":
-        return _general_schedules(batch, aggregator or "fenwick", split or "dynamic")
+        return _general_schedules(automata, aggregator or "fenwick", split or "dynamic", like)
     if aggregator or split:
         raise JfailError(f'`aggregator` and `split` apply to algorithm="general", not "{algorithm}". Drop them.')
-    return _circuit_schedules(batch, _cheapest(batch) if algorithm == "auto" else algorithm)
+    return _circuit_schedules(automata, algorithm, like, least_size)
 
 
-def _general_schedules(batch: Sequence[ArcGroups], aggregator: str, split: str) -> list[Schedule]:
+def _circuit_schedules(automata: Sequence[Automaton], algorithm: str, like: Schedule | None, least: int) -> Schedule:
+    require_properties(algorithm, "", automata[0].semiring)
+
+    def measure(at: int) -> tuple[ArcGroups, Counts]:
+        groups = _acyclic_groups(automata[at])
+        return groups, count_inherited(groups)
+
+    measured = _for_each(measure, automata)
+    algorithm = _cheapest(measured) if algorithm == "auto" else algorithm
+    plans = _for_each(lambda at: circuits.plan_circuit(automata[at], *measured[at], algorithm), automata)
+    measured.clear()
+    if like is None:
+        shape = circuits.shape_for(plans, least)
+    else:
+        assert isinstance(earlier := like._program, Circuit)
+        num_blocks, _, width = earlier.reads.shape[-3:]
+        shape = circuits.CircuitShape(earlier.padded_sizes, num_blocks, width, like._longest_path)
+        _require_room(automata, [circuits.fits(plan, shape) for plan in plans])
+    counts = np.array([(plan.operations, *plan.sizes) for plan in plans], np.int32)
+    return Schedule(circuits.pack_circuits(plans, shape), counts, algorithm, None, shape.longest_path)
+
+
+def _general_schedules(automata: Sequence[Automaton], aggregator: str, split: str, like: Schedule | None) -> Schedule:
     _require_choice("aggregator", aggregator, ("fenwick", "subtraction", "division"))
     _require_choice("split", split, ("dynamic", "static", "none"))
-    require_properties("general", aggregator, batch[0].fsa.semiring)
-    longest_path = bucket(max(groups.fsa.num_states for groups in batch) + 1)
-    return [
-        Schedule(traversal, traversal.length, "general", sizes_of(groups.fsa), longest_path)
-        for groups, traversal in zip(batch, build_traversals(batch, aggregator, split))
-    ]
+    require_properties("general", aggregator, automata[0].semiring)
+    groups = _for_each(lambda at: _acyclic_groups(automata[at]), automata)
+    costs = _for_each(lambda at: aggregator_costs(groups[at], aggregator), automata)
+    earlier = None if like is None else like._program
+    height = earlier.height if isinstance(earlier, Traversal) else traversals.height_for(costs)
+    kind = traversals.aggregator_of(aggregator, height)
+    plans, needs = zip(
+        *_for_each(lambda at: traversals.plan_traversal(automata[at], groups[at], costs[at], kind, split), automata)
+    )
+    if isinstance(earlier, Traversal):
+        num_steps = earlier.steps.shape[-2]
+        shape = traversals.TraversalShape(earlier.padded_sizes, num_steps, height, earlier.num_sums, earlier.num_nodes)
+        _require_room(automata, [traversals.fits(each, shape) for each in needs])
+    else:
+        shape = traversals.shape_for(needs, height)
+    program = traversals.pack_traversals(plans, shape, aggregator)
+    counts = np.column_stack([program.length, [each.sizes for each in needs]]).astype(np.int32)
+    return Schedule(program, counts, "general", None, shape.sizes.states + 1)
 
 
-def _circuit_schedules(batch: Sequence[ArcGroups], algorithm: str) -> list[Schedule]:
-    require_properties(algorithm, "", batch[0].fsa.semiring)
-    circuits = [_circuit(groups, algorithm) for groups in batch]
-    sizes = [sizes_of(groups.fsa) for groups in batch]
-    longest_path = bucket(max(int(circuit.level.max()) for circuit in circuits) + 1)
-    return [
-        Schedule(program, np.array(circuit.operations, np.int32), algorithm, own_sizes, longest_path)
-        for circuit, own_sizes, program in zip(circuits, sizes, pack_circuits(circuits, sizes))
-    ]
+def _for_each(function: Callable[[int], _Result], automata: Sequence[Automaton]) -> list[_Result]:
+    """Lists `function(i)` for each automaton i. An error about a cycle says which has it."""
+
+    def of_one(at: int) -> _Result:
+        try:
+            return function(at)
+        except CycleError as error:
+            error._member = at
+            if len(automata) > 1:
+                error.args = (f"Automaton {at} of the batch: {error}",)
+            raise
+
+    return on_every_core(of_one, [fsa.num_arcs + fsa.num_states for fsa in automata])
 
 
-def _cheapest(batch: Sequence[ArcGroups]) -> str:
+def _acyclic_groups(fsa: Automaton) -> ArcGroups:
+    """Groups the arcs. Most language models are refused here, before any work, for an arc from a state to itself."""
+    if np.count_nonzero(is_loop := fsa.sources == fsa.targets):
+        raise cycle_error([int(fsa.sources[is_loop.argmax()])])
+    return group_arcs(fsa)
+
+
+def _cheapest(measured: Sequence[tuple[ArcGroups, Counts]]) -> str:
     """Chooses the algorithm of the lowest predicted cost. One that copies must also keep within the limit."""
-    costs = [circuit_costs(groups) for groups in batch]
-    allowed = [name for name in costs[0] if name == "wavefront" or all(c[name] <= limit("expansion") for c in costs)]
+    costs, most = [circuit_costs(*each) for each in measured], limit("expansion")
+    allowed = ["wavefront", *(name for name in ("memo", "expand") if all(cost[name] <= most for cost in costs))]
     return min(allowed, key=lambda name: sum(cost[name] for cost in costs))
 
 
-def _circuit(groups: ArcGroups, algorithm: str) -> LeveledCircuit:
-    """Builds the circuit whose outputs are the backward values and then the pathsum."""
-    fsa = groups.fsa
-    if (loops := fsa.sources[fsa.sources == fsa.targets]).size:  # Most language models end here, before any work.
-        raise cycle_error([int(loops[0])])
-    builder = Builder(groups, _FAN_IN)
-    root = builder.new(1)
-    builder.add_final_weights()
-    builder.add(np.repeat(root, fsa.num_states), builder.start_terms(arange(fsa.num_states)))
-    _CIRCUITS[algorithm](builder)
-    builder.copy_much_read_slots()
-    try:
-        return LeveledCircuit.of(builder, np.append(builder.values, root))
-    except CycleError:
-        if algorithm != "ring" or find_cycle(graph_from_edges(fsa.sources, fsa.targets, fsa.num_states)):
-            raise
-        sources, targets = np.r_[fsa.sources, fsa.failure_sources], np.r_[fsa.targets, fsa.fallbacks]
-        raise union_cycle_error(find_cycle(graph_from_edges(sources, targets, fsa.num_states)), algorithm) from None
+def _placed(schedule: Schedule) -> Schedule:
+    program = schedule._program
+    table = program.reads if isinstance(program, Circuit) else program.steps
+    return on_device(schedule) if table.nbytes > _MOST_BYTES_ON_HOST else schedule
 
 
-def circuit_of_totals(fsa: Automaton, starts: Ints, owners: Ints, count: int) -> LeveledCircuit:
-    """Builds a circuit whose outputs are `count` pathsums, each from the starts that it owns, and then their sum."""
-    builder = Builder(ArcGroups.of(fsa), _FAN_IN)
-    totals, root = builder.new(count), builder.new(1)
-    builder.add_final_weights()
-    builder.add(totals[owners], builder.start_terms(starts))
-    builder.add(np.repeat(root, count), Terms.of(ONE, totals))
-    add_wavefront(builder)
-    builder.copy_much_read_slots()
-    return LeveledCircuit.of(builder, np.append(totals, root))
+def _require_room(automata: Sequence[Automaton], fitting: list[bool]) -> None:
+    if not all(fitting):
+        raise JfailError(
+            f"Automaton {(at := fitting.index(False))} of the batch, {automata[at]}, is too large for the padding of "
+            "`like`. Give as `like` a batch that holds your largest and deepest automata, or leave it out."
+        )
+
+
+def _same_as_before(name: str, value: str | None, before: str) -> str:
+    if value not in (None, before):
+        raise JfailError(f'`like` has the {name} "{before}", and not "{value}". Leave out one of the two.')
+    return before
 
 
 def _require_choice(name: str, value: str, choices: Sequence[str]) -> None:

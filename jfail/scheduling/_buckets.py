@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from jfail._base.padding import round_up_finely
 from jfail.weights import Sizes
 
 # Padding is skipped when a schedule runs, so a bucket costs only the clearing of its memory. That is little beside a
 # compilation until the sizes are large; from there on there are four buckets to each doubling.
-COARSE_BUCKETS = (128, 2048, 32768, 131072)
+COARSE_BUCKETS = (128, 512, 2048, 8192, 32768, 131072)
+
+SHAPES_OF_SMALL_CIRCUITS = dict(
+    zip(COARSE_BUCKETS, [(128, 8), (512, 8), (1024, 8), (1024, 16), (2048, 16), (16384, 16)])
+)
+"""The number and the width of the blocks for each bucket. A small circuit has few nodes of each depth."""
 
 
 def bucket(size: int) -> int:
@@ -20,10 +23,6 @@ def bucket(size: int) -> int:
     return round_up_finely(size)
 
 
-def padded_sizes_for(sizes: Sequence[Sizes], work: int) -> tuple[Sizes, int]:
-    """Returns padded sizes for the inputs, and for `work` nodes or steps. Small ones all get the same size."""
-    arcs, failures, states = map(max, zip(*sizes))
-    shared = bucket(max(arcs, failures, states, -(-work // 2)))
-    if shared <= COARSE_BUCKETS[-1]:
-        return Sizes(shared, shared, shared), 2 * shared
-    return Sizes(*(bucket(max(size, COARSE_BUCKETS[-2])) for size in (arcs, failures, states))), bucket(work)
+def large_sizes(sizes: Sizes) -> Sizes:
+    """Pads the inputs of a program that is too large for them all to have one coarse bucket."""
+    return Sizes(*(bucket(max(size, COARSE_BUCKETS[-2])) for size in sizes))

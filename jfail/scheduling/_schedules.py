@@ -7,23 +7,31 @@ A program works on one array of semiring values, whose rows are called *slots*. 
 
 from __future__ import annotations
 
+import collections
 import dataclasses
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jfail._aggregators.interface import Summand
+from jfail._base.checks import outside_jit
 from jfail._base.errors import JfailError
-from jfail._base.moved import renamed_fields
 from jfail._base.pytrees import static
-from jfail._base.values import Array
+from jfail._base.values import Array, constant, nan_unless, num_rows, rows, select
 from jfail.semirings import Semiring
-from jfail.weights import Sizes
+from jfail.weights import FIELDS, Sizes, Weights, checked, fields, padded_to
 
 # The slots of the constants.
 ZERO, ONE, MINUS_ONE = 0, 1, 2
 NUM_CONSTANTS = 4
+
+MOST_READS = 4096
+"""A slot with more readers gets a copy for each so many of them.
+
+After a million additions to one float32, a term is smaller than the rounding error. A slot that is read very often is
+such a running sum in the gradient, where every reader adds to it.
+"""
 
 _Column = TypeVar("_Column", jax.Array, np.ndarray)
 
@@ -39,10 +47,10 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, sizes: Sizes) -> Layout:
-        return cls(*(NUM_CONSTANTS + sum(sizes.lengths[:count]) for count in range(5)))
+        initial = NUM_CONSTANTS + sizes.arcs + sizes.failures
+        return cls(NUM_CONSTANTS, initial - sizes.failures, initial, initial + sizes.states, initial + 2 * sizes.states)
 
 
-@renamed_fields(room="padded_sizes")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Circuit:
@@ -68,16 +76,16 @@ class Circuit:
     levels: Array | None = None
 
 
-class OperationKind:
-    """The operations of the general algorithm: the paper's Visit and Leave, and making or copying an aggregator."""
+def _numbered(names: str) -> Any:
+    """Numbers some names from 0, in a form that both compiled loops and JAX read as plain integers."""
+    return collections.namedtuple("Kinds", names)(*range(len(names.split())))
 
-    VISIT, LEAVE, NEW, SPLIT = range(4)
 
+OperationKind = _numbered("VISIT LEAVE NEW SPLIT")
+"""The operations of the general algorithm: the paper's Visit and Leave, and making or copying an aggregator."""
 
-class StepKind:
-    """The steps that those operations are cut into. Each has the function of the same name in `jfail.backward`."""
-
-    ADD_ARC, VISIT, LEAVE, COPY, READ_ONLY_VISIT, SET_LEAF, PUSH_DOWN, SUM_UP = range(8)
+StepKind = _numbered("ADD_ARC VISIT LEAVE COPY READ_ONLY_VISIT SET_LEAF PUSH_DOWN SUM_UP")
+"""The steps that those operations are cut into. Each has the function of the same name in `jfail.backward`."""
 
 
 class Step(NamedTuple, Generic[_Column]):
@@ -141,7 +149,6 @@ class Step(NamedTuple, Generic[_Column]):
         return self.last_set_at
 
 
-@renamed_fields(room="padded_sizes", sums="num_sums", records="num_nodes")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Traversal:
@@ -186,20 +193,21 @@ class Schedule:
     """
 
     _program: Program
-    _operations: Array
+    _counts: Array  # The operations, and then the automaton's `Sizes`.
     algorithm: str = static()
-    _sizes: Sizes = static()
+    _sizes: Sizes | None = static()  # None once it is padded, so that different automata share a compilation.
     _longest_path: int = static()
 
     @property
     def operations(self) -> int | np.ndarray:
         """The number of terms `left ⊗ right`; for `general`, of steps. An array for a batch."""
-        return int(self._operations) if np.ndim(self._operations) == 0 else np.asarray(self._operations)
+        operations = np.asarray(self._counts)[..., 0]
+        return operations if operations.ndim else int(operations)
 
     def __repr__(self) -> str:
-        if not isinstance(self._operations, np.ndarray | jax.Array) or isinstance(self._operations, jax.core.Tracer):
+        if not isinstance(self._counts, np.ndarray | jax.Array) or isinstance(self._counts, jax.core.Tracer):
             return f"Schedule({self.algorithm})"
-        batch = f"batch of {np.size(self._operations)}, " if np.ndim(self._operations) else ""
+        batch = f"batch of {np.size(self.operations)}, " if self._counts.ndim > 1 else ""
         return f"Schedule({self.algorithm}, {batch}{np.sum(self.operations):,} operations)"
 
     def __str__(self) -> str:
@@ -231,9 +239,50 @@ def schedule_program(schedule: Schedule) -> Program:
             f"`schedule` is of the type {type(schedule).__name__}. Pass the result of `jfail.schedule(fsa)`. A `Chain` "
             "has its queries as methods, and those over paths of every length follow from `Chain.closure`."
         )
-    if np.ndim(schedule._operations):
+    if schedule._counts.ndim > 1:
         raise JfailError("`schedule` is a batch. Map over it: `jax.vmap(jfail.pathsum)(schedules, weights)`.")
     return schedule._program
+
+
+def padded_weights(schedule: Schedule, weights: Weights) -> Weights:
+    """Checks the weights against the schedule, and pads them to its program's sizes so that compilations are shared."""
+    weights, program = checked(weights, schedule._sizes), schedule._program
+    aggregator = program.aggregator if isinstance(program, Traversal) else ""
+    require_properties(schedule.algorithm, aggregator, weights.semiring)
+    if schedule._sizes is not None:
+        return padded_to(weights, program.padded_sizes)
+    weights = fitted(weights, schedule._counts[1:], program.padded_sizes)
+    if isinstance(program, Traversal):  # Its pathsum takes in every state, and a user's padding may hold anything.
+        is_state, ends = np.arange(program.padded_sizes.states) < schedule._counts[3], (weights.initial, weights.final)
+        initial, final = (select(is_state, x, constant(weights.semiring.zero, x)) for x in ends)
+        weights = dataclasses.replace(weights, initial=initial, final=final)
+    return weights
+
+
+def fitted(weights: Weights, sizes: Array, padded_sizes: Sizes) -> Weights:
+    """Pads or cuts checked weights of any width, for an automaton of the [3] `sizes`, which may be traced.
+
+    Too few are an error. Inside `jit`, they make every initial and final weight NaN.
+    """
+    widths = tuple(map(num_rows, fields(weights)))
+    if widths == padded_sizes.lengths:
+        return weights
+
+    def require_width(needed: np.ndarray) -> None:
+        for *member, field in np.argwhere(needed > widths)[:1]:
+            owner = f"automaton {member[0]} of the batch" if member else "the automaton"
+            raise JfailError(
+                f"weights.{FIELDS[field]} has a width of {widths[field]}, but {owner} needs "
+                f"{needed[*member, field]}. Give rows that are wide enough for every automaton."
+            )
+
+    cut = (rows(column, slice(length)) for column, length in zip(fields(weights), padded_sizes.lengths))
+    weights = padded_to(Weights(*cut, weights.semiring), padded_sizes)  # type: ignore[call-arg, arg-type]
+    outside_jit(require_width, needed := sizes[np.array([0, 1, 2, 2])])
+    if isinstance(needed, jax.core.Tracer):
+        initial, final = nan_unless((needed <= np.array(widths)).all(), (weights.initial, weights.final))
+        return dataclasses.replace(weights, initial=initial, final=final)
+    return weights
 
 
 def subtracts(schedule: Schedule) -> bool:

@@ -1,189 +1,186 @@
 """Failure trees, and the arcs grouped by state and label.
 
-As in the paper, a state's *ancestors* are the states that fall back to it, and a tree's root has no fallback.
+As in the paper, a tree's root has no fallback, and the *parents* of a state are the states that fall back to it.
 """
 
 from __future__ import annotations
 
-import dataclasses
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse import csgraph
 
-from jfail._base.arrays import (
-    Flags,
-    Ints,
-    arange,
-    chain_ends,
-    chain_sums,
-    distinct,
-    find,
-    offsets,
-    pair_keys,
-    ranges,
-    run_starts,
-    sort_order,
-    where,
-)
-from jfail.automaton import EPSILON, Automaton, fallback_table
-
-# Up to this depth, looking a label up at each fallback in turn is faster than sorting intervals.
-_MOST_LOOKUPS = 8
+from jfail._base.arrays import Ints, order_of_pairs, read_only
+from jfail._base.loops import inner, loop
+from jfail.automaton import EPSILON, Automaton
+from jfail.scheduling._graphs import group_by
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class FailureForest:
+class FailureForest(NamedTuple):
     """All the failure trees.
 
     Attributes:
         fallback: [states] the fallback of each, or -1.
         arc: [states] the index of its failure arc, or -1.
+        parent_bounds: [states + 1] where each one's parents start in `parents`.
+        parents: [failure arcs].
+        order: [states] depth first, so each comes after its fallback.
+        depth: [states] how many failure arcs lie between each and its root.
+        root: [states] the root of each one's tree.
     """
 
     fallback: Ints
     arc: Ints
-
-    @cached_property
-    def depth(self) -> Ints:
-        """[states] how many failure arcs lie between each and its root."""
-        return chain_sums(self.fallback, self.fallback >= 0).astype(np.int32)
-
-    @cached_property
-    def is_fallback(self) -> Flags:
-        """[states] whether some state falls back to it."""
-        return np.bincount(self.fallback[self.fallback >= 0], minlength=len(self.fallback)) > 0
-
-    @cached_property
-    def root(self) -> Ints:
-        """[states] the root of each one's tree."""
-        return chain_ends(np.where(self.fallback < 0, arange(len(self.fallback)), self.fallback))
-
-    @cached_property
-    def intervals(self) -> tuple[Ints, Ints]:
-        """[states] each one's place in a depth-first order, and the place after its last ancestor."""
-        count = len(self.fallback)
-        by_fallback = sort_order(self.fallback + 1)
-        start = self._preorder(by_fallback)
-        # Counted from the other side, a state comes after its fallbacks and after all that follows its subtree.
-        return start, count + self.depth - self._preorder(by_fallback[::-1])
-
-    def _preorder(self, by_fallback: Ints) -> Ints:
-        """Numbers the states depth first. `by_fallback` lists them so that those with one fallback are together."""
-        # SciPy's search rescans a node's edges. So each node gets two: to its first child, and to its next sibling.
-        count, fallback = len(by_fallback), self.fallback[by_fallback]
-        is_first = run_starts(fallback)
-        links = np.full((count + 1, 2), count, np.int32)  # The last row, which is also row -1, is above all the roots.
-        links[fallback[is_first], 0] = by_fallback[is_first]
-        links[by_fallback[:-1][~is_first[1:]], 1] = by_fallback[1:][~is_first[1:]]
-        graph = scipy.sparse.csr_array((np.ones(links.size), links.ravel(), 2 * arange(count + 2)), (count + 1,) * 2)
-        place = np.empty(count + 1, np.int32)
-        place[csgraph.depth_first_order(graph, count, return_predecessors=False)] = arange(-1, count)
-        return place[:count]
-
-    def nearest(self, states: Ints, keys: Ints) -> Ints:
-        """Finds for each of some distinct (state, key) pairs the next one along its fallbacks with its key, or -1."""
-        start, end = (pair_keys(keys, places[states], len(self.fallback) + 1) for places in self.intervals)
-        order = sort_order(start)
-        # The intervals of one key nest. The one around a pair's is the last to open at the level of nesting above.
-        place, count = arange(len(order)), len(order)
-        nesting = place - np.searchsorted(np.sort(end), start[order], side="right")
-        by_nesting = np.sort(pair_keys(nesting, place, count))
-        around = by_nesting[np.searchsorted(by_nesting, pair_keys(nesting - 1, place, count)) - 1] % max(count, 1)
-        found = np.empty(count, np.int32)
-        found[order] = np.where(nesting > 0, order[around], -1)
-        return found
+    parent_bounds: Ints
+    parents: Ints
+    order: Ints
+    depth: Ints
+    root: Ints
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class ArcGroups:
-    """The non-epsilon arcs, grouped by (state, label) in that order. A group stands for the paper's β(q, a).
+def failure_forest(fsa: Automaton) -> FailureForest:
+    return _forest(fsa.num_states, read_only(fsa.failure_sources), read_only(fsa.fallbacks))
+
+
+@loop(lambda num_states, *_: num_states)
+def _forest(num_states: int, failure_sources: Ints, fallbacks: Ints) -> FailureForest:
+    fallback, arc = np.full(num_states, -1, np.int32), np.full(num_states, -1, np.int32)
+    for failure in range(len(fallbacks)):
+        fallback[failure_sources[failure]] = fallbacks[failure]
+        arc[failure_sources[failure]] = failure
+    parent_bounds, parents = group_by(fallback, num_states)
+
+    order, depth = np.empty(num_states, np.int32), np.zeros(num_states, np.int32)
+    root, stack = np.empty(num_states, np.int32), np.empty(num_states, np.int32)
+    num_done = 0
+    for tree in range(num_states):
+        stack[0], height = tree, int(fallback[tree] < 0)
+        while height:
+            height -= 1
+            state = stack[height]
+            order[num_done], root[state] = state, tree
+            num_done += 1
+            for place in range(parent_bounds[state + 1] - 1, parent_bounds[state] - 1, -1):
+                stack[height] = parents[place]
+                depth[parents[place]] = depth[state] + 1
+                height += 1
+    return FailureForest(fallback, arc, parent_bounds, parents, order, depth, root)
+
+
+class ArcGroups(NamedTuple):
+    """The labelled arcs, grouped by (state, label) in that order. A group stands for the paper's β(q, a).
 
     Attributes:
-        fsa: the automaton.
-        forest: its failure trees.
-        arcs: arc indices, group by group.
-        bounds: [groups + 1] where each group starts in `arcs`.
+        forest: the failure trees.
+        state_bounds: [states + 1] where each state's groups start.
         state: [groups] q.
-        label: [groups] a.
-        keys: [groups] the two as one number, which is sorted.
+        label: [groups] a. Where most symbols are on no arc, this is its rank among those that are.
+        num_labels: a bound on those.
+        overridden: [groups] the group that each keeps its state from inheriting, or -1.
+        bounds: [groups + 1] where each group starts in `arcs`.
+        arcs: arc indices.
+        epsilon_bounds: [states + 1] where each state's epsilons start in `epsilons`.
+        epsilons: arc indices.
     """
 
-    fsa: Automaton
     forest: FailureForest
-    arcs: Ints
-    bounds: Ints
+    state_bounds: Ints
     state: Ints
     label: Ints
-    keys: Ints
+    num_labels: int
+    overridden: Ints
+    bounds: Ints
+    arcs: Ints
+    epsilon_bounds: Ints
+    epsilons: Ints
 
-    @classmethod
-    def of(cls, fsa: Automaton, left_out: int = EPSILON) -> ArcGroups:
-        """Groups an automaton's arcs, other than epsilons and those with the label `left_out`."""
-        arcs = where((fsa.labels != EPSILON) & (fsa.labels != left_out))
-        keys = pair_keys(fsa.sources[arcs], fsa.labels[arcs], len(fsa.symbols))
-        order = sort_order(keys)
-        arcs, keys = arcs[order], keys[order]
-        starts = where(run_starts(keys))
-        bounds, first = np.append(starts, np.int32(len(arcs))), arcs[starts]
-        forest = FailureForest(*fallback_table(fsa))
-        return cls(fsa, forest, arcs, bounds, fsa.sources[first], fsa.labels[first], keys[starts])
 
-    def __len__(self) -> int:
-        return len(self.state)
+def size_of(groups: ArcGroups, *_: object) -> int:
+    """Counts the states and arcs, which is the work of most loops."""
+    return len(groups.state_bounds) + len(groups.arcs) + len(groups.epsilons)
 
-    @cached_property
-    def sizes(self) -> Ints:
-        return np.diff(self.bounds)
 
-    @cached_property
-    def state_bounds(self) -> Ints:
-        """[states + 1] where each state's groups start."""
-        return offsets(np.bincount(self.state, minlength=self.fsa.num_states))
+def group_arcs(fsa: Automaton, labels: Ints | None = None) -> ArcGroups:
+    """Groups an automaton's arcs, by its own labels or by others in their place."""
+    labels, num_labels = fsa.labels if labels is None else labels, len(fsa.symbols)
+    if num_labels > 4 * len(labels) + 1024:  # The loops keep a number for each label.
+        used, ranks = np.unique(np.append(labels, np.int32(EPSILON)), return_inverse=True)
+        labels, num_labels = ranks[:-1] - 1, len(used)
+    order = order_of_pairs(fsa.sources, labels, num_labels + 1)
+    arrays = map(read_only, (fsa.sources, labels, fsa.failure_sources, fsa.fallbacks))
+    return _groups(fsa.num_states, num_labels, order, *arrays)
 
-    def key(self, states: Ints, labels: Ints) -> Ints:
-        return pair_keys(states, labels, len(self.fsa.symbols))
 
-    def members(self, groups: Ints) -> tuple[Ints, Ints]:
-        """Lists the arcs of these groups. Returns the position of each one's group among them, and its index."""
-        owner, place = ranges(self.bounds[groups], self.sizes[groups])
-        return owner, self.arcs[place]
+@loop(lambda num_states, num_labels, order, *_: num_states + len(order))
+def _groups(
+    num_states: int, num_labels: int, order: Ints, sources: Ints, labels: Ints, failure_sources: Ints, fallbacks: Ints
+) -> ArcGroups:
+    """Cuts the arcs into groups. `order` sorts them by state and label."""
+    num_arcs = len(order)
+    state_bounds, epsilon_bounds = np.zeros(num_states + 1, np.int32), np.zeros(num_states + 1, np.int32)
+    state, label, bounds = np.empty(num_arcs, np.int32), np.empty(num_arcs, np.int32), np.empty(num_arcs + 1, np.int32)
+    arcs, epsilons = np.empty(num_arcs, np.int32), np.empty(num_arcs, np.int32)
+    num_groups = num_labelled = num_epsilons = 0
+    for source in range(num_states):
+        previous = EPSILON
+        while num_labelled + num_epsilons < num_arcs and sources[order[num_labelled + num_epsilons]] == source:
+            arc = order[num_labelled + num_epsilons]
+            if labels[arc] == EPSILON:
+                epsilons[num_epsilons] = arc
+                num_epsilons += 1
+                continue
+            if labels[arc] != previous:
+                previous = labels[arc]
+                state[num_groups], label[num_groups], bounds[num_groups] = source, previous, num_labelled
+                num_groups += 1
+            arcs[num_labelled] = arc
+            num_labelled += 1
+        state_bounds[source + 1], epsilon_bounds[source + 1] = num_groups, num_epsilons
+    bounds[num_groups] = num_labelled
 
-    def resolve(self, states: Ints, labels: Ints) -> Ints:
-        """Finds the group that reads each label from each state, following fallbacks, or -1 if none does."""
-        result = np.full(len(states), -1, np.int32)
-        pending = where(states >= 0)
-        states = states[pending]
-        while len(pending):
-            found = result[pending] = find(self.keys, self.key(states, labels[pending]))
-            states = self.forest.fallback[states]
-            further = (found < 0) & (states >= 0)
-            pending, states = pending[further], states[further]
-        return result
+    # Go through each tree depth first, and keep for each label the group that was the last to have it.
+    forest = _forest(num_states, failure_sources, fallbacks)
+    overridden, latest = np.empty(num_groups, np.int32), np.full(num_labels, -1, np.int32)
+    path = np.empty(num_states, np.int32)
+    for source in forest.order:
+        path[forest.depth[source]] = source
+        for group in range(state_bounds[source], state_bounds[source + 1]):
+            overridden[group] = nearest_on_path(latest[label[group]], source, path, forest.depth, state, overridden)
+            latest[label[group]] = group
+    return ArcGroups(
+        forest,
+        state_bounds,
+        state[:num_groups],
+        label[:num_groups],
+        num_labels,
+        overridden,
+        bounds[: num_groups + 1],
+        arcs[:num_labelled],
+        epsilon_bounds,
+        epsilons[:num_epsilons],
+    )
 
-    @cached_property
-    def overridden(self) -> Ints:
-        """[groups] the group that each keeps its state from inheriting, or -1."""
-        if self.forest.depth.max(initial=0) > _MOST_LOOKUPS:
-            return self.forest.nearest(self.state, self.label)
-        return self.resolve(self.forest.fallback[self.state], self.label)
 
-    @cached_property
-    def skipped(self) -> Ints:
-        """[groups] how many states lie between each and the one that it overrides."""
-        depth = self.forest.depth[self.state]
-        return np.where(self.overridden >= 0, depth - depth[self.overridden] - 1, 0)
+@inner
+def nearest_on_path(entry: int, state: int, path: Ints, depth: Ints, owner: Ints, below: Ints) -> int:
+    """Follows `below` from an entry to the first whose owner lies on the way from `state` to its root, or to -1.
 
-    def expanded(self, amounts: Ints) -> Ints:
-        """Sums [groups] amounts for each state, over the groups that it has or inherits."""
-        change = amounts - np.where(self.overridden >= 0, amounts[self.overridden], 0)
-        return chain_sums(self.forest.fallback, np.bincount(self.state, change, self.fsa.num_states))
+    `path` has the state at each depth of that way. The entries that it passes belong to states that have been left.
+    """
+    while entry >= 0 and not (depth[owner[entry]] < depth[state] and path[depth[owner[entry]]] == owner[entry]):
+        entry = below[entry]
+    return entry
 
-    @cached_property
-    def tree_keys(self) -> tuple[Ints, Ints]:
-        """[groups] each one's label, numbered from 0 within its failure tree, and [states] each root's count."""
-        root = self.forest.root[self.state]
-        first, rank = distinct(self.key(root, self.label))
-        counts = np.bincount(root[first], minlength=self.fsa.num_states).astype(np.int32)
-        return rank - offsets(counts)[root], counts
+
+@loop(size_of)
+def tree_keys(groups: ArcGroups) -> tuple[Ints, Ints]:
+    """Numbers the labels of each failure tree from 0, in order. Returns each group's key, and each root's count."""
+    num_states = len(groups.forest.root)
+    keys, num_keys = np.empty(len(groups.label), np.int32), np.zeros(num_states, np.int32)
+    last_label = np.full(num_states, -1, np.int32)
+    for group in group_by(groups.label, groups.num_labels)[1]:
+        root = groups.forest.root[groups.state[group]]
+        if last_label[root] != groups.label[group]:
+            last_label[root] = groups.label[group]
+            num_keys[root] += 1
+        keys[group] = num_keys[root] - 1
+    return keys, num_keys

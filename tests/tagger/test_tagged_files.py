@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-from pathlib import Path
 
 import pytest
 from cli.test_cli import records
@@ -278,13 +277,3 @@ def test_span_tags_in_other_styles(style):
     assert are_span_tags(*restyled([names]))
     assert entity_scores(restyled(wrong), restyled(TAGS)) == pytest.approx({"precision": 0.8, "recall": 1, "f1": 8 / 9})
     assert not are_span_tags(["NN", "NN-S", "V-B"])
-
-
-def test_the_real_faults(data):
-    expected = read_tagged(data / "faults/plain.txt")
-    for name in ("tag_first.bio", "header.tsv", "sentence_ids.csv", "slashed.txt", "rows.jsonl"):
-        assert read_tagged(data / "faults" / name) == expected
-    with pytest.warns(jfail.JfailWarning, match="could also be in 4"):
-        assert read_tagged(data / "faults/numbered.tsv") == expected
-    tags = read_tagged(Path(data, "faults/suffix_tags.txt"))[1]
-    assert entity_scores(tags, tags)["f1"] == 1

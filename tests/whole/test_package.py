@@ -82,22 +82,6 @@ def test_imports_point_one_way():
         assert not [x for x in used if x.startswith(tuple(f"jfail.{layer}." for layer in layers))]
 
 
-def test_modules_that_have_moved_keep_their_released_paths():
-    code = """
-import pickle, jfail
-from jfail.formats.source import open_source
-import jfail._io.source, jfail.scheduling.costs
-print(open_source is jfail._io.source.open_source, jfail.scheduling.costs.Stats is jfail.Stats)
-for module, name in [("_weights", "Weights"), ("_errors", "CycleError"), ("intersection.api", "Intersection"),
-                     ("formats.arpa", "read_arpa"), ("formats.fst", "read_fst"), ("formats.fst_writer", "write_fst"),
-                     ("formats.kaldi", "read_kaldi"), ("formats.slf", "read_slf"), ("formats.saved", "load"),
-                     ("_programs", "Schedule"), ("crf._distribution", "VariableOrderCRF")]:
-    found = pickle.loads(f"cjfail.{module}\\n{name}\\n.".encode())
-    print(found is getattr(jfail.crf if "CRF" in name else jfail, name))
-"""
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["True"] * 13
-
-
 @pytest.mark.slow
 def test_nothing_that_jax_may_remove_is_needed():
     code = """

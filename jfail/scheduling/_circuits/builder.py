@@ -1,197 +1,185 @@
-"""Collects the nodes of a circuit, whole arrays of them at a time."""
+"""Collects the nodes of a circuit.
+
+A *term* is a product `left ⊗ right` of two slots, and one whose right operand is ZERO is no term at all. To write a sum,
+note the `mark` of a stack, `push` its terms, and pop them: into a given node, or as one term or slot to be used in others.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jfail._base.arrays import Flags, Ints, arange, offsets, ranges, sort_order, where
+from jfail._base.arrays import Ints
 from jfail._base.errors import LimitError
-from jfail._base.limits import MAX_INDEX, check_limit
-from jfail.automaton import EPSILON, sizes_of
-from jfail.scheduling._parts import MOST_READS, Parts
-from jfail.scheduling._schedules import ONE, ZERO, Layout
-from jfail.scheduling._trees import ArcGroups
+from jfail._base.limits import MAX_INDEX, check_limit, limit
+from jfail._base.loops import inner, loop
+from jfail.scheduling._schedules import MOST_READS, NUM_CONSTANTS, ONE, ZERO
+
+_Result = TypeVar("_Result")
+
+FAN_IN = 4
+"""The most terms in a node."""
+
+_NUM_NODES, _NUM_TERMS, _HEIGHT = range(3)
 
 
-class Terms(NamedTuple):
-    """Products `left ⊗ right`, as two arrays of slots. A right operand of ZERO is no term at all."""
-
-    left: Ints
-    right: Ints
-
-    @classmethod
-    def of(cls, left: int, right: Ints) -> Terms:
-        """Makes terms that all have the same left operand."""
-        return cls(np.broadcast_to(np.int32(left), right.shape), right)
-
-    @classmethod
-    def none(cls, count: int) -> Terms:
-        return cls(np.full(count, ZERO, np.int32), np.full(count, ZERO, np.int32))
-
-    @classmethod
-    def joined(cls, parts: Sequence[Terms]) -> Terms:
-        return cls(*(np.concatenate(column, dtype=np.int32) for column in zip(*parts)))
-
-    def take(self, index: Ints | Flags | slice) -> Terms:
-        return Terms(self.left[index], self.right[index])
-
-    def put(self, index: Ints | Flags | slice, terms: Terms) -> None:
-        self.left[index], self.right[index] = terms
-
-
-class Nodes:
-    """A circuit under construction. The slots after the inputs are nodes, and each is the sum of the terms added to it.
-
-    A node may be read before its terms are added, and may get any number of them.
-    """
-
-    num_states = 0  # How many of the first nodes stand for states.
-
-    def __init__(self, num_inputs: int, fan_in: int) -> None:
-        self.num_inputs = num_inputs
-        self.num_slots = num_inputs
-        self.fan_in = fan_in
-        self._terms = [Terms.none(0)]
-        self._owners = [arange(0)]  # The node of each term.
-        self._num_terms = 0
-
-    def require_room_for(self, num_terms: int) -> None:
-        """Refuses to grow by this many terms if that passes the limit."""
-        check_limit("schedule", self._num_terms + num_terms, "The schedule needs at least {} operations")
-
-    def new(self, count: int) -> Ints:
-        """Makes `count` nodes without terms, and returns their slots."""
-        self.num_slots += count
-        check_limit("schedule", self.num_slots, "The schedule needs at least {} slots")
-        return arange(self.num_slots - count, self.num_slots)
-
-    def add(self, nodes: Ints, terms: Terms) -> None:
-        """Adds each term to its node."""
-        nodes, terms = _without_zeros(nodes, terms)
-        self.require_room_for(len(nodes))
-        self._num_terms += len(nodes)
-        self._owners.append(nodes)
-        self._terms.append(terms)
-
-    def sum(self, owners: Ints, terms: Terms, count: int) -> Terms:
-        """Returns for each of `count` owners one term, which equals the sum of its own. Two or more take a new node."""
-        owners, terms = _without_zeros(owners, terms)
-        has_several = np.bincount(owners, minlength=count) > 1
-        sums = Terms.none(count)
-        sums.put(owners, terms)
-        sums.put(has_several, Terms.of(ONE, self.new(int(has_several.sum()))))
-        goes_to_node = has_several[owners]
-        self.add(sums.right[owners[goes_to_node]], terms.take(goes_to_node))
-        return sums
-
-    def slots(self, terms: Terms) -> Ints:
-        """Returns for each term a slot that holds its value. A true product takes a new node."""
-        products = where((terms.left != ONE) & (terms.right != ZERO))
-        slots = terms.right.copy()
-        slots[products] = self.new(len(products))
-        self.add(slots[products], terms.take(products))
-        return slots
-
-    def copy_much_read_slots(self) -> None:
-        """Spreads the readers of a slot that has very many over copies of it, so that its gradient stays accurate."""
-        terms = Terms.joined(self._terms)
-        self._owners, self._terms = [np.concatenate(self._owners)], [terms]
-        parts = Parts.of(terms.right, MOST_READS)
-        copies = self.new(len(parts.slots))
-        terms.right[parts.uses] = copies[parts.part_of_use]
-        self.add(copies, Terms.of(ONE, parts.slots))
-
-    def finish(self) -> Terms:
-        """Returns the [nodes, fan-in] terms. A node that has more becomes a tree, with new nodes for its subsums."""
-        fan_in = self.fan_in
-        owners, terms = np.concatenate(self._owners), Terms.joined(self._terms)
-        self._owners, self._terms = [], []
-        terms = terms.take(sort_order(owners))
-        counts = np.bincount(owners, minlength=self.num_slots)[self.num_inputs :].astype(np.int32)
-        nodes = arange(len(counts))
-
-        def subsums_needed(counts: Ints) -> Ints:  # Each takes `fan_in` terms and gives one back.
-            return (counts - 2).clip(0) // (fan_in - 1)
-
-        next_subsum = len(nodes)
-        self.new(int(subsums_needed(counts).sum()))
-        if (self.num_slots - self.num_inputs) * fan_in > MAX_INDEX:
-            raise LimitError("The schedule needs more operations than 32-bit indices reach. Split the automaton.")
-        table = Terms.none((self.num_slots - self.num_inputs) * fan_in)
-
-        # Each round builds one level of the trees. `nodes` are those still to do, with `counts` of the `terms` each.
-        while len(nodes):
-            starts, fits = offsets(counts)[:-1], counts <= fan_in
-            _, in_table = ranges(nodes[fits] * fan_in, counts[fits])
-            table.put(in_table, terms.take(ranges(starts[fits], counts[fits])[1]))
-
-            # The last terms of a node that does not fit go to subsums, which take their place.
-            nodes, starts, counts = nodes[~fits], starts[~fits], counts[~fits]
-            num_subsums = np.minimum(subsums_needed(counts), counts // fan_in)
-            num_kept, end = counts - num_subsums * fan_in, next_subsum + int(num_subsums.sum())
-            _, moved = ranges(starts + num_kept, num_subsums * fan_in)
-            table.put(slice(next_subsum * fan_in, end * fan_in), terms.take(moved))
-            _, replaced = ranges(starts + num_kept, num_subsums)
-            terms.put(replaced, Terms.of(ONE, self.num_inputs + arange(next_subsum, end)))
-            counts, next_subsum = num_kept + num_subsums, end
-            terms = terms.take(ranges(starts, counts)[1])
-        return Terms(table.left.reshape(-1, fan_in), table.right.reshape(-1, fan_in))
-
-
-def _without_zeros(owners: Ints, terms: Terms) -> tuple[Ints, Terms]:
-    is_term = terms.right != ZERO
-    return (owners, terms) if is_term.all() else (owners[is_term], terms.take(is_term))
-
-
-class Builder(Nodes):
-    """The circuit of one automaton. It starts with the epsilon arcs, which every algorithm treats alike.
-
-    Args:
-        groups: the automaton.
-        fan_in: the most terms in a node.
-        continuations: for each labelled arc, the extra input that follows it. By default its target's value does.
-        extra_inputs: how many slots there are between the weights and the nodes.
+class Builder(NamedTuple):
+    """A circuit under construction. Nodes beyond its room are counted and not kept.
 
     Attributes:
-        values: [states] the first nodes, which are the backward values.
+        first_node: the slot of the first node. The slots before it are inputs.
+        nodes: [room, 2 × FAN_IN] each node's left operands, then its right ones.
+        stack: [terms, 2] the terms of the sums that are being written.
+        counts: how many nodes there are, how many terms in them, and how many on the stack.
     """
 
-    def __init__(
-        self, groups: ArcGroups, fan_in: int, continuations: Ints | None = None, extra_inputs: int = 0
-    ) -> None:
-        self.groups = groups
-        self.fsa = fsa = groups.fsa
-        self.layout = Layout.of(sizes_of(fsa))
-        super().__init__(self.layout.end + extra_inputs, fan_in)
-        self.num_states = fsa.num_states
-        self.values = self.new(fsa.num_states)
-        self._after_arc = self.values[fsa.targets]
-        if continuations is not None:
-            self._after_arc = np.where(fsa.labels == EPSILON, self._after_arc, self.layout.end + continuations)
-        epsilons = where(fsa.labels == EPSILON)
-        self.add(self.values[fsa.sources[epsilons]], self.arc_terms(epsilons))
+    first_node: int
+    nodes: Ints
+    stack: Ints
+    counts: Ints
 
-    def add_final_weights(self) -> None:
-        """Adds to each state's backward value its final weight."""
-        states = arange(self.num_states)
-        self.add(self.values, Terms(self.layout.final + states, np.full_like(states, ONE)))
 
-    def start_terms(self, states: Ints) -> Terms:
-        """Returns initial(q) ⊗ β(q) for each state."""
-        return Terms(self.layout.initial + states, self.values[states])
+def build(
+    add_nodes: Callable[[Builder], _Result], first_node: int, *, reserved: int, most_terms: int, likely_terms: int
+) -> tuple[Builder, _Result]:
+    """Calls `add_nodes` on a builder with enough room, and returns the builder with its result.
 
-    def arc_terms(self, arcs: Ints) -> Terms:
-        """Returns w ⊗ β(target) for each arc."""
-        return Terms(self.layout.arcs + arcs, self._after_arc[arcs])
+    Args:
+        add_nodes: writes the circuit. It is called again if it runs out of room.
+        first_node: the number of inputs.
+        reserved: how many of the first nodes it fills by `pop_into`.
+        most_terms: a bound on the height of the stack.
+        likely_terms: about how many terms the circuit has. If that is near the limit, they are counted first.
+    """
+    room = reserved + 2 * likely_terms // 3 + 8 if 2 * likely_terms < limit("schedule") else 0
+    stack = np.empty((most_terms + 2 * FAN_IN, 2), np.int32)
+    while True:
+        builder = Builder(
+            first_node, np.empty((room, 2 * FAN_IN), np.int32), stack, np.array([reserved, 0, 0], np.int64)
+        )
+        result = add_nodes(builder)
+        num_nodes, num_terms, _ = builder.counts.tolist()
+        check_limit("schedule", num_terms, "The schedule needs {} operations")
+        needed = num_nodes + 2 * num_terms // MOST_READS  # With those of `copy_much_read_slots`.
+        if first_node + 2 * FAN_IN * needed > MAX_INDEX:
+            raise LimitError("The schedule needs more operations than 32-bit indices reach. Split the automaton.")
+        if needed <= room:
+            return builder, result
+        room = needed
 
-    def group_terms(self, groups: Ints) -> Terms:
-        """Returns β(q, a) for each group."""
-        owners, arcs = self.groups.members(groups)
-        return self.sum(owners, self.arc_terms(arcs), len(groups))
 
-    def failure_weights(self, states: Ints) -> Ints:
-        """Returns the slot of the weight on each state's failure arc."""
-        return self.layout.failures + self.groups.forest.arc[states]
+def finished_nodes(builder: Builder) -> Ints:
+    return builder.nodes[: builder.counts[_NUM_NODES]]
+
+
+def num_terms(builder: Builder) -> int:
+    return int(builder.counts[_NUM_TERMS])
+
+
+@inner
+def mark(builder: Builder) -> int:
+    """Returns the height of the stack, at which a new sum begins."""
+    return builder.counts[_HEIGHT]
+
+
+@inner
+def push(builder: Builder, left: int, right: int) -> None:
+    height = builder.counts[_HEIGHT]
+    builder.stack[height, 0], builder.stack[height, 1] = left, right
+    builder.counts[_HEIGHT] = height + int(right != ZERO)
+
+
+@inner
+def pop_into(builder: Builder, start: int, node: int) -> None:
+    """Makes a node the sum of the terms above the mark `start`. The earliest lie the nearest to it.
+
+    Too many for one node are summed as a shallow tree, which keeps a sum of floats accurate.
+    """
+    count = builder.counts[_HEIGHT] - start
+    while count > FAN_IN:
+        num_subsums = min((count - 2) // (FAN_IN - 1), count // FAN_IN)  # Each takes FAN_IN terms, and gives one back.
+        kept = start + count - FAN_IN * num_subsums
+        for index in range(num_subsums):
+            subsum = new_node(builder)
+            _write(builder, subsum, kept + FAN_IN * index, FAN_IN)
+            builder.stack[kept + index, 0], builder.stack[kept + index, 1] = ONE, subsum
+        count -= (FAN_IN - 1) * num_subsums
+    _write(builder, node, start, count)
+    builder.counts[_HEIGHT] = start
+
+
+@inner
+def pop_term(builder: Builder, start: int) -> tuple[int, int]:
+    """Returns one term that equals the sum of those above the mark. Two or more take a node."""
+    if builder.counts[_HEIGHT] != start + 1:
+        return ONE, pop_slot(builder, start)
+    builder.counts[_HEIGHT] = start
+    return builder.stack[start, 0], builder.stack[start, 1]
+
+
+@inner
+def pop_slot(builder: Builder, start: int) -> int:
+    """Returns a slot that holds the sum of the terms above the mark. It takes a node unless one exists."""
+    count = builder.counts[_HEIGHT] - start
+    if count == 0:
+        return ZERO
+    if count == 1 and builder.stack[start, 0] == ONE:
+        builder.counts[_HEIGHT] = start
+        return builder.stack[start, 1]
+    node = new_node(builder)
+    pop_into(builder, start, node)
+    return node
+
+
+@inner
+def product(builder: Builder, left: int, right: int) -> int:
+    """Returns a slot that holds left ⊗ right."""
+    start = mark(builder)
+    push(builder, left, right)
+    return pop_slot(builder, start)
+
+
+@inner
+def new_node(builder: Builder) -> int:
+    builder.counts[_NUM_NODES] += 1
+    return builder.first_node + builder.counts[_NUM_NODES] - 1
+
+
+@inner
+def _write(builder: Builder, node: int, first_term: int, count: int) -> None:
+    builder.counts[_NUM_TERMS] += count
+    row = node - builder.first_node
+    if row < len(builder.nodes):
+        for term in range(FAN_IN):  # ZERO is 0, and multiplying is faster than a branch.
+            builder.nodes[row, term] = builder.stack[first_term + term, 0] * (term < count)
+            builder.nodes[row, FAN_IN + term] = builder.stack[first_term + term, 1] * (term < count)
+
+
+@loop(lambda builder: num_terms(builder) // 2)
+def copy_much_read_slots(builder: Builder) -> None:
+    """Gives a slot that has more than `MOST_READS` readers a copy for each so many of them."""
+    nodes, num_nodes = builder.nodes, builder.counts[_NUM_NODES]
+    num_reads = np.zeros(builder.first_node + num_nodes, np.int32)
+    for row in range(num_nodes):
+        for term in range(FAN_IN, 2 * FAN_IN):
+            num_reads[nodes[row, term]] += 1
+    most = 0
+    for slot in range(len(num_reads)):
+        if slot < NUM_CONSTANTS:
+            num_reads[slot] = 0
+        most = max(most, num_reads[slot])
+    if most <= MOST_READS:
+        return
+    copy, reads_left = np.empty(len(num_reads), np.int32), np.zeros(len(num_reads), np.int32)
+    for row in range(num_nodes):
+        for term in range(FAN_IN, 2 * FAN_IN):
+            slot = nodes[row, term]
+            if num_reads[slot] > MOST_READS:
+                if not reads_left[slot]:
+                    copy[slot], reads_left[slot] = new_node(builder), MOST_READS
+                    builder.stack[0, 0], builder.stack[0, 1] = ONE, slot
+                    _write(builder, copy[slot], 0, 1)
+                nodes[row, term] = copy[slot]
+                reads_left[slot] -= 1

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Ints, arange, distinct, find, where
-from jfail.scheduling._circuits.builder import Builder, Terms
+from jfail._base.arrays import Ints
+from jfail._base.loops import inner, loop, with_room
+from jfail.scheduling._circuits.builder import Builder, product, push
 from jfail.scheduling._schedules import ONE
+from jfail.scheduling._trees import ArcGroups, nearest_on_path
 
 
 class Lookups(NamedTuple):
@@ -27,57 +29,37 @@ class Lookups(NamedTuple):
     at_fallback: Ints
 
 
-def find_lookups(builder: Builder) -> Lookups:
+def find_lookups(groups: ArcGroups, most_relays: int) -> Lookups:
     """Finds the relays, and links each entry to the one at its fallback."""
-    groups, fallback = builder.groups, builder.groups.forest.fallback
-    distant = where(groups.skipped > 0)  # The groups that override one further away than their fallback.
-
-    # Walk from each towards the group that it overrides, which is the relays' origin. Each state on the way needs one.
-    state, origin = groups.state[distant], groups.overridden[distant]
-    states, origins, num_found = [state[:0]], [origin[:0]], 0
-    while len(state):
-        state = fallback[state]
-        walking = where(state != groups.state[origin])
-        walking = walking[distinct(groups.key(state[walking], groups.label[origin[walking]]))[0]]
-        state, origin = state[walking], origin[walking]
-        num_found += len(walking)
-        builder.require_room_for(num_found)
-        states.append(state)
-        origins.append(origin)
-    state, origin = np.concatenate(states), np.concatenate(origins)
-    keys = groups.key(state, groups.label[origin])
-    first, _ = distinct(keys)
-    relay_state, relay_origin, relay_keys = state[first], origin[first], keys[first]
-
-    # Link each entry to its origin, and then, where that is not at its fallback, to the relay there.
-    state = np.concatenate([groups.state, relay_state])
-    at_fallback = np.concatenate([groups.overridden, relay_origin])
-    distant_relays = len(groups) + where(fallback[relay_state] != groups.state[relay_origin])
-    relayed = np.concatenate([distant, distant_relays])
-    wanted_keys = groups.key(fallback[state[relayed]], groups.label[at_fallback[relayed]])
-    at_fallback[relayed] = len(groups) + find(relay_keys, wanted_keys)
-    return Lookups(state, at_fallback)
+    if not most_relays:
+        return Lookups(groups.state, groups.overridden)
+    room = min(most_relays, 4 * len(groups.state))
+    return with_room(lambda room: _lookups(groups, room), room, "schedule", "The schedule needs at least {} operations")
 
 
-def lookup_terms(builder: Builder, lookups: Lookups, wanted: Ints) -> Terms:
-    """Returns a term for each entry, which is β(q, a) for those that are wanted.
+@loop(lambda groups, room: len(groups.state) + room)
+def _lookups(groups: ArcGroups, room: int) -> tuple[int, Lookups]:
+    forest, num_groups = groups.forest, len(groups.state)
+    owner, at_fallback = np.empty(num_groups + room, np.int32), np.empty(num_groups + room, np.int32)
+    latest, path = np.full(groups.num_labels, -1, np.int32), np.empty(len(forest.order), np.int32)
+    num_entries = num_groups
+    for state in forest.order:
+        path[forest.depth[state]] = state
+        for group in range(groups.state_bounds[state], groups.state_bounds[state + 1]):
+            entry = nearest_on_path(latest[groups.label[group]], state, path, forest.depth, owner, at_fallback)
+            while entry >= 0 and owner[entry] != forest.fallback[state]:
+                if num_entries == len(owner):
+                    return room + 1, Lookups(owner, at_fallback)
+                owner[num_entries], at_fallback[num_entries] = path[forest.depth[owner[entry]] + 1], entry
+                entry = num_entries
+                num_entries += 1
+            owner[group], at_fallback[group] = state, entry
+            latest[groups.label[group]] = group
+    return num_entries - num_groups, Lookups(owner[:num_entries], at_fallback[:num_entries])
 
-    `wanted` is sorted, and includes every entry that is at another's fallback.
-    """
-    num_groups, terms = len(builder.groups), Terms.none(len(lookups.state))
-    wanted_groups = wanted[: np.searchsorted(wanted, num_groups)]
-    terms.put(wanted_groups, builder.group_terms(wanted_groups))
 
-    # What a relay reads must be a slot. A relay that is itself read gets its node first, and its term afterwards.
-    relays = arange(num_groups, len(lookups.state))
-    sources = lookups.at_fallback[relays]
-    read = sources[distinct(sources)[0]]
-    read_groups, read_relays = read[read < num_groups], read[read >= num_groups]
-    terms.put(read_groups, Terms.of(ONE, builder.slots(terms.take(read_groups))))
-    relay_nodes = builder.new(len(read_relays))
-    terms.put(read_relays, Terms.of(ONE, relay_nodes))
-
-    terms.put(relays, Terms(builder.failure_weights(lookups.state[relays]), terms.right[sources]))
-    builder.add(relay_nodes, terms.take(read_relays))
-    terms.put(read_relays, Terms.of(ONE, relay_nodes))
-    return terms
+@inner
+def push_relay(builder: Builder, terms: Ints, failure_weight: int, at_fallback: int) -> None:
+    """Pushes a relay's term. `terms` has [entries, 2] terms, and the one at the fallback becomes a slot there."""
+    terms[at_fallback, 0], terms[at_fallback, 1] = ONE, product(builder, terms[at_fallback, 0], terms[at_fallback, 1])
+    push(builder, failure_weight, terms[at_fallback, 1])

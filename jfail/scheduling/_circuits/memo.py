@@ -6,86 +6,93 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Ints, arange, find, offsets, pair_keys, ranges, where
+from jfail._base.arrays import Ints, arange
 from jfail._base.limits import check_limit
-from jfail.scheduling._circuits.builder import Builder, Terms
-from jfail.scheduling._schedules import ONE
-from jfail.scheduling._trees import ArcGroups
-
-
-def add_memo(builder: Builder) -> None:
-    """Has each state copy β(p, a) for every label that it inherits. The size is O(|E| + Σ_q |Σ̄(q)|)."""
-    pairs = inherited_groups(builder.groups)
-    _add_copies(builder, pairs, builder.group_terms(pairs.origin[pairs.at_fallback < 0]))
-
-
-def add_expansion(builder: Builder) -> None:
-    """Writes the plain backward algorithm, with a term for each arc of the expanded automaton. The size is O(|Ē|)."""
-    pairs = inherited_arcs(builder.groups)
-    _add_copies(builder, pairs, builder.arc_terms(pairs.origin[pairs.at_fallback < 0]))
+from jfail._base.loops import loop
+from jfail.scheduling._circuits.builder import Builder, mark, pop_slot, push
+from jfail.scheduling._circuits.operands import Operands, failure_weight, pop_backward_value, push_arcs
+from jfail.scheduling._counts import Counts
+from jfail.scheduling._schedules import ONE, ZERO
+from jfail.scheduling._trees import ArcGroups, size_of
 
 
 class Inheritance(NamedTuple):
-    """Each state paired with each group, or each arc, that it has or inherits.
+    """Each state paired with each *summand* that it has or inherits: a group, or a single arc. Fallbacks come first.
 
     Attributes:
         state: [pairs] the state.
-        origin: [pairs] the group or arc.
-        at_fallback: [pairs] the pair of the same origin and the state's fallback; -1 if the origin is the state's own.
+        summand: [pairs].
+        at_fallback: [pairs] the pair of the same summand and the state's fallback; -1 if it is the state's own.
+        bounds: [summands + 1] where each summand's arcs start in those of the groups.
     """
 
     state: Ints
-    origin: Ints
+    summand: Ints
     at_fallback: Ints
+    bounds: Ints
 
 
-def inherited_groups(groups: ArcGroups) -> Inheritance:
-    """Pairs each state with the groups that it has or inherits."""
-    size = int(groups.expanded(np.ones(len(groups), np.int32)).sum())
-    check_limit("expansion", size, "Copying inherited labels takes {} entries", 'Use algorithm="wavefront"')
-
-    # In depth-first order, a group reaches the interval of its state's subtree, less the intervals of the states that
-    # override it. What is left comes in pieces, and sorting pairs up their starts with their ends.
-    place_of_state, end_of_state = groups.forest.intervals
-    start, end = place_of_state[groups.state], end_of_state[groups.state]
-    overriding, bound = where(groups.overridden >= 0), groups.fsa.num_states + 1
-    owner = np.concatenate([arange(len(groups)), groups.overridden[overriding]])
-    piece_starts = np.sort(pair_keys(owner, np.concatenate([start, end[overriding]]), bound))
-    piece_ends = np.sort(pair_keys(owner, np.concatenate([end, start[overriding]]), bound))
-
-    piece, place = ranges(piece_starts % bound, piece_ends - piece_starts)
-    origin = (piece_starts // bound).astype(np.int32)[piece]
-    state = np.argsort(place_of_state).astype(np.int32)[place]
-    fallback_place = place_of_state[groups.forest.fallback[state]]
-    at_fallback = find(pair_keys(origin, place, bound), pair_keys(origin, fallback_place, bound))
-    return Inheritance(state, origin, np.where(state == groups.state[origin], -1, at_fallback))
+def inherited_groups(groups: ArcGroups, counts: Counts) -> Inheritance:
+    """Pairs each state with β(q, a) for every label, as memoization does. The size is O(|E| + Σ_q |Σ̄(q)|)."""
+    check_limit("expansion", counts.labels, "Copying inherited labels takes {} entries", 'Use algorithm="wavefront"')
+    return _inherit(groups, groups.bounds, arange(len(groups.bounds)), counts.labels)
 
 
-def inherited_arcs(groups: ArcGroups) -> Inheritance:
-    """Pairs each state with the labelled arcs that it has or inherits."""
-    size = int(groups.expanded(groups.sizes).sum()) + groups.fsa.num_arcs - len(groups.arcs)
+def inherited_arcs(groups: ArcGroups, counts: Counts) -> Inheritance:
+    """Pairs each state with its labelled arcs in the expanded automaton. The size is O(|Ē|)."""
     remedy = 'Keep them and use algorithm="wavefront", which gives the same sums'
-    check_limit("expansion", size, "Expanding the failure arcs gives {} arcs", remedy)
-    group_pairs = inherited_groups(groups)
-    group_pair, arc = groups.members(group_pairs.origin)
-    starts = offsets(groups.sizes[group_pairs.origin])
-    place_in_group = arange(len(arc)) - starts[group_pair]
-    group_at_fallback = group_pairs.at_fallback[group_pair]
-    at_fallback = np.where(group_at_fallback < 0, -1, starts[group_at_fallback] + place_in_group)
-    return Inheritance(group_pairs.state[group_pair], arc, at_fallback)
+    check_limit("expansion", counts.arcs + len(groups.epsilons), "Expanding the failure arcs gives {} arcs", remedy)
+    return _inherit(groups, arange(len(groups.arcs) + 1), groups.bounds, counts.arcs)
 
 
-def _add_copies(builder: Builder, pairs: Inheritance, own_terms: Terms) -> None:
+@loop(lambda groups, bounds, first_summand, num_pairs: len(groups.state_bounds) + num_pairs)
+def _inherit(groups: ArcGroups, bounds: Ints, first_summand: Ints, num_pairs: int) -> Inheritance:
+    """Runs the paper's algorithm 2. `first_summand` says where each group's summands start."""
+    forest, num_states = groups.forest, len(groups.forest.order)
+    owner, summand = np.empty(num_pairs, np.int32), np.empty(num_pairs, np.int32)
+    at_fallback, group_of = np.empty(num_pairs, np.int32), np.empty(num_pairs, np.int32)
+    first_pair, end_pair = np.empty(num_states, np.int32), np.empty(num_states, np.int32)
+    last_to_have = np.full(groups.num_labels, -1, np.int32)
+    pair = 0
+    for state in forest.order:
+        first_pair[state] = pair
+        for group in range(groups.state_bounds[state], groups.state_bounds[state + 1]):
+            last_to_have[groups.label[group]] = state
+            for own in range(first_summand[group], first_summand[group + 1]):
+                owner[pair], summand[pair], at_fallback[pair], group_of[pair] = state, own, -1, group
+                pair += 1
+        if forest.fallback[state] >= 0:
+            theirs = first_pair[forest.fallback[state]]
+            while theirs < end_pair[forest.fallback[state]]:
+                group = group_of[theirs]
+                if last_to_have[groups.label[group]] == state:
+                    theirs += first_summand[group + 1] - first_summand[group]
+                    continue
+                owner[pair], summand[pair], at_fallback[pair], group_of[pair] = state, summand[theirs], theirs, group
+                pair, theirs = pair + 1, theirs + 1
+        end_pair[state] = pair
+    return Inheritance(owner, summand, at_fallback, bounds)
+
+
+@loop(lambda builder, operands, groups, pairs: size_of(groups) + len(pairs.state))
+def add_copies(builder: Builder, operands: Operands, groups: ArcGroups, pairs: Inheritance) -> None:
     """Adds each pair to its state's value. An inherited one is the failure weight ⊗ the pair at the fallback."""
-    copies = where(pairs.at_fallback >= 0)
-    is_copied = np.zeros(len(pairs.state), bool)  # These need a node of their own.
-    is_copied[pairs.at_fallback[copies]] = True
-    slots = np.zeros(len(pairs.state), np.int32)
-    slots[is_copied] = builder.new(int(is_copied.sum()))
-
-    terms = Terms.none(len(pairs.state))
-    terms.put(pairs.at_fallback < 0, own_terms)
-    terms.put(copies, Terms(builder.failure_weights(pairs.state[copies]), slots[pairs.at_fallback[copies]]))
-    builder.add(slots[is_copied], terms.take(is_copied))
-    terms.put(is_copied, Terms.of(ONE, slots[is_copied]))
-    builder.add(builder.values[pairs.state], terms)
+    slots = np.zeros(
+        len(pairs.state), np.int32
+    )  # Of the pairs that are copied. Until they are written, ONE marks them.
+    for copied in pairs.at_fallback:
+        if copied >= 0:
+            slots[copied] = ONE
+    pair = 0
+    for state in groups.forest.order:
+        while pair < len(slots) and pairs.state[pair] == state:
+            start = mark(builder)
+            if pairs.at_fallback[pair] < 0:
+                push_arcs(builder, operands, groups.arcs, pairs.bounds, pairs.summand[pair])
+            else:
+                push(builder, failure_weight(operands, groups.forest.arc[state]), slots[pairs.at_fallback[pair]])
+            if slots[pair] != ZERO:
+                slots[pair] = pop_slot(builder, start)
+                push(builder, ONE, slots[pair])
+            pair += 1
+        pop_backward_value(builder, operands, groups.epsilons, groups.epsilon_bounds, state)

@@ -1,86 +1,81 @@
 """The Fenwick tree with path copying: every write of a Visit gets a fresh slot, so Leave is never needed.
 
-The circuit is built one level of the tree at a time, for all states at once. A *version* is a node of the tree as one
-state sees it, and exists if that state has a label under the node. Each version has two *branches*, numbered 2v and
-2v + 1. The state writes a branch if it has a label under it. Otherwise it takes that branch from the previous version
-along its fallbacks, times the failure weights between the two (the lazy multiplier of the paper's appendix D).
+A *version* is a node of the tree as one state sees it. A state makes its own version of each node on the way to one of
+its labels, and shares all others with its fallback. Each link to a child has a multiplier that has yet to be applied
+below it: the product of the failure weights since that child was made (the paper's appendix D).
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from jfail._base.arrays import Ints, arange, chain_ends, distinct, pair_keys, where
-from jfail.scheduling._circuits.builder import Builder, Terms
-from jfail.scheduling._schedules import ONE, ZERO
+from jfail._base.arrays import Ints
+from jfail._base.loops import inner, loop
+from jfail.scheduling._circuits.builder import Builder, pop_slot, product, push
+from jfail.scheduling._circuits.operands import Operands, failure_weight, pop_backward_value, push_arcs
+from jfail.scheduling._schedules import ONE
+from jfail.scheduling._trees import ArcGroups, size_of, tree_keys
+
+# The columns of a version: its two children, the slots of their multipliers, and the slot of its sum.
+_CHILD, _MULTIPLIER, _SUM = 0, 2, 4
+_EMPTY = -1
 
 
-class _Level(NamedTuple):
-    """The versions at one level of the tree.
+@loop(lambda builder, operands, groups: 30 * size_of(groups))
+def add_persistent_trees(builder: Builder, operands: Operands, groups: ArcGroups) -> None:
+    forest, num_states = groups.forest, len(groups.forest.order)
+    keys, num_keys = tree_keys(groups)
 
-    Attributes:
-        multiplier: [versions] the slot of the product of the failure weights back to the previous version.
-        earlier: [branches] the same branch of the previous version, or a negative number if there is none.
-        written: the branches that are written. They are the versions of the next level, in order.
-        inherited: the other branches, as far as some earlier version has written them.
-    """
+    # A state's versions follow its fallback's, in the place of those of any state that has been left.
+    height, first_version = np.zeros(num_states, np.int32), np.zeros(num_states, np.int64)
+    end_version, room = np.zeros(num_states, np.int64), 0
+    for state in forest.order:
+        height[state] = max(height[forest.root[state]], 1)
+        while 1 << height[state] < num_keys[state]:
+            height[state] += 1
+        if forest.fallback[state] >= 0:
+            first_version[state] = end_version[forest.fallback[state]]
+        num_own = groups.state_bounds[state + 1] - groups.state_bounds[state]
+        end_version[state] = first_version[state] + min(1 + num_own * height[state], 2 << height[state])
+        room = max(room, end_version[state])
+    versions = np.empty((room, _SUM + 1), np.int32)
 
-    multiplier: Ints
-    earlier: Ints
-    written: Ints
-    inherited: Ints
+    for state in forest.order:
+        root, fallback = first_version[state], forest.fallback[state]
+        original = first_version[fallback] if fallback >= 0 else _EMPTY
+        _copy(builder, versions, root, original, failure_weight(operands, forest.arc[state]))
+        end = root + 1
+        for group in range(groups.state_bounds[state], groups.state_bounds[state + 1]):
+            version = root
+            for level in range(height[state] - 1, -1, -1):
+                side = keys[group] >> level & 1
+                if versions[version, _CHILD + side] < root:
+                    _copy(
+                        builder, versions, end, versions[version, _CHILD + side], versions[version, _MULTIPLIER + side]
+                    )
+                    versions[version, _CHILD + side], versions[version, _MULTIPLIER + side] = end, ONE
+                    end += 1
+                version = versions[version, _CHILD + side]
+            push_arcs(builder, operands, groups.arcs, groups.bounds, group)
+            versions[version, _SUM] = pop_slot(builder, 0)
 
-
-def add_persistent_trees(builder: Builder) -> None:
-    groups, forest = builder.groups, builder.groups.forest
-    keys, _ = groups.tree_keys
-    height = max(1, int(keys.max(initial=0)).bit_length())
-
-    # Going down, find the versions. At the root every state has one, and the previous one is its fallback's.
-    version_of_group, previous = groups.state, forest.fallback
-    multiplier = np.where(previous >= 0, builder.layout.failures + forest.arc, ONE).astype(np.int32)
-    levels = []
-    for bit in reversed(range(height)):
-        branch_of_group = pair_keys(version_of_group, (keys >> bit) & 1, 2)
-        group_of_version, version_of_group = distinct(branch_of_group)
-        written = branch_of_group[group_of_version].astype(np.int32)
-        earlier = np.repeat(2 * previous, 2) + np.tile(arange(2), len(previous))
-
-        # For each branch, the version of the next level that wrote it last, or -1.
-        child = np.full(len(earlier), -1, np.int32)
-        child[written] = arange(len(written))
-        latest_child = child[chain_ends(np.where((child < 0) & (earlier >= 0), earlier, arange(len(child))))]
-
-        levels.append(_Level(multiplier, earlier, written, inherited=where((child < 0) & (latest_child >= 0))))
-        previous = np.where(earlier[written] >= 0, latest_child[earlier[written]], -1)
-        if bit:
-            multiplier = _next_multipliers(builder, levels[-1], has_previous=previous >= 0)
-
-    # Going up, sum them. The versions of the leaves are the groups.
-    version_sums = builder.group_terms(group_of_version)
-    for level in reversed(levels):
-        branches = np.full(len(level.earlier), ZERO, np.int32)
-        branches[level.written] = builder.slots(version_sums)
-        _add_inherited(builder, level, branches)
-        version_sums = builder.sum(arange(len(branches)) // 2, Terms.of(ONE, branches), len(branches) // 2)
-    builder.add(builder.values, version_sums)
+        for version in range(end - 1, root - 1, -1):
+            if versions[version, _SUM] == _EMPTY:
+                for side in range(2):
+                    child = versions[version, _CHILD + side]
+                    if child != _EMPTY:
+                        push(builder, versions[version, _MULTIPLIER + side], versions[child, _SUM])
+                versions[version, _SUM] = pop_slot(builder, 0)
+        push(builder, ONE, versions[root, _SUM])
+        pop_backward_value(builder, operands, groups.epsilons, groups.epsilon_bounds, state)
 
 
-def _next_multipliers(builder: Builder, level: _Level, has_previous: Ints) -> Ints:
-    """Finds for each written branch the product of the failure weights back to the version that last wrote it."""
-    since_written = np.full(len(level.earlier), ONE, np.int32)
-    _add_inherited(builder, level, since_written)
-    multiplier = level.multiplier[level.written // 2]
-    further_back = np.where(has_previous, since_written[level.earlier[level.written]], ONE)
-    is_product = further_back != ONE
-    multiplier[is_product] = builder.slots(Terms(multiplier[is_product], further_back[is_product]))
-    return multiplier
-
-
-def _add_inherited(builder: Builder, level: _Level, slots: Ints) -> None:
-    """Puts in `slots` a new node for each inherited branch: its version's multiplier ⊗ the earlier branch's slot."""
-    inherited = level.inherited
-    slots[inherited] = builder.new(len(inherited))
-    builder.add(slots[inherited], Terms(level.multiplier[inherited // 2], slots[level.earlier[inherited]]))
+@inner
+def _copy(builder: Builder, versions: Ints, copy: int, original: int, multiplier: int) -> None:
+    """Copies a version, and pushes the multiplier that waited above it down to its links. Its sum is yet to be found."""
+    versions[copy, _SUM] = _EMPTY
+    for side in range(2):
+        child = _EMPTY if original == _EMPTY else versions[original, _CHILD + side]
+        pending = ONE if child == _EMPTY else versions[original, _MULTIPLIER + side]
+        versions[copy, _CHILD + side] = child
+        versions[copy, _MULTIPLIER + side] = multiplier if pending == ONE else product(builder, multiplier, pending)

@@ -3,8 +3,8 @@
 order.py        a compatible order of the states, and the Visit and Leave operations that it leads to
 splitting.py    where to copy an aggregator instead of updating it in place
 memory.py       where each aggregator and its undo stack lie
-plan.py         puts those three together
 steps.py        cuts the operations into the steps of the scan
-long_sums.py    adds a few steps, so that long sums stay accurate
+long_sums.py    the table of steps, and the few more that keep long sums accurate
+plan.py         puts those together, for a batch
 addresses.py    the slots that a step reads and writes; this one file runs inside the scan
 """

@@ -1,58 +1,92 @@
-"""Adds steps that turn long running sums into shallow trees. `scheduling/_parts.py` says why."""
+"""The table of steps, and the few more that keep any running sum of floats short. `MOST_READS` says why."""
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from jfail._base.arrays import Ints, arange
-from jfail.scheduling._general.plan import Plan
-from jfail.scheduling._parts import MOST_READS, Parts
-from jfail.scheduling._schedules import ONE, ZERO, Step, StepKind
+from jfail._base.arrays import Ints
+from jfail._base.loops import inner
+from jfail.scheduling._schedules import MOST_READS, ONE, Step, StepKind
 
 _MOST_TERMS = 64  # That steps add to one slot.
 
+_COLUMNS = {name: column for column, name in enumerate(Step._fields)}
+_COLUMNS |= {
+    name: getattr(Step(**_COLUMNS), name)
+    for name in ("original", "num_copied", "first_parent", "num_parents", "wanted_levels")
+}
+STEP = np.dtype({name: (np.int32, 4 * column) for name, column in _COLUMNS.items()})
+"""A row of the table, with the names of a `Step`."""
 
-def most_added_steps(plan: Plan) -> int:
-    """Bounds how many steps `with_short_sums` adds. Each also needs a slot of its own."""
-    degrees = np.bincount(plan.groups.fsa.sources)
-    # An arc gives at most two terms: one to its label's sum, and one to its state's. Cutting more than n things into
-    # parts of n gives under two parts for each n.
-    num_partial_sums = 2 * int(degrees[degrees > _MOST_TERMS].sum()) // (_MOST_TERMS // 2 - 1)
-    return num_partial_sums + 2 * plan.length // MOST_READS
-
-
-def with_short_sums(steps: Ints, first_free_slot: int) -> Ints:
-    """Takes [steps, fields of Step], and returns steps that compute the same. It changes those that it is given."""
-    num_given = len(steps)
-    steps = _with_copied_targets(steps, first_free_slot)
-    while len(longer := _with_partial_sums(steps, first_free_slot + len(steps) - num_given)) > len(steps):
-        steps = longer
-    return steps
+NUM_STEPS, NEXT_SLOT = range(2)
 
 
-def _with_copied_targets(steps: Ints, first_free_slot: int) -> Ints:
-    columns = Step(*steps.T)
-    parts = Parts.of(np.where(columns.kind == StepKind.LEAVE, ZERO, columns.target), MOST_READS)
-    copies = first_free_slot + arange(len(parts.slots))
-    columns.target[parts.uses] = copies[parts.part_of_use]
-    return _with_additions(steps, parts.first_uses, terms=parts.slots, sums=copies)
+class Table(NamedTuple):
+    """Steps that are being written. Those beyond its room are counted, and all go to its last row.
+
+    Attributes:
+        steps: [room] zeros of the dtype `STEP`. A field that is not set stays 0, which is the slot ZERO.
+        counts: how many steps there are, and the next free slot for a sum.
+    """
+
+    steps: Ints
+    counts: Ints
 
 
-def _with_partial_sums(steps: Ints, first_free_slot: int) -> Ints:
-    """Gives each part of a long sum a slot of its own, and adds that to the total once it is complete."""
-    columns = Step(*steps.T)
-    adds = (columns.kind == StepKind.ADD_ARC) | (columns.kind == StepKind.READ_ONLY_VISIT)
-    parts = Parts.of(np.where(adds, columns.out, ZERO), _MOST_TERMS)
-    partial_sums = first_free_slot + arange(len(parts.slots))
-    columns.out[parts.uses] = partial_sums[parts.part_of_use]
-    return _with_additions(steps, parts.last_uses + 1, terms=partial_sums, sums=parts.slots)
+@inner
+def new_step(table: Table, kind: int) -> Any:
+    step = table.steps[min(table.counts[NUM_STEPS], len(table.steps) - 1)]
+    table.counts[NUM_STEPS] += 1
+    step["kind"] = kind
+    return step
 
 
-def _with_additions(steps: Ints, before: Ints, *, terms: Ints, sums: Ints) -> Ints:
-    """Inserts steps before these rows, each of which adds the slot of a term to that of a sum."""
-    if not len(before):
-        return steps
-    rows = np.zeros((len(before), steps.shape[1]), steps.dtype)
-    new = Step(*rows.T)
-    new.kind[:], new.weight[:], new.target[:], new.out[:] = StepKind.ADD_ARC, ONE, terms, sums
-    return np.insert(steps, before, rows, axis=0)
+@inner
+def new_sums(table: Table, count: int) -> int:
+    """Returns the first of so many new slots, which hold zero."""
+    table.counts[NEXT_SLOT] += count
+    return table.counts[NEXT_SLOT] - count
+
+
+@inner
+def add_product(table: Table, weight: int, target: int, out: int) -> None:
+    step = new_step(table, StepKind.ADD_ARC)
+    step["weight"], step["target"], step["out"] = weight, target, out
+
+
+@inner
+def open_sum(table: Table, num_terms: int, total: int) -> int:
+    """Begins to add terms to the slot `total`. Returns the first of the slots that take them, for `part_for`."""
+    return total if num_terms <= _MOST_TERMS else new_sums(table, (num_terms - 1) // _MOST_TERMS + 1)
+
+
+@inner
+def part_for(parts: int, term: int) -> int:
+    """Finds the slot that the n-th term of a sum is added to."""
+    return parts + term // _MOST_TERMS
+
+
+@inner
+def close_sum(table: Table, parts: int, num_terms: int, total: int) -> None:
+    """Adds up the parts of a sum, as a shallow tree."""
+    while parts != total:
+        num_terms = (num_terms - 1) // _MOST_TERMS + 1
+        fewer = open_sum(table, num_terms, total)
+        for term in range(num_terms):
+            add_product(table, ONE, parts + term, part_for(fewer, term))
+        parts = fewer
+
+
+@inner
+def slot_to_read(table: Table, readers: Ints, value: int) -> int:
+    """Finds the slot to read a value from, which is a new copy after every `MOST_READS` readers.
+
+    `readers` has a row for each value: its own slot, the one that is being read, and how many have read that.
+    """
+    if readers[value, 2] == MOST_READS:
+        readers[value, 1], readers[value, 2] = new_sums(table, 1), 0
+        add_product(table, ONE, readers[value, 0], readers[value, 1])
+    readers[value, 2] += 1
+    return readers[value, 1]

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import collections
-import heapq
 from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Ints, bit_lengths, sort_order, where
+from jfail._base.arrays import Ints
+from jfail._base.loops import loop
 from jfail.scheduling._general.order import Operations
 from jfail.scheduling._schedules import OperationKind
 
@@ -27,50 +26,57 @@ class Placement(NamedTuple):
     num_nodes: int
 
 
+@loop(lambda operations, *_: 2 * len(operations.kind))
 def place_aggregators(operations: Operations, nodes_saved: Ints, tree_sizes: Ints, first: int) -> Placement:
     """Places the aggregators from the node `first` on.
 
     Args:
         operations: the operations in order.
-        nodes_saved: [operations] how many nodes each Leave takes off the undo stack.
+        nodes_saved: [states] how many nodes a Visit puts on the undo stack, if it is left later.
         tree_sizes: [states] the number of nodes in each state's aggregator.
         first: the first free node.
     """
-    # A Visit uses the stack only if it is left later.
-    leaves = where(operations.kind == OperationKind.LEAVE)
-    stack_change = np.zeros(len(operations.kind), np.int64)
-    stack_change[operations.other[leaves]] = nodes_saved[leaves]
-    stack_change[leaves] = -nodes_saved[leaves]
-    # So each aggregator's changes add up to 0, and one running sum serves them all.
-    by_aggregator = sort_order(operations.aggregator + 1)
-    stack_height = np.empty_like(stack_change)
-    stack_height[by_aggregator] = np.cumsum(stack_change[by_aggregator])
+    kind, state, aggregator, other = operations
+    stack_node, num_aggregators = np.full(len(kind), -1, np.int64), 0
+    for operation in range(len(kind)):
+        num_aggregators = max(num_aggregators, aggregator[operation] + 1)
+        if kind[operation] == OperationKind.LEAVE:
+            stack_node[operation] = stack_node[other[operation]] = 0
 
-    first_use = where(operations.makes_aggregator)
-    uses, copies = where(operations.aggregator >= 0), where(operations.kind == OperationKind.SPLIT)
-    last_use = first_use.copy()
-    np.maximum.at(last_use, operations.aggregator[uses], uses)
-    np.maximum.at(last_use, operations.other[copies], copies)
-    stack_size = np.zeros(len(first_use), np.int64)
-    np.maximum.at(stack_size, operations.aggregator[uses], stack_height[uses])
+    # Find how high each aggregator's stack gets, and when it is last used.
+    top, size = np.zeros(num_aggregators, np.int64), np.zeros(num_aggregators, np.int64)
+    last_use = np.empty(num_aggregators, np.int32)
+    for operation in range(len(kind)):
+        used = aggregator[operation]
+        if used < 0:
+            continue
+        if kind[operation] == OperationKind.SPLIT:
+            last_use[other[operation]] = operation
+        if kind[operation] == OperationKind.LEAVE:
+            top[used] = stack_node[operation] = stack_node[other[operation]]
+        elif kind[operation] != OperationKind.VISIT:
+            top[used] = tree_sizes[state[operation]]
+        elif stack_node[operation] == 0:
+            stack_node[operation] = top[used]
+            top[used] += nodes_saved[state[operation]]
+        last_use[used], size[used] = operation, max(size[used], top[used])
 
-    tree_size = tree_sizes[operations.state[first_use]]
-    first_node, num_nodes = _allocate(tree_size + stack_size, first_use, last_use, first)
-    stack_bottom = np.append(first_node + tree_size, [0])[operations.aggregator]
-    stack_node = np.where(stack_change != 0, stack_bottom + stack_height - stack_change.clip(0), -1)
-    return Placement(first_node, stack_node, num_nodes)
-
-
-def _allocate(sizes: Ints, first_use: Ints, last_use: Ints, end: int) -> tuple[Ints, int]:
-    """Gives each request a power of two of nodes, reusing a free piece of that size. Also returns the new end."""
-    starts = []
-    pieces: dict[int, list[tuple[int, int]]] = collections.defaultdict(list)  # By size, a heap of (last use, start).
-    for bits, first, last in zip(bit_lengths(sizes - 1).tolist(), first_use.tolist(), last_use.tolist()):
-        if pieces[bits] and pieces[bits][0][0] < first:
-            _, start = heapq.heappop(pieces[bits])
-        else:
-            start = end
-            end += 1 << bits
-        starts.append(start)
-        heapq.heappush(pieces[bits], (last, start))
-    return np.array(starts, np.int64), end
+    # Give each a power of two of nodes. For each such size, a linked list holds the aggregators whose memory is free.
+    first_node, bits, end = np.zeros(num_aggregators, np.int64), np.zeros(num_aggregators, np.int32), first
+    freed, next_freed = np.full(64, -1, np.int32), np.empty(num_aggregators, np.int32)
+    for operation in range(len(kind)):
+        used = aggregator[operation]
+        if kind[operation] == OperationKind.NEW or kind[operation] == OperationKind.SPLIT:
+            while 1 << int(bits[used]) < size[used]:
+                bits[used] += 1
+            earlier = freed[bits[used]]
+            if earlier >= 0:
+                first_node[used], freed[bits[used]] = first_node[earlier], next_freed[earlier]
+            else:
+                first_node[used], end = end, end + (1 << int(bits[used]))
+        if stack_node[operation] >= 0:
+            stack_node[operation] += first_node[used]
+        read = other[operation] if kind[operation] == OperationKind.SPLIT else used
+        if read >= 0 and last_use[read] == operation:
+            next_freed[read], freed[bits[read]] = freed[bits[read]], read
+    return Placement(first_node, stack_node, end)

@@ -1,20 +1,17 @@
-"""The greedy compatible order (paper, §6.2), and the Visit and Leave operations that an order leads to.
-
-The *failure parents* of a state are the states that fall back to it.
-"""
+"""The greedy compatible order (paper, §6.2), and the Visit and Leave operations that an order leads to."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Flags, Ints, where
-from jfail._base.limits import check_limit
-from jfail.scheduling._levels import cycle_error, find_cycle, graph_from_edges, union_cycle_error
+from jfail._base.arrays import Ints
+from jfail._base.loops import inner, loop, with_room
+from jfail.automaton import Automaton
+from jfail.scheduling._graphs import group_by
 from jfail.scheduling._schedules import OperationKind
-from jfail.scheduling._trees import ArcGroups
+from jfail.scheduling._trees import FailureForest
 
 
 class Operations(NamedTuple):
@@ -32,96 +29,116 @@ class Operations(NamedTuple):
     aggregator: Ints
     other: Ints
 
-    @property
-    def makes_aggregator(self) -> Flags:
-        return (self.kind == OperationKind.NEW) | (self.kind == OperationKind.SPLIT)
 
-
-def operations_for(groups: ArcGroups, order: list[int], splits: Callable[[int], bool]) -> Operations:
+def operations_for(forest: FailureForest, order: Ints, credit: Ints, cost: Ints) -> Operations:
     """Runs the outer loop of the paper's Algorithm 6, and lists the operations in place of doing them.
 
-    `splits(q)` is asked at each Visit of a state with a fallback, and says whether to copy the aggregator first.
+    Each Visit of a state takes its `cost` off its `credit`. If that is not enough, the aggregator is copied first.
     """
-    fallback = groups.forest.fallback.tolist()
-    is_fallback = groups.forest.is_fallback.tolist()
-    aggregator_of = [-1] * len(fallback)  # The aggregator that has visited a state and not left it.
-    visited: list[list[tuple[int, int]]] = []  # For each aggregator, a stack of those states, each with its Visit.
-    table: list[int] = []  # Four numbers for each operation.
-    next_check = 0
+    table = with_room(
+        lambda room: _operations(forest, order, credit.astype(np.int64), cost, room),
+        4 * len(order),
+        "schedule",
+        "The schedule needs at least {} operations",
+        'Use split="dynamic"',
+    )
+    return Operations(*table.T.copy())
+
+
+@loop(lambda forest, order, credit, cost, room: room // 2)
+def _operations(forest: FailureForest, order: Ints, credit: Ints, cost: Ints, room: int) -> tuple[int, Ints]:
+    fallback, num_states = forest.fallback, len(order)
+    aggregator_of = np.full(num_states, -1, np.int32)  # The aggregator that has visited a state and not left it,
+    visit_of = np.empty(num_states, np.int32)  # and by which operation.
+    stands_at = np.empty(num_states, np.int32)  # For each aggregator, the last of those states.
+    path, table = np.empty(num_states, np.int32), np.empty((room, 4), np.int32)
+    count = num_aggregators = 0
     for state in order:
-        if fallback[state] < 0 and not is_fallback[state]:
-            table += (OperationKind.VISIT, state, -1, -1)
+        if count > room:
+            break
+        if fallback[state] < 0 and forest.parent_bounds[state] == forest.parent_bounds[state + 1]:
+            count = _add(table, count, OperationKind.VISIT, state, -1, -1)
             continue
 
         # Follow failure arcs to the nearest state that is still in an aggregator.
-        path, nearest = [state], fallback[state]
+        path[0], length, nearest = state, 1, fallback[state]
         while nearest >= 0 and aggregator_of[nearest] < 0:
-            path.append(nearest)
-            nearest = fallback[nearest]
+            path[length], length, nearest = nearest, length + 1, fallback[nearest]
         aggregator = aggregator_of[nearest] if nearest >= 0 else -1
 
         # Leave whatever that aggregator has visited since.
-        while nearest >= 0 and visited[aggregator][-1][0] != nearest:
-            left, its_visit = visited[aggregator].pop()
-            aggregator_of[left] = -1
-            table += (OperationKind.LEAVE, left, aggregator, its_visit)
+        while nearest >= 0 and stands_at[aggregator] != nearest:
+            left = stands_at[aggregator]
+            aggregator_of[left], stands_at[aggregator] = -1, fallback[left]
+            count = _add(table, count, OperationKind.LEAVE, left, aggregator, visit_of[left])
 
         # Visit the states on the way back.
-        for on_path in reversed(path):
-            if aggregator < 0 or splits(on_path):
+        for place in range(length - 1, -1, -1):
+            visited = path[place]
+            credit[visited] -= cost[visited]
+            if aggregator < 0 or credit[visited] < 0:
                 kind = OperationKind.NEW if aggregator < 0 else OperationKind.SPLIT
-                table += (kind, on_path, len(visited), aggregator)
-                aggregator = len(visited)
-                visited.append([])
-            aggregator_of[on_path] = aggregator
-            visited[aggregator].append((on_path, len(table) // 4))
-            table += (OperationKind.VISIT, on_path, aggregator, -1)
-
-        if len(table) > next_check:
-            next_check = len(table) + 4096
-            check_limit("schedule", len(table) // 4, "The schedule needs at least {} operations", 'Use split="dynamic"')
-    return Operations(*np.array(table, np.int32).reshape(-1, 4).T)
+                count = _add(table, count, kind, visited, num_aggregators, aggregator)
+                aggregator, num_aggregators = num_aggregators, num_aggregators + 1
+            aggregator_of[visited], visit_of[visited], stands_at[aggregator] = aggregator, count, visited
+            count = _add(table, count, OperationKind.VISIT, visited, aggregator, -1)
+    return count, table[:count]
 
 
-def greedy_order(groups: ArcGroups) -> list[int]:
-    """Finds a reverse topological order of arcs and failure arcs that prefers *cheap* states, which need one Visit.
+@inner
+def _add(table: Ints, count: int, kind: int, state: int, aggregator: int, other: int) -> int:
+    if count < len(table):
+        table[count, 0], table[count, 1], table[count, 2], table[count, 3] = kind, state, aggregator, other
+    return count + 1
 
-    A state is *ready* once all its successors are in the order. Each failure tree has a current state, and that state's
-    ready failure parents are cheap. A new tree is begun only when no cheap state is ready, which keeps few aggregators
-    alive, and an expensive state is taken only when nothing else is.
+
+def greedy_order(fsa: Automaton, forest: FailureForest) -> Ints | None:
+    """Finds a reverse topological order of arcs and failure arcs, or None if they have a cycle.
+
+    It prefers *cheap* states, which need one Visit. A state is *ready* once all its successors are in the order. Each
+    failure tree has a current state, and that state's ready parents are cheap. A new tree is begun only when no cheap
+    state is ready, which keeps few aggregators alive, and an expensive state is taken only when nothing else is.
     """
-    fsa, num_states = groups.fsa, groups.fsa.num_states
-    graph = graph_from_edges(np.r_[fsa.sources, fsa.failure_sources], np.r_[fsa.targets, fsa.fallbacks], num_states)
-    graph.sum_duplicates()
-    reverse = graph.tocsc()
-    bounds, predecessors = reverse.indptr.tolist(), memoryview(reverse.indices)
-    fallback, root = groups.forest.fallback.tolist(), groups.forest.root.tolist()
+    order = _greedy_order(forest, np.append(fsa.sources, fsa.failure_sources), np.append(fsa.targets, fsa.fallbacks))
+    return order if len(order) == fsa.num_states else None
 
-    successors_to_come = np.diff(graph.indptr).tolist()
-    parents_to_come = np.bincount(fsa.fallbacks, minlength=num_states).tolist()
-    ready_parents: dict[int, list[int]] = {}
-    current = list(range(num_states))  # By the root of the tree.
-    shortcut = list(fallback)  # Leads towards the root, past states that have no parents to come.
 
-    trees_to_try: list[int] = []  # The roots of those whose current state may have a ready parent.
-    ready_roots = where(np.diff(graph.indptr) == 0).tolist()[::-1]
-    ready_others: list[int] = []
-    order: list[int] = []
-    is_done = [False] * num_states
+@loop(lambda forest, sources, targets: len(forest.order) + len(sources))
+def _greedy_order(forest: FailureForest, sources: Ints, targets: Ints) -> Ints:
+    fallback, root, num_states = forest.fallback, forest.root, len(forest.order)
+    bounds, edges_in = group_by(targets, num_states)
+    successors_to_come = np.zeros(num_states, np.int32)
+    for source in sources:
+        successors_to_come[source] += 1
+    parents_to_come = np.empty(num_states, np.int32)
+    current = np.empty(num_states, np.int32)  # By the root of the tree.
+    shortcut = np.empty(num_states, np.int32)  # Leads towards the root, past states that have no parents to come.
 
-    while trees_to_try or ready_roots or ready_others:
-        if trees_to_try:
-            cheap = ready_parents.get(current[trees_to_try[-1]])
-            if not cheap:
-                trees_to_try.pop()
+    # Each state has a stack of its ready parents, as a linked list. Of the other stacks, entry 0 is the height.
+    ready_parent, next_ready = np.full(num_states, -1, np.int32), np.empty(num_states, np.int32)
+    ready_roots, ready_others = np.zeros(num_states + 1, np.int32), np.zeros(num_states + 1, np.int32)
+    trees_to_try = np.zeros(2 * num_states + 1, np.int32)  # The roots of those that may have a cheap state.
+    for state in range(num_states - 1, -1, -1):
+        parents_to_come[state] = forest.parent_bounds[state + 1] - forest.parent_bounds[state]
+        current[state], shortcut[state] = state, fallback[state]
+        if not successors_to_come[state]:
+            _push(ready_roots, state)
+
+    order, is_done, count = np.empty(num_states, np.int32), np.zeros(num_states, np.int32), 0
+    while trees_to_try[0] or ready_roots[0] or ready_others[0]:
+        if trees_to_try[0]:
+            tree = _pop(trees_to_try)
+            state = ready_parent[current[tree]]
+            if state < 0:
                 continue
-            state = cheap.pop()
+            ready_parent[current[tree]] = next_ready[state]
+            _push(trees_to_try, tree)
         else:
-            state = (ready_roots or ready_others).pop()
+            state = _pop(ready_roots) if ready_roots[0] else _pop(ready_others)
         if is_done[state]:
             continue
-        is_done[state] = True
-        order.append(state)
+        is_done[state], order[count] = 1, state
+        count += 1
 
         # The tree's current state is now the nearest one, from this state to the root, that has parents to come.
         if fallback[state] >= 0:
@@ -132,32 +149,48 @@ def greedy_order(groups: ArcGroups) -> list[int]:
         if nearest != state:
             shortcut[state] = nearest
         current[root[state]] = nearest
-        if nearest in ready_parents:
-            trees_to_try.append(root[state])
+        if ready_parent[nearest] >= 0:
+            _push(trees_to_try, root[state])
 
-        for predecessor in predecessors[bounds[state] : bounds[state + 1]]:
+        for edge in edges_in[bounds[state] : bounds[state + 1]]:
+            predecessor = sources[edge]
             successors_to_come[predecessor] -= 1
             if successors_to_come[predecessor]:
                 continue
             if fallback[predecessor] < 0:
-                ready_roots.append(predecessor)
+                _push(ready_roots, predecessor)
                 continue
-            ready_parents.setdefault(fallback[predecessor], []).append(predecessor)
-            ready_others.append(predecessor)
+            next_ready[predecessor], ready_parent[fallback[predecessor]] = (
+                ready_parent[fallback[predecessor]],
+                predecessor,
+            )
+            _push(ready_others, predecessor)
             if current[root[predecessor]] == fallback[predecessor]:
-                trees_to_try.append(root[predecessor])
-
-    if len(order) < num_states:
-        cycle = find_cycle(graph_from_edges(fsa.sources, fsa.targets, num_states))
-        raise cycle_error(cycle) if cycle else union_cycle_error(find_cycle(graph), "general")
-    return order
+                _push(trees_to_try, root[predecessor])
+    return order[:count]
 
 
-def is_compatible(groups: ArcGroups, order: list[int]) -> bool:
+@inner
+def _push(stack: Ints, state: int) -> None:
+    stack[0] += 1
+    stack[stack[0]] = state
+
+
+@inner
+def _pop(stack: Ints) -> int:
+    stack[0] -= 1
+    return stack[stack[0] + 1]
+
+
+@loop(lambda forest, order: len(order))
+def is_compatible(forest: FailureForest, order: Ints) -> bool:
     """Says whether the order goes through each failure tree depth first, so that no state is visited twice."""
-    forest, states = groups.forest, np.array(order, np.int32)
-    states = states[np.argsort(forest.root[states], kind="stable")]
-    start, end = forest.intervals
-    # Each state's fallback must lie on the way from the state before it to the root.
-    fallback, previous = forest.fallback[states[1:]], start[states[:-1]]
-    return bool(((fallback < 0) | ((start[fallback] <= previous) & (previous < end[fallback]))).all())
+    stands_at = np.full(len(order), -1, np.int32)  # By the root of the tree.
+    for state in order:
+        nearest = stands_at[forest.root[state]]
+        while nearest >= 0 and nearest != forest.fallback[state]:
+            nearest = forest.fallback[nearest]
+        if nearest != forest.fallback[state]:
+            return False
+        stands_at[forest.root[state]] = state
+    return True

@@ -1,112 +1,122 @@
-"""Plans the general algorithm for one automaton: its operations, how many steps each takes, and their memory."""
+"""Plans the general algorithm for each automaton of a batch, and writes their steps as one program.
+
+There are O(|E| + Σ_q |Σ(q)| × the Visits of q) steps, and each costs O(log |Σ|) with a Fenwick tree.
+"""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jfail._aggregators.interface import AggregatorKind
-from jfail._aggregators.rebuild import PassDown
-from jfail._base.arrays import Flags, Ints, sort_order, where
-from jfail._base.limits import check_limit
-from jfail.automaton import EPSILON
+from jfail._aggregators.interface import LEAST_HEIGHT, AggregatorKind
+from jfail._aggregators.ring import SubtractionAggregator
+from jfail._base.arrays import Ints, padding, read_only
+from jfail._base.errors import LimitError
+from jfail._base.limits import MAX_INDEX, check_limit, limit
+from jfail._base.workers import on_every_core
+from jfail.automaton import Automaton, sizes_of
 from jfail.fenwick import FenwickTree
-from jfail.scheduling._general.memory import Placement, place_aggregators
-from jfail.scheduling._general.order import Operations, greedy_order, operations_for
-from jfail.scheduling._general.splitting import AggregatorCosts, dynamic_rule, static_split
-from jfail.scheduling._schedules import OperationKind
-from jfail.scheduling._trees import ArcGroups
+from jfail.scheduling._buckets import COARSE_BUCKETS, bucket, large_sizes
+from jfail.scheduling._general.long_sums import STEP, Table
+from jfail.scheduling._general.memory import place_aggregators
+from jfail.scheduling._general.order import greedy_order, operations_for
+from jfail.scheduling._general.splitting import AggregatorCosts, split_rule
+from jfail.scheduling._general.steps import Memory, Plan, write_steps
+from jfail.scheduling._graphs import unordered_error
+from jfail.scheduling._schedules import Layout, Step, Traversal
+from jfail.scheduling._trees import ArcGroups, size_of
+from jfail.weights import Sizes
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
-    """One automaton's operations.
+class TraversalShape(NamedTuple):
+    """What one automaton needs, or all that the compiled code depends on. `Traversal` describes the fields."""
 
-    Attributes:
-        groups: its arcs, by state and label.
-        costs: the size of each state's aggregator.
-        operations: the operations in order.
-        is_read_only: [states] whether a Visit only reads its aggregator. Nothing falls back to such a state.
-        is_rebuild: [operations] whether it is a Visit that rebuilds its aggregator, or the copy made for one.
-        num_steps: [operations] how many steps each takes, without those for `added_arcs`.
-        added_arcs: the arcs that are added up before their state's first Visit, in the order of those states.
-        placement: where the aggregators and their undo stacks lie.
-    """
-
-    groups: ArcGroups
-    costs: AggregatorCosts
-    operations: Operations
-    is_read_only: Flags
-    is_rebuild: Flags
-    num_steps: Ints
-    added_arcs: Ints
-    placement: Placement
-
-    @classmethod
-    def of(cls, groups: ArcGroups, costs: AggregatorCosts, aggregator: AggregatorKind, split: str) -> Plan:
-        fsa = groups.fsa
-        is_in_tree = costs.num_nodes > 0
-        is_read_only = is_in_tree & ~groups.forest.is_fallback & isinstance(aggregator, FenwickTree)
-
-        may_split, wants_split = (~is_read_only).tolist(), _split_rule(groups, costs, split)
-        operations = operations_for(groups, greedy_order(groups), lambda state: may_split[state] and wants_split(state))
-        kind, state = operations.kind, operations.state
-
-        # A copy takes a step for every few nodes, and a Visit or a Leave takes one for each label. A read-only
-        # Visit changes nothing, so its Leave takes none.
-        copying_steps = -(-costs.num_nodes[state] // aggregator.nodes_per_copy)
-        num_steps = np.where(operations.makes_aggregator, copying_steps, costs.num_updates[state])
-        num_steps[(kind == OperationKind.LEAVE) & is_read_only[state]] = 0
-        follows_copy = np.roll(operations.makes_aggregator, 1)
-        is_rebuild = costs.rebuilds[state] & ((kind == OperationKind.SPLIT) | follows_copy)
-        if is_rebuild.any():  # The copy is a pass down the tree. The Visit sets its leaves, and makes a pass up.
-            one_pass = PassDown.of(aggregator.nodes_per_update).num_steps[costs.height[state[is_rebuild]]]
-            num_steps[is_rebuild] = one_pass + num_steps[is_rebuild] * (kind[is_rebuild] == OperationKind.VISIT)
-        check_limit("schedule", int(num_steps.sum()) + fsa.num_arcs, "The schedule needs {} operations")
-
-        is_parallel = np.zeros(fsa.num_arcs, bool)
-        is_parallel[groups.arcs] = np.repeat(groups.sizes > 1, groups.sizes)
-        added_arcs = where(is_parallel | (fsa.labels == EPSILON) | ~is_in_tree[fsa.sources])
-        added_arcs = added_arcs[sort_order(fsa.sources[added_arcs])]
-
-        placement = place_aggregators(
-            operations, num_steps * aggregator.nodes_per_update, costs.num_nodes, first=aggregator.nodes_per_copy
-        )
-        return cls(groups, costs, operations, is_read_only, is_rebuild, num_steps, added_arcs, placement)
-
-    @property
-    def length(self) -> int:
-        """The number of steps in all."""
-        return int(self.num_steps.sum()) + len(self.added_arcs)
-
-    @property
-    def has_sum_slot(self) -> Flags:
-        """[groups] whether it is several arcs in a failure tree. Its sum is kept, so a second Visit is no dearer."""
-        return (self.groups.sizes > 1) & (self.costs.num_nodes[self.groups.state] > 0)
-
-    @property
-    def first_visits(self) -> Ints:
-        """[states] the operation that gives each its backward value."""
-        visits = where(self.operations.kind == OperationKind.VISIT)[::-1]
-        first = np.zeros(self.groups.fsa.num_states, np.int32)
-        first[self.operations.state[visits]] = visits
-        return first
-
-    def trace(self, num_rows: int) -> Ints:
-        """Makes `Traversal.trace`. Aggregators that use the same memory in turn get the same number."""
-        operations = self.operations
-        numbers = np.append(np.unique(self.placement.first_node, return_inverse=True)[1], [-1])
-        table = np.full((num_rows, 3), -1, np.int32)
-        table[: len(operations.kind)] = np.stack([operations.kind, operations.state, numbers[operations.aggregator]], 1)
-        return table
+    sizes: Sizes
+    num_steps: int
+    height: int
+    num_sums: int
+    num_nodes: int
 
 
-def _split_rule(groups: ArcGroups, costs: AggregatorCosts, split: str) -> Callable[[int], bool]:
-    """Makes the function that says, at a Visit of a state, whether to copy the aggregator first."""
-    if split == "dynamic":
-        return dynamic_rule(costs.visit, costs.split)
-    if split == "static":
-        return static_split(groups.forest.fallback, groups.forest.depth, costs.visit, costs.split).tolist().__getitem__
-    return lambda _: False
+def height_for(costs: Sequence[AggregatorCosts]) -> int:
+    """Finds the height of the tallest tree, rounded up so that fewer shapes occur."""
+    tallest = max(int(each.height.max(initial=0)) for each in costs)
+    return max(LEAST_HEIGHT, tallest + tallest % 2)
+
+
+def aggregator_of(name: str, height: int) -> AggregatorKind:
+    """The aggregator that divides runs the steps of the one that subtracts."""
+    return FenwickTree(height) if name == "fenwick" else SubtractionAggregator(height)
+
+
+def plan_traversal(
+    fsa: Automaton, groups: ArcGroups, costs: AggregatorCosts, aggregator: AggregatorKind, split: str
+) -> tuple[Plan, TraversalShape]:
+    forest = groups.forest
+    if (order := greedy_order(fsa, forest)) is None:
+        raise unordered_error(fsa, "general")
+    is_read_only = (forest.fallback >= 0) & (np.diff(forest.parent_bounds) == 0) & isinstance(aggregator, FenwickTree)
+    credit, cost = split_rule(forest, costs, split)
+    operations = operations_for(forest, order, credit, cost * ~is_read_only)
+    nodes_saved = costs.num_updates * aggregator.nodes_per_update * ~is_read_only
+    placement = place_aggregators(operations, nodes_saved, costs.num_nodes, aggregator.nodes_per_copy)
+    num_nodes = int(placement.num_nodes) + aggregator.nodes_per_update
+    _require_few_slots(num_nodes * aggregator.node_width)
+
+    plan, sizes = Plan(groups, read_only(fsa.targets), costs, is_read_only, operations, placement), sizes_of(fsa)
+    num_steps, num_sums = _write(np.zeros((1, len(Step._fields)), np.int32), plan, aggregator, Layout.of(sizes), 0)
+    check_limit("schedule", num_steps, "The schedule needs at least {} operations")
+    num_rows = max(num_steps, len(operations.kind)) + 1
+    return plan, TraversalShape(sizes, num_rows, int(costs.height.max(initial=0)), num_sums, num_nodes)
+
+
+def _write(steps: Ints, plan: Plan, aggregator: AggregatorKind, layout: Layout, num_sums: int) -> tuple[int, int]:
+    """Writes as many steps as there is room for. Returns the number of them all, and of the sums that they need."""
+    table = Table(steps.reshape(-1).view(STEP), np.array([0, layout.end], np.int64))
+    numbers = aggregator.node_width, aggregator.nodes_per_update, aggregator.nodes_per_copy
+    write_steps(table, plan, Memory(layout, layout.end + num_sums, *numbers), limit("schedule"))
+    num_steps, end = table.counts.tolist()
+    return num_steps, end - layout.end
+
+
+def shape_for(needs: Sequence[TraversalShape], height: int) -> TraversalShape:
+    """Finds the least shape that holds them all. Small ones share one size for nearly everything."""
+    all_sizes, *numbers = zip(*needs)
+    sizes, (num_steps, _, num_sums, num_nodes) = Sizes(*map(max, zip(*all_sizes))), map(max, numbers)
+    if (shared := bucket(max(*sizes, -(-num_steps // 2)))) <= COARSE_BUCKETS[-1]:
+        sizes, num_steps = Sizes(shared, shared, shared), 2 * shared
+    else:
+        sizes, num_steps = large_sizes(sizes), bucket(num_steps)
+    least = min(sizes.states, 2048)
+    return TraversalShape(sizes, num_steps, height, bucket(max(least, num_sums)), bucket(max(least, num_nodes)))
+
+
+def fits(needs: TraversalShape, shape: TraversalShape) -> bool:
+    return needs.sizes.fit_in(shape.sizes) and all(needed <= given for needed, given in zip(needs[1:], shape[1:]))  # type: ignore[operator]
+
+
+def pack_traversals(plans: Sequence[Plan], shape: TraversalShape, aggregator_name: str) -> Traversal:
+    """Writes plans that fit the shape as one program, whose arrays have a row for each."""
+    layout, aggregator = Layout.of(shape.sizes), aggregator_of(aggregator_name, shape.height)
+    _require_few_slots(layout.end + shape.num_sums + shape.num_nodes * aggregator.node_width)
+    _require_few_slots(shape.num_steps * (4 + 5 * shape.height))  # If a path is followed: see `paths/_recording.py`.
+    steps, length = padding((len(plans), shape.num_steps, len(Step._fields))), np.empty(len(plans), np.int32)
+    trace = padding((len(plans), shape.num_steps, 3), -1)
+
+    def write_row(row: int) -> None:
+        plan = plans[row]
+        length[row], _ = _write(steps[row], plan, aggregator, layout, shape.num_sums)
+        # Aggregators that use the same memory in turn get the same number.
+        numbers = np.append(np.unique(plan.placement.first_node, return_inverse=True)[1], [-1])
+        kind, state, used, _ = plan.operations
+        trace[row, : len(kind)] = np.stack([kind, state, numbers[used]], axis=1)
+
+    on_every_core(write_row, [size_of(plan.groups) for plan in plans])
+    return Traversal(steps, length, trace, shape.sizes, aggregator_name, shape.height, shape.num_sums, shape.num_nodes)
+
+
+def _require_few_slots(num_slots: int) -> None:
+    if num_slots > MAX_INDEX:
+        raise LimitError('The schedule needs more memory than 32-bit indices reach. Use algorithm="wavefront".')

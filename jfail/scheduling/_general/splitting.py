@@ -6,20 +6,23 @@ Splitting there costs `split[q]` once, after which the state is never visited ag
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jfail._aggregators.interface import LEAST_HEIGHT
 from jfail._base.arrays import Flags, Ints, bit_lengths
-from jfail.scheduling._trees import ArcGroups
+from jfail._base.loops import loop
+from jfail.scheduling._graphs import group_by
+from jfail.scheduling._trees import ArcGroups, FailureForest, tree_keys
 
 
 class AggregatorCosts(NamedTuple):
     """For each state, the size of its failure tree's aggregator and the cost of a Visit. All is 0 outside any tree.
 
     Attributes:
+        keys: [groups] the key that stands for each one's label.
+        num_keys: by the root of the tree, how many labels it has.
         height: that of the aggregator's tree.
         num_nodes: the size of the aggregator.
         num_updates: how many keys a Visit sets.
@@ -29,6 +32,8 @@ class AggregatorCosts(NamedTuple):
             does. Otherwise it has so few keys, or the tree is so low, that setting them costs no more.
     """
 
+    keys: Ints
+    num_keys: Ints
     height: Ints
     num_nodes: Ints
     num_updates: Ints
@@ -36,52 +41,54 @@ class AggregatorCosts(NamedTuple):
     split: Ints
     rebuilds: Flags
 
-    @classmethod
-    def of(cls, groups: ArcGroups, aggregator: str) -> AggregatorCosts:
-        forest, num_states = groups.forest, groups.fsa.num_states
-        root, num_labels = forest.root, np.diff(groups.state_bounds)
 
-        # First by the root of the tree. A state without labels applies its failure weight by setting a spare key.
-        needs_spare_key = np.bincount(root[num_labels == 0], minlength=num_states) > 0
-        num_keys = groups.tree_keys[1] + needs_spare_key
-        if aggregator == "fenwick":
-            height = bit_lengths(num_keys - 1).clip(1)
-            num_nodes = (1 << height) - 1
-        else:
-            deepest = np.zeros(num_states, np.int32)
-            np.maximum.at(deepest, root, forest.depth)
-            height = bit_lengths(deepest)
-            num_nodes = (2 << height) + num_keys
+def aggregator_costs(groups: ArcGroups, aggregator: str) -> AggregatorCosts:
+    forest, num_states, (keys, num_labels_of_tree) = groups.forest, len(groups.forest.order), tree_keys(groups)
+    root, num_labels = forest.root, np.diff(groups.state_bounds)
 
-        # Now by state.
-        is_in_tree = (np.bincount(root, minlength=num_states) > 1)[root]
-        height = height[root].astype(np.int64) * is_in_tree
-        num_nodes = num_nodes[root].astype(np.int64) * is_in_tree
-        num_updates = num_labels.clip(1).astype(np.int64) * is_in_tree
-        nodes_per_update = {"fenwick": height, "subtraction": 2 + height, "division": np.full_like(height, 2)}
-        visit = num_updates * nodes_per_update[aggregator]
+    # First by the root of the tree. A state without labels applies its failure weight by setting a spare key.
+    needs_spare_key = np.bincount(root[num_labels == 0], minlength=num_states) > 0
+    num_keys = num_labels_of_tree + needs_spare_key
+    if aggregator == "fenwick":
+        height = bit_lengths(num_keys - 1).clip(1)
+        num_nodes = (1 << height) - 1
+    else:
+        deepest = np.zeros(num_states, np.int32)
+        np.maximum.at(deepest, root, forest.depth)
+        height = bit_lengths(deepest)
+        num_nodes = (2 << height) + num_keys
 
-        key_by_key = num_nodes + visit
-        one_pass = num_nodes + num_nodes // 2  # It touches each inner node twice: as a child, and as a parent.
-        rebuilding = np.where(forest.depth > 0, one_pass, num_nodes) + num_updates + one_pass
-        rebuilds = (rebuilding < key_by_key) & (height > LEAST_HEIGHT) & (aggregator == "fenwick")
-        return cls(height, num_nodes, num_updates, visit, np.where(rebuilds, rebuilding, key_by_key), rebuilds)
+    # Now by state.
+    is_in_tree = (np.bincount(root, minlength=num_states) > 1)[root]
+    height = height[root].astype(np.int64) * is_in_tree
+    num_nodes = num_nodes[root].astype(np.int64) * is_in_tree
+    num_updates = num_labels.clip(1).astype(np.int64) * is_in_tree
+    nodes_per_update = {"fenwick": height, "subtraction": 2 + height, "division": np.full_like(height, 2)}
+    visit = num_updates * nodes_per_update[aggregator]
+
+    key_by_key = num_nodes + visit
+    one_pass = num_nodes + num_nodes // 2  # It touches each inner node twice: as a child, and as a parent.
+    rebuilding = np.where(forest.depth > 0, one_pass, num_nodes) + num_updates + one_pass
+    rebuilds = (rebuilding < key_by_key) & (height > LEAST_HEIGHT) & (aggregator == "fenwick")
+    split = np.where(rebuilds, rebuilding, key_by_key)
+    return AggregatorCosts(keys, num_labels_of_tree, height, num_nodes, num_updates, visit, split, rebuilds)
 
 
-def dynamic_rule(visit: Ints, split: Ints) -> Callable[[int], bool]:
-    """Makes the rule that splits when one more Visit would bring what is spent on a state above the cost of a split.
+def split_rule(forest: FailureForest, costs: AggregatorCosts, split: str) -> tuple[Ints, Ints]:
+    """Returns each state's credit, and what a Visit takes off it. A state is split when its credit runs out.
 
-    So no state costs more than twice what it would if every state were split, which is the memoization algorithm.
+    The dynamic rule splits when one more Visit would bring what is spent on a state above the cost of a split. So no
+    state costs more than twice what it would if every state were split, which is the memoization algorithm.
     """
-    credit, cost = split.tolist(), (2 * visit).tolist()
+    if split == "dynamic":
+        return costs.split, 2 * costs.visit
+    nothing = np.zeros_like(costs.split)
+    if split == "static":
+        return nothing, static_split(forest.fallback, forest.depth, costs.visit, costs.split).astype(np.int64)
+    return nothing, nothing
 
-    def splits(state: int) -> bool:
-        credit[state] -= cost[state]
-        return credit[state] < 0
 
-    return splits
-
-
+@loop(lambda fallback, *_: 8 * len(fallback))
 def static_split(fallback: Ints, depth: Ints, visit: Ints, split: Ints) -> Flags:
     """Finds the set of splits that minimises the cost of the worst order, by dynamic programming.
 
@@ -90,34 +97,32 @@ def static_split(fallback: Ints, depth: Ints, visit: Ints, split: Ints) -> Flags
     fall back through it, if that nearest one is d + 1 failure arcs away. Far enough away the state is always split, so
     the table stops there, and its last entry holds for all later ones.
     """
-    fallbacks, in_place_costs, split_costs = fallback.tolist(), (2 * visit).tolist(), split.tolist()
-    no_table = np.zeros(1, np.int64)
-    parents_tables: dict[int, Ints] = {}  # For each state, the sum of its failure parents' tables.
-    reach = [0] * len(fallbacks)  # A state is split if the nearest split is further away than this.
-    deepest_first = np.argsort(-depth, kind="stable").tolist()
-    for state in deepest_first:
-        if fallbacks[state] < 0:
+    num_states, no_table = len(fallback), np.zeros(1, np.int64)
+    _, by_depth = group_by(depth, num_states)
+    parents_tables = [no_table] * num_states  # For each state, the sum of its parents' tables.
+    reach = np.zeros(num_states, np.int32)  # A state is split if the nearest split is further away than this.
+    table = np.empty(num_states, np.int64)
+    for state in by_depth[::-1]:
+        if fallback[state] < 0:
             break
-        own_costs, further = [in_place_costs[state]], fallbacks[state]
-        while fallbacks[further] >= 0 and own_costs[-1] <= split_costs[state]:
-            own_costs.append(own_costs[-1] + in_place_costs[further])
-            further = fallbacks[further]
+        of_parents, parents_tables[state] = parents_tables[state], no_table
+        if_split, own_cost, further, size = split[state] + of_parents[0], 0, state, 0
+        while fallback[further] >= 0 and own_cost <= split[state]:
+            own_cost, further = own_cost + 2 * visit[further], fallback[further]
+            if_in_place = own_cost + of_parents[min(size + 1, len(of_parents) - 1)]
+            reach[state] += if_in_place <= if_split
+            table[size] = min(if_in_place, if_split)
+            size += 1
 
-        of_parents = parents_tables.pop(state, no_table)
-        if_in_place = np.array(own_costs) + _extended(of_parents, len(own_costs) + 1)[1 : len(own_costs) + 1]
-        if_split = split_costs[state] + of_parents[0]
-        reach[state] = int(np.count_nonzero(if_in_place <= if_split))
+        of_siblings = parents_tables[fallback[state]]
+        total = np.zeros(max(size, len(of_siblings)), np.int64)
+        for away in range(len(total)):
+            total[away] = table[min(away, size - 1)] + of_siblings[min(away, len(of_siblings) - 1)]
+        parents_tables[fallback[state]] = total
 
-        table, of_siblings = np.minimum(if_in_place, if_split), parents_tables.get(fallbacks[state], no_table)
-        size = max(len(table), len(of_siblings))
-        parents_tables[fallbacks[state]] = _extended(table, size) + _extended(of_siblings, size)
-
-    distance = [0] * len(fallbacks)  # To the nearest split state or root.
-    for state in reversed(deepest_first):
-        if fallbacks[state] >= 0 and distance[fallbacks[state]] < reach[state]:
-            distance[state] = distance[fallbacks[state]] + 1
-    return (np.array(distance, np.int32) == 0) & (fallback >= 0)
-
-
-def _extended(table: Ints, size: int) -> Ints:
-    return table if len(table) >= size else np.concatenate([table, np.full(size - len(table), table[-1])])
+    distance, is_split = np.zeros(num_states, np.int32), np.zeros(num_states, np.bool_)
+    for state in by_depth:
+        if fallback[state] >= 0:
+            is_split[state] = distance[fallback[state]] >= reach[state]
+            distance[state] = 0 if is_split[state] else distance[fallback[state]] + 1
+    return is_split

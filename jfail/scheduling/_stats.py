@@ -1,4 +1,4 @@
-"""An automaton's statistics, and the cost model that `auto` chooses by."""
+"""An automaton's statistics, with the predicted cost of each algorithm."""
 
 from __future__ import annotations
 
@@ -7,13 +7,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jfail._base.arrays import Ints, chain_sums
-from jfail._base.errors import CycleError
+from jfail._base.arrays import chain_sums
 from jfail.automaton import Automaton, require_automaton
-from jfail.scheduling._circuits.wavefront import has_few_relays
+from jfail.scheduling._counts import circuit_costs, common_cost, count_inherited
 from jfail.scheduling._general.order import greedy_order, is_compatible
-from jfail.scheduling._general.splitting import AggregatorCosts
-from jfail.scheduling._trees import ArcGroups
+from jfail.scheduling._general.splitting import aggregator_costs
+from jfail.scheduling._trees import ArcGroups, group_arcs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,65 +64,31 @@ class Stats:
 
 def stats(fsa: Automaton) -> Stats:
     """Measures an automaton, cyclic or not, in about the time that sorting its arcs takes. Paper, §7."""
-    groups = ArcGroups.of(require_automaton(fsa))
-    forest, labels = groups.forest, len(np.unique(groups.label))
-    try:
-        compatible = is_compatible(groups, greedy_order(groups))
-    except CycleError:
-        compatible = None
-    ring = _common_cost(groups) + 3 * fsa.num_failures + int((groups.overridden >= 0).sum() + groups.skipped.sum())
-    costs = circuit_costs(groups) | {"general": _general_cost(groups, bool(compatible)), "ring": ring}
+    groups = group_arcs(require_automaton(fsa))
+    forest, counts, labels = groups.forest, count_inherited(groups), int(np.count_nonzero(np.bincount(groups.label)))
+    order = greedy_order(fsa, forest)
+    compatible = None if order is None else bool(is_compatible(forest, order))
+    costs = circuit_costs(groups, counts)
+    costs |= {"general": _general_cost(groups, bool(compatible)), "ring": costs.pop("ring")}
     num_pairs = max(fsa.num_states * labels, 1)
     return Stats(
         states=fsa.num_states,
         arcs=fsa.num_arcs,
         failures=fsa.num_failures,
         labels=labels,
-        sparsity=len(groups) / num_pairs,
-        expanded_sparsity=int(groups.expanded(np.ones(len(groups), np.int32)).sum()) / num_pairs,
+        sparsity=len(groups.state) / num_pairs,
+        expanded_sparsity=counts.labels / num_pairs,
         largest_tree=int(np.bincount(forest.root).max(initial=0)),
         longest_failure_path=int(forest.depth.max(initial=-1)) + 1,
-        expanded_arcs=int(groups.expanded(groups.sizes).sum()) + fsa.num_arcs - len(groups.arcs),
+        expanded_arcs=counts.arcs + len(groups.epsilons),
         compatible=compatible,
         costs=costs,
     )
 
 
-def circuit_costs(groups: ArcGroups) -> dict[str, int]:
-    """Predicts the terms of each circuit that does not subtract, in the order that settles a tie."""
-    num_labels = groups.expanded(np.ones(len(groups), np.int32))  # [states], own and inherited.
-    inherited_labels = int(num_labels.sum()) - len(groups)
-    inherited_arcs = int(groups.expanded(groups.sizes).sum()) - len(groups.arcs)
-    # Copying needs a node of its own for each summand of a fallback.
-    summands_of_fallbacks = int(num_labels[groups.forest.is_fallback].sum())
-    return {
-        "wavefront": _common_cost(groups) + _wavefront_cost(groups, num_labels),
-        "memo": _common_cost(groups) + inherited_labels + summands_of_fallbacks,
-        "expand": _common_cost(groups) + inherited_arcs + summands_of_fallbacks,
-    }
-
-
-def _common_cost(groups: ArcGroups) -> int:
-    """Counts what every algorithm pays for: the arcs, and each state's initial and final weight."""
-    return groups.fsa.num_arcs + 2 * groups.fsa.num_states
-
-
-def _wavefront_cost(groups: ArcGroups, num_labels: Ints) -> int:
-    fsa = groups.fsa
-    if not has_few_relays(groups):
-        return int(4 * len(groups) * np.log2(max(num_labels.max(), 2)))
-    # k holes in a list of n leave at most n - k items, in about k + 1 ranges of log(n / k) terms each.
-    holes = np.bincount(groups.state[groups.overridden >= 0], minlength=fsa.num_states)[fsa.failure_sources]
-    items = num_labels[fsa.fallbacks]
-    terms = np.minimum(items - holes, holes * np.log2(1 + items / holes.clip(1)) + 1)
-    inherited_by_fallbacks = (num_labels - np.diff(groups.state_bounds))[groups.forest.is_fallback]
-    relays = min(int(groups.skipped.sum()), int(inherited_by_fallbacks.sum()))
-    return int(terms.sum()) + fsa.num_failures + relays
-
-
 def _general_cost(groups: ArcGroups, has_compatible_order: bool) -> int:
-    forest, costs = groups.forest, AggregatorCosts.of(groups, "fenwick")
+    forest, costs = groups.forest, aggregator_costs(groups, "fenwick")
     has_fallback = forest.depth > 0
     # Out of order, a state may cost a Visit of every fallback but the root. Splitting caps that at two copies.
     visits = costs.visit if has_compatible_order else chain_sums(forest.fallback, costs.visit * has_fallback)
-    return _common_cost(groups) + int(np.where(has_fallback, np.minimum(visits, 2 * costs.split), costs.split).sum())
+    return common_cost(groups) + int(np.where(has_fallback, np.minimum(visits, 2 * costs.split), costs.split).sum())
