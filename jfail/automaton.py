@@ -73,6 +73,23 @@ class Automaton:
     symbols: Sequence[Hashable]
     weights: Weights
 
+    def __post_init__(self) -> None:
+        """Checks an automaton that is made directly or by `dataclasses.replace`, since the host's loops trust it."""
+        weights = checked(self._stored_weights, None)
+        rebuilt = Automaton.from_arrays(
+            self.sources,
+            self.labels,
+            self.targets,
+            weights.arcs,
+            failures=(self.failure_sources, self.fallbacks, weights.failures),
+            initial=weights.initial,
+            final=weights.final,
+            semiring=weights.semiring,
+            symbols=self.symbols,
+            num_states=self.num_states,
+        )
+        vars(self).update(vars(rebuilt))
+
     @classmethod
     def from_arcs(
         cls,
@@ -158,6 +175,8 @@ class Automaton:
         named = states | {end.name: end.states for end in ends if end.states is not None}
         lowest, highest = _extremes(np.concatenate([*named.values()], dtype=np.int64, casting="unsafe"))
         num_states = _count_states(highest, ends) if num_states is None else num_states
+        if not isinstance(num_states, (int, np.integer)) or num_states < 0:
+            raise JfailError(f"`num_states` is {num_states!r}. Give a whole number, or leave it out.")
         require_few(num_states, len(labels))
         if lowest < 0 or highest >= num_states:
             for name, array in named.items():
@@ -175,8 +194,8 @@ class Automaton:
             Weights(arc_weights, failure_weights, initial, final, semiring),
             Sizes(len(labels), len(fallbacks), num_states),
         )
-        fsa = cls(int(num_states), sources, labels, targets, failure_sources, fallbacks, symbols, own)
-        return with_starts(fsa, starts_of(fsa) if ends[0].states is None else ends[0].states.astype(np.int32))
+        fsa = trusted(cls, int(num_states), sources, labels, targets, failure_sources, fallbacks, symbols, own)
+        return with_starts(fsa, starts_of(fsa) if ends[0].states is None else np.sort(ends[0].states).astype(np.int32))
 
     @property
     def num_arcs(self) -> int:
@@ -196,8 +215,8 @@ class Automaton:
     def with_weights(self, weights: Weights) -> Automaton:
         """Returns the same topology with other weights, in any semiring. They may be traced."""
         weights = jax.tree.map(_own_copy, checked(weights, sizes_of(self)))
-        result = dataclasses.replace(self, weights=weights)
-        vars(result)["_cache"] = self._cache
+        own = (weights if name == "weights" else vars(self)[name] for name in self.__dataclass_fields__)
+        vars(result := trusted(type(self), *own))["_cache"] = self._cache
         return result
 
     def spell(self, arcs: object) -> list[Hashable]:
@@ -219,8 +238,26 @@ class Automaton:
         return vars(self)["weights"]
 
     @functools.cached_property
-    def _nonzero_initial(self) -> Ints:
-        return nonzero_rows(self.semiring, self._stored_weights.initial)
+    def _host_weights(self) -> Weights:
+        if {*map(type, fields(weights := self._stored_weights))} == {np.ndarray}:
+            return weights
+        return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), weights)
+
+    @functools.cached_property
+    def _starts(self) -> Ints:
+        declared, initial = self._cache.get("starts"), self._stored_weights.initial
+        if is_traced(initial):
+            return arrays.arange(self.num_states) if declared is None else declared
+        found = nonzero_rows(self.semiring, initial)
+        return found if declared is None else np.union1d(declared, found).astype(np.int32)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out what can be worked out again, such as a model's index."""
+        state = {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
+        return state | {"_cache": {name: note for name, note in self._cache.items() if name != "index"}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: arrays.frozen(x) if isinstance(x, np.ndarray) else x for name, x in state.items()})
 
     def __repr__(self) -> str:
         return (
@@ -243,19 +280,16 @@ class _HandedToJaxWhenRead:
         if "_is_with_jax" not in vars(fsa):
             with jax.enable_x64():  # They keep the precision that they were built with.
                 vars(fsa).update(weights=on_device(fsa._stored_weights), _is_with_jax=True)
+            vars(fsa).pop("_host_weights", None)
         return fsa._stored_weights
 
 
-Automaton.weights = _HandedToJaxWhenRead()  # type: ignore[assignment, misc]
+Automaton.weights = _HandedToJaxWhenRead()  # type: ignore[assignment]
 
 
 def host_weights(fsa: Automaton) -> Weights:
     """Returns the weights as NumPy arrays, as far as they are not traced. They must not be written to."""
-    weights = fsa._stored_weights
-    columns = fields(weights)
-    if {*map(type, columns)} == {np.ndarray}:
-        return weights
-    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), weights)
+    return fsa._host_weights
 
 
 _Fsa = TypeVar("_Fsa", bound=Automaton)
@@ -268,6 +302,12 @@ _NOT_AUTOMATA = {
         "Check the order of the arguments; a file is read by `read_arpa` and its like, and words by `sentence`",
     ),
 }
+
+
+def trusted(cls: type[_Fsa], *fields: Any) -> _Fsa:
+    """Makes an automaton, with no check, of fields that are known to be right: read-only int32 arrays, all in range."""
+    vars(fsa := object.__new__(cls)).update(zip(cls.__dataclass_fields__, fields))
+    return fsa
 
 
 def require_automaton(fsa: Automaton) -> Automaton:
@@ -283,34 +323,31 @@ def sizes_of(fsa: Automaton) -> Sizes:
 
 def starts_of(fsa: Automaton) -> Ints:
     """Lists the initial states. Traced weights cannot tell, so then it lists those that it was built with."""
-    declared = fsa._cache.get("starts")
-    if is_traced(fsa._stored_weights.initial):
-        return arrays.arange(fsa.num_states) if declared is None else declared
-    found = fsa._nonzero_initial
-    is_same = declared is None or declared.tobytes() == found.tobytes()
-    return found if is_same else np.union1d(declared, found).astype(np.int32)
+    return fsa._starts
 
 
 def nonzero_rows(semiring: Semiring, values: Value) -> Ints:
     """Returns the indices of the values that are not zero."""
     zeros, structure = zeros_of(semiring)
-    differences = (np.asarray(leaf) != zero for leaf, zero in zip(structure.flatten_up_to(values), zeros))
+    differences = (
+        np.asarray(leaf) != zero.astype(leaf.dtype) for leaf, zero in zip(structure.flatten_up_to(values), zeros)
+    )
     by_row = (x.any(axis=tuple(range(1, x.ndim))) if x.ndim > 1 else x for x in differences)
     return functools.reduce(np.logical_or, by_row).nonzero()[0].astype(np.int32)
 
 
 def with_starts(fsa: _Fsa, starts: Ints) -> _Fsa:
-    """Notes the initial states of an automaton that is being built."""
-    fsa._cache["starts"] = starts
+    """Notes the initial states of an automaton that is being built. They include all whose weight is not zero."""
+    fsa._cache["starts"] = vars(fsa)["_starts"] = starts
     return fsa
 
 
 def fallback_table(fsa: Automaton) -> tuple[Ints, Ints]:
     """Returns each state's fallback, and the index of its failure arc. Both are -1 if it has none."""
-    fallback, arc = np.full((2, fsa.num_states), -1, np.int32)
-    fallback[fsa.failure_sources] = fsa.fallbacks
-    arc[fsa.failure_sources] = arrays.arange(fsa.num_failures)
-    return fallback, arc
+    table = arrays.padding((2, fsa.num_states), -1)
+    if len(fsa.fallbacks):
+        table[0, fsa.failure_sources], table[1, fsa.failure_sources] = fsa.fallbacks, arrays.arange(fsa.num_failures)
+    return table[0], table[1]
 
 
 def describe_cycle(states: Sequence[Hashable]) -> str:
@@ -488,6 +525,8 @@ def checked_labels(given: ArrayLike, symbols: Sequence[Hashable] | None) -> tupl
 
 def checked_symbols(symbols: Sequence[Hashable]) -> Sequence[Hashable]:
     if isinstance(symbols, range):
+        if symbols[MAX_INDEX:]:
+            raise JfailError(f"`symbols` has over {MAX_INDEX:,} names, and labels have 32 bits. Give fewer.")
         return symbols
     if (names := by_number(symbols)) is None:
         warn("`symbols` is a dict whose numbers are not 0, 1, 2 and so on, so its keys are numbered anew. Give a list.")

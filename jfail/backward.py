@@ -16,7 +16,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 
 import chex
@@ -40,7 +39,6 @@ from jfail._base.values import (
     padded,
     read_row,
     rows,
-    write_rows,
     zero_rows,
 )
 from jfail._scans.blocks import Blocks, Buffer, WeightedBlocks
@@ -315,13 +313,10 @@ def _inputs(weights: Weights, spare_slots: int = 0) -> Value:
     semiring = weights.semiring
     zero, one = (constant(x, filled(x, 1, weights.arcs)) for x in (semiring.zero, semiring.one))
     minus_one = semiring.negate(one) if semiring.negate else zero
-    parts = [concatenate([zero, one, minus_one, zero]), *fields(weights)]
-    # XLA's CPU backend would fuse a concatenation into its reader, and test each element for the part that it is in.
-    starts = list(itertools.accumulate(map(num_rows, parts), initial=0))
-    slots = zero_rows(starts[-1] + spare_slots, like=weights.arcs)
-    for start, part in zip(starts, parts):
-        slots = write_rows(slots, start, part)
-    return slots
+    spare = zero_rows(spare_slots, like=weights.arcs)
+    # Without the barriers, XLA's CPU backend would fuse the concatenation, and test each number for the part it is in.
+    parts = lax.optimization_barrier([concatenate([zero, one, minus_one, zero]), *fields(weights), spare])
+    return lax.optimization_barrier(concatenate(parts))
 
 
 def _resized(values: Value, count: int) -> Value:

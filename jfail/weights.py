@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
@@ -14,8 +15,9 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from jfail._base.errors import JfailError, OperandError, warn
+from jfail._base.flax import tell_flax_of, value_of
 from jfail._base.narrowing import narrowed
-from jfail._base.values import Array, Value, flatten, is_traced, num_rows, padded, padded_stack
+from jfail._base.values import Array, Value, flatten, is_traced, num_rows, padded, padded_stack, rows
 from jfail.semirings import Semiring
 
 FIELDS = ("arcs", "failures", "initial", "final")
@@ -44,7 +46,7 @@ class Weights:
 
     Attributes:
         arcs: [num_arcs] values, in the order the arcs were given.
-        failures: [num_failures] values, likewise.
+        failures: [num_failures] values, likewise. If there are none it may be None, as Orbax requires.
         initial: [num_states] values.
         final: [num_states] values.
         semiring: what the values are.
@@ -55,6 +57,10 @@ class Weights:
     initial: Value
     final: Value
     semiring: Semiring = dataclasses.field(metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if "flax" in sys.modules:
+            tell_flax_of(Weights, FIELDS)
 
     def replace(self, **changes: Any) -> Weights:
         """Returns a copy with some fields changed. Shapes are checked where it is used, so it may hold a batch.
@@ -95,10 +101,12 @@ class Weights:
         This is how to train weights: start from `jax.tree.map(jnp.zeros_like, weights)` and optimise the offsets. They
         stay finite, where weight decay would turn each -inf among the weights themselves into NaN.
         """
-        if not isinstance(offsets, Weights):
+        if not isinstance(offsets := value_of(offsets), Weights):
             raise JfailError(f"`offsets` is a {type(offsets).__name__}. Give `jax.tree.map(jnp.zeros_like, weights)`.")
 
         def add(name: str, scores: jax.Array) -> jax.Array:
+            if not scores.size:
+                return scores
             if (offset := as_array(getattr(offsets, name), f"offsets.{name}")).shape != scores.shape:
                 raise JfailError(f"offsets.{name} has the shape {offset.shape}. Give one of {scores.shape}.")
             return scores + narrowed(offset, jnp.result_type(scores, offset), f"offsets.{name}", zero=-np.inf)
@@ -134,7 +142,8 @@ def _adjusted(weights: Weights, change: Callable[[str, jax.Array], jax.Array]) -
 
 
 def fields(weights: Weights) -> list[Value]:
-    return [weights.arcs, weights.failures, weights.initial, weights.final]
+    failures = rows(weights.arcs, slice(0)) if weights.failures is None else weights.failures
+    return [weights.arcs, failures, weights.initial, weights.final]
 
 
 def log_weights(weights: Weights, semiring: Semiring) -> Weights:
@@ -187,10 +196,11 @@ def as_values(semiring: Semiring, values: Value, name: str) -> Value:
 
 def checked(weights: Weights, sizes: Sizes | None) -> Weights:
     """Checks that the weights fit an automaton of these sizes, or of any, and returns them as arrays of one dtype."""
-    if not isinstance(weights, Weights):
-        raise JfailError(
-            f"`weights` is of the type {type(weights).__name__}. Pass `fsa.weights` or its `replace(...)`."
-        )
+    if not isinstance(weights, Weights) and not isinstance(weights := value_of(weights), Weights):
+        remedy = "Pass `fsa.weights` or its `replace(...)`"
+        if isinstance(weights, dict):
+            remedy = "Restore a checkpoint into a target that holds Weights, or pass `fsa.weights.replace(**arrays)`"
+        raise JfailError(f"`weights` is of the type {type(weights).__name__}. {remedy}.")
     if _are_plain_floats(weights, sizes):
         return weights
     semiring = weights.semiring
@@ -213,7 +223,8 @@ def _are_plain_floats(weights: Weights, sizes: Sizes | None) -> bool:
     dtype = getattr(weights.arcs, "dtype", None)
     if not isinstance(getattr(weights.semiring, "zero", None), float) or dtype not in (np.float32, default_float()):
         return False
-    for column, length in zip(fields(weights), sizes.lengths if sizes else [None] * 4):
+    columns = weights.arcs, weights.failures, weights.initial, weights.final
+    for column, length in zip(columns, sizes.lengths if sizes else [None] * 4):
         if not isinstance(column, np.ndarray | jax.Array) or column.dtype != dtype or column.ndim != 1:
             return False
         if length not in (None, column.shape[0]):

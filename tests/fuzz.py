@@ -1,12 +1,14 @@
 """Feeds mutated files to every parser for a bounded time: `python tests/fuzz.py SECONDS [SEED]`.
 
-Any input must give a result or the library's own error, within 5 seconds and 1 GiB. Each other outcome is printed with
-the input that caused it, and the exit status is then 1. It needs Linux.
+Each automaton that is read goes on through the host's loops, which are compiled with their bounds checked. Any input
+must give a result or the library's own error, within 5 seconds and 1 GiB. Each other outcome is printed with the input
+that caused it, and the exit status is then 1. It needs Linux.
 """
 
 import contextlib
 import gzip
 import io
+import os
 import random
 import resource
 import signal
@@ -20,9 +22,12 @@ from pathlib import Path
 
 import numpy as np
 from files.test_lattices import BINARY
+from planning import plan_in_every_way
+from reference import deep_chain
 
 import jfail
 from jfail import crf
+from jfail._base import loops
 from jfail._files.detect import detect_format
 from jfail._files.io.source import open_source
 from jfail.cli._decoding.references import read_references
@@ -142,7 +147,22 @@ def resealed(read):
     return lambda file: read(io.BytesIO((body := file.read()[:-4]) + struct.pack("<I", zlib.crc32(body))))
 
 
+def from_bytes(file):
+    """Reads each three bytes as an arc, or with a label above 250 as a failure arc. States and labels are digits."""
+    rows = np.frombuffer((data := file.read())[: len(data) // 3 * 3], np.uint8).reshape(-1, 3).astype(int)
+    (sources, labels, targets), (failing, _, fallbacks) = (rows[(rows[:, 1] > 250) == x].T - ord("0") for x in (0, 1))
+    ends = {"initial": {0: 1}, "final": {3: 1}, "semiring": jfail.semirings.Real}
+    return jfail.Automaton.from_arrays(sources, labels, targets, failures=(failing, fallbacks, None), **ends)
+
+
+def planned(result):
+    for fsa in result if isinstance(result, list) else [result]:
+        if isinstance(fsa, jfail.Automaton):
+            plan_in_every_way(fsa, fsa)
+
+
 TARGETS = [
+    (from_bytes, b"".join(b"001 012 0/3 113 123 213 233 233 0\xff1 1\xff2".split())),
     (jfail.read_arpa, (ROOT / "examples/tiny.arpa").read_bytes()),
     (jfail.read_arpa, b"\\data\\\nngram 1=2\nngram 2=1\n\\1-grams:\n-1 a -1\n-1 </s>\n\\2-grams:\n-1 a a\n\\end\\\n"),
     (jfail.read_slf, (ROOT / "examples/tiny.slf").read_bytes()),
@@ -208,8 +228,10 @@ def main(seconds, seed=0):
         raise RuntimeError("no answer in 5 seconds")
 
     warnings.simplefilter("ignore", jfail.JfailWarning)
+    os.environ["NUMBA_BOUNDSCHECK"], loops._uncompiled_work_left = "1", 0
     for read, data in TARGETS:
-        read(io.BytesIO(data))
+        planned(read(io.BytesIO(data)))
+    planned(deep_chain(30, recurring=True).build())  # So that nothing is left to compile.
     used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
     signal.signal(signal.SIGALRM, hang)
@@ -221,7 +243,7 @@ def main(seconds, seed=0):
         read, data, count = detect if rng.random() < 0.1 else read, mutated(rng, data), count + 1
         signal.alarm(5)
         try:
-            read(io.BytesIO(data))
+            planned(read(io.BytesIO(data)))
         except jfail.JfailError:
             pass
         except Exception as error:

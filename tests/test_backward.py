@@ -62,7 +62,7 @@ def test_backward_values_equal_enumeration(variant, algebra):
 
 @pytest.mark.quick_cases("wavefront|dynamic")
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_larger_automata_equal_a_dynamic_program_over_expanded_arcs(variant, x64):
+def test_larger_automata_equal_a_dynamic_program_over_expanded_arcs(variant, x64, both_ways):
     """Many labels and deep trees reach the tall sum trees, the path-copying trees and the copied aggregators."""
     for seed, (reach, degree) in enumerate([(1, 3), (2, 4), (3, 40), (60, 6), (60, 60), (2, 1)]):
         rng, count = np.random.default_rng(seed), 70

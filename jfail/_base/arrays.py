@@ -28,7 +28,7 @@ def where(flags: Flags) -> Ints:
 def offsets(counts: Ints) -> Ints:
     """Returns where each of the consecutive runs of these lengths starts, and then where the last one ends."""
     result = np.zeros(len(counts) + 1, np.int32)
-    np.cumsum(counts, out=result[1:])
+    np.add.accumulate(counts, dtype=np.int32, out=result[1:])
     return result
 
 

@@ -73,19 +73,20 @@ def rows(values: Value, index: Any) -> Value:
 
 def rows_or(values: Value, index: Array, element: Value) -> Value:
     """Takes the rows at `index`, and `element` where the index is -1."""
+    if type(values) is np.ndarray and type(index) is np.ndarray and len(values):
+        taken = values.take(index, axis=0)
+        taken[index < 0] = element
+        return taken
     if not num_rows(values):
         return filled(element, len(index), values)
+    if not is_traced(values, index):
+        return jax.tree.map(lambda leaf, x: rows_or(np.asarray(leaf), np.asarray(index), x), values, element)
 
-    def on_host(leaf: Array, default: ArrayLike) -> Array:
-        taken = np.asarray(leaf).take(index, axis=0)
-        taken[index < 0] = default
-        return taken
+    def choose(leaf: Array, default: ArrayLike) -> Array:
+        is_present = jnp.expand_dims(index >= 0, tuple(range(index.ndim, index.ndim + leaf.ndim - 1)))
+        return jnp.where(is_present, jnp.asarray(leaf)[index], np.asarray(default, leaf.dtype)[(None,) * index.ndim])
 
-    def traced(leaf: Array, default: ArrayLike) -> Array:
-        is_present = jnp.expand_dims(index >= 0, tuple(range(1, leaf.ndim)))
-        return jnp.where(is_present, jnp.asarray(leaf)[index], np.asarray(default, leaf.dtype)[None])
-
-    return each_leaf(traced if is_traced(values, index) else on_host, values, element)
+    return jax.tree.map(choose, values, element)
 
 
 def concatenate(parts: Sequence[Value]) -> Value:
@@ -131,7 +132,7 @@ def padded(values: Value, size: int, element: Value) -> Value:
     if is_traced(values):
         tail = jax.tree.map(lambda x, leaf: jnp.full_like(leaf, x, shape=(missing, *leaf.shape[1:])), element, values)
         return concatenate([values, tail])
-    return each_leaf(lambda x, leaf: _padded_rows([leaf], size, x)[0], element, values)
+    return concatenate([values, filled(element, missing, values)])
 
 
 def padded_stack(parts: Sequence[Value], size: int, element: Value) -> Value:

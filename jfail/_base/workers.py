@@ -23,7 +23,7 @@ _most_jobs: contextvars.ContextVar[int | None] = contextvars.ContextVar("jobs", 
 _given_up: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("given_up", default=None)
 
 # Items smaller than this, in arcs and states, hold the GIL for most of their time, so threads would only take turns.
-_LEAST_SIZE_FOR_THREADS = 600
+_LEAST_SIZE_FOR_THREADS = 2500
 
 
 @contextlib.contextmanager

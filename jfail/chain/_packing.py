@@ -32,7 +32,8 @@ def pack_linear(
     num_blocks = count_blocks(circuit, width)
     require_few_slots(first_node + num_blocks * width)
     reads, levels = np.zeros((num_blocks, 2 * FAN_IN, width), np.int32), np.zeros(num_blocks, np.int32)
-    _, new_slots = pack(circuit, np.array([(0, 0), (first_node, first_node)], np.int64), reads, levels)
+    in_place = (0, 0, 0, 0, 0, first_node)  # As many kinds as a schedule has, so that nothing is compiled again.
+    _, new_slots = pack(circuit, (in_place, in_place), reads, levels)
 
     left, right = _linear(reads, num_edges)
     (output_left,), (output_right,) = _linear(new_slots.take(output_terms)[None], num_edges)

@@ -38,8 +38,10 @@ def transpose_of(
     circuit: LinearCircuit, fsa: Automaton, num_weighted_arcs: int, num_edges: int, continuation_of_arc: Ints
 ) -> Transpose:
     """Transposes the circuit of an automaton whose first `num_weighted_arcs` arcs are edges."""
-    outputs = circuit.output_left[None].copy(), circuit.output_right[None].copy()
-    terms = _by_operand(circuit.left, circuit.right, *outputs, circuit.num_inputs, num_edges)
+    left, right, output_left, output_right = map(
+        np.asarray, (circuit.left, circuit.right, circuit.output_left, circuit.output_right)
+    )
+    terms = _by_operand(left, right, output_left[None], output_right[None], circuit.num_inputs, num_edges)
     builder, (slots, uses) = build(
         lambda builder: _add_transpose(builder, terms, num_edges),
         NUM_CONSTANTS + num_edges + circuit.num_outputs,

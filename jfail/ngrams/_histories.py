@@ -12,7 +12,7 @@ from jfail._base.arrays import Flags, Floats, Ints, arange, distinct, offsets, r
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail._base.values import is_traced
-from jfail.automaton import EPSILON, Automaton, fallback_table, require_automaton, starts_of
+from jfail.automaton import EPSILON, Automaton, fallback_table, require_automaton, starts_of, trusted
 from jfail.ngrams._marks import Marks, Unlabelled, unlabelled_of
 from jfail.ngrams._words import BEGIN, END, Words
 from jfail.scheduling._trees import group_arcs
@@ -137,7 +137,9 @@ class Histories:
         for mark in (BEGIN, END):
             if (number := words.number(mark)) is not None and (labels == number).any():
                 raise _refusal(f"it reads {mark} as an ordinary word, which need not open or close a sentence")
-        whole = dataclasses.replace(model, sources=sources, labels=labels, targets=targets, symbols=self.words)
+        whole = trusted(
+            Automaton, model.num_states, sources, labels, targets, model.failure_sources, model.fallbacks, self.words
+        )
         groups = group_arcs(whole)
         if len(twice := groups.arcs[groups.bounds[where(np.diff(groups.bounds) > 1)]]):
             raise _refusal(f"it has several arcs for {self.shown(sources[twice[0]], labels[twice[0]])}")

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Ints, arange, chain_ends, find, frozen, pair_keys, ranges, where
+from jfail._base.arrays import Ints, arange, chain_ends, find, frozen, pair_keys, ranges, read_only, where
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail._base.values import on_device
-from jfail.automaton import Automaton, fallback_table, require_automaton, with_starts
+from jfail.automaton import Automaton, fallback_table, require_automaton, trusted, with_starts
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._spellings import GivenSpellings, Level, Spellings, by_characters, by_lexicon, vocabulary_of
 from jfail.ngrams._spelt import Moves, Origin, Spelt, spelt_weights
@@ -273,5 +273,6 @@ class _Builder:
         origin = Origin(self._tables, arc_moves, failure_moves, final_moves, ends_in[row_of_state], unknown_penalty)
         origin = on_device(origin)
         weights = spelt_weights(origin, self._model.weights)
-        spelt = Spelt(self._num_states, sources, labels, targets, failure_sources, fallbacks, symbols, weights, origin)
+        topology = map(read_only, (sources, labels, targets, failure_sources, fallbacks))
+        spelt = trusted(Spelt, int(self._num_states), *topology, symbols, weights, origin)
         return with_starts(spelt, np.array([self._tables.opened], np.int32))

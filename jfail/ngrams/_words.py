@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 from jfail._base.errors import JfailError, warn
 
@@ -35,6 +35,9 @@ class Words:
         return (
             self.symbols.index(int(word)) if isinstance(word, numbers.Integral) and int(word) in self.symbols else None
         )
+
+    def numbers_of(self, words: Iterable[Hashable]) -> list[int | None]:
+        return [*map(self.number if self.numbers is None else self.numbers.get, words)]
 
     def unknown_word(self, unknown: Hashable) -> Hashable:
         """Finds the word that stands for those that the model lacks, or None, from a caller's `unknown` argument."""

@@ -26,7 +26,7 @@ _USUAL_BACKOFFS = 8
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Factor:
     """One factor of every weight in a `field` of the product: the weights at `indices` of an `operand`'s `source`.
 
@@ -46,18 +46,22 @@ def factors_of(product: Product, model: ModelIndex, lattice_falls_back: bool) ->
     if lattice_falls_back:  # Then the model's failure arcs are taken inside the product's arcs.
         further += _backoffs("arcs", model, product.model_states[arcs.sources], arcs.in_model)
     if marks.begin >= 0:  # A start after <s> pays for that arc.
-        is_after_begin = model_initial == model.arcs.targets[marks.begin]
+        is_after_begin = model_initial == model.targets[marks.begin]
         further.append(Factor("initial", MODEL, "arcs", np.where(is_after_begin, marks.begin, -1).astype(np.int32)))
         model_initial = np.where(is_after_begin, model.sources[marks.begin], model_initial)
     if marks.end >= 0:  # A path that ends before </s> pays for that arc, and for backing off to it.
         end_arcs = _arcs_on(model.arcs, model_final, marks.end)
         further += [Factor("final", MODEL, "arcs", end_arcs), *_backoffs("final", model, model_final, end_arcs)]
-        model_final = np.where(end_arcs >= 0, model.arcs.targets[end_arcs], model_final)
-    ours = arcs.in_lattice, failures.in_lattice, product.lattice_states[: product.num_starts], product.lattice_states
-    theirs = arcs.in_model, failures.in_model, model_initial, model_final
+        model_final = np.where(end_arcs >= 0, model.targets[end_arcs], model_final)
     return [
-        *(Factor(name, LATTICE, name, indices) for name, indices in zip(FIELDS, ours)),
-        *(Factor(name, MODEL, name, indices) for name, indices in zip(FIELDS, theirs)),
+        Factor("arcs", LATTICE, "arcs", arcs.in_lattice),
+        Factor("failures", LATTICE, "failures", failures.in_lattice),
+        Factor("initial", LATTICE, "initial", product.lattice_states[: product.num_starts]),
+        Factor("final", LATTICE, "final", product.lattice_states),
+        Factor("arcs", MODEL, "arcs", arcs.in_model),
+        Factor("failures", MODEL, "failures", failures.in_model),
+        Factor("initial", MODEL, "initial", model_initial),
+        Factor("final", MODEL, "final", model_final),
         *further,
     ]
 
@@ -100,12 +104,13 @@ def _fall_back(model: ArcIndex, sources: Ints, histories: Ints, taken: Ints, fai
 
 def multiplied(factors: Sequence[Factor], of_lattice: Weights, of_model: Weights) -> Weights:
     """Computes the product's weights, from the lattice's and the model's."""
-    semiring, columns = common_semiring(of_lattice.semiring, of_model.semiring), dict[str, Value]()
+    semiring = common_semiring(of_lattice.semiring, of_model.semiring)
+    columns: dict[str, Value] = {}
     for factor in factors:
         absent = semiring.zero if factor.source == "initial" else semiring.one
         values = rows_or(getattr((of_lattice, of_model)[factor.operand], factor.source), factor.indices, absent)
         columns[factor.field] = semiring.times(columns[factor.field], values) if factor.field in columns else values
-    arcs, failures, initial, final = (columns[name] for name in FIELDS)
+    arcs, failures, initial, final = map(columns.__getitem__, FIELDS)
     return Weights(arcs, failures, padded(initial, num_rows(final), semiring.zero), final, semiring)
 
 

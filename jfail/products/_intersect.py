@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from jfail.automaton import (
     require_few,
     sizes_of,
     starts_of,
+    trusted,
     with_starts,
 )
 from jfail.ngrams._old_scores import warn_of_old_scores
@@ -29,7 +31,7 @@ from jfail.products._factors import Factor, common_semiring, factors_of, multipl
 from jfail.products._matching import ModelIndex, match_labels
 from jfail.products._topology import find_product
 from jfail.semirings import Log, Semiring
-from jfail.weights import Sizes, Weights, checked, require_semiring
+from jfail.weights import Sizes, Weights, checked, default_float, require_semiring
 
 
 def sentence(words: Iterable[Hashable], *, blank: Hashable = None, semiring: Semiring = Log) -> Automaton:
@@ -41,13 +43,17 @@ def sentence(words: Iterable[Hashable], *, blank: Hashable = None, semiring: Sem
     require_few(len(names) + 1, len(names))
     labels, symbols = checked_labels(*numbered_labels(names, None))
 
-    states, ones = frozen(arange(len(names) + 1)), copies_of(require_semiring(semiring), semiring.one, len(names) + 1)
-    only_first = np.full(len(states), -1, np.int32)
-    only_first[0] = 0
-    initial = rows_or(ones, only_first, semiring.zero)
-    weights = Weights(rows(ones, slice(-1)), rows(ones, slice(0)), initial, rows(initial, states[::-1]), semiring)
-    fsa = Automaton(len(states), states[:-1], labels, states[1:], states[:0], states[:0], symbols, weights)
+    states, weights = _one_path(len(names), require_semiring(semiring), default_float())
+    fsa = trusted(Automaton, len(states), states[:-1], labels, states[1:], states[:0], states[:0], symbols, weights)
     return with_starts(fsa, arange(1))
+
+
+@functools.lru_cache(maxsize=128)
+def _one_path(length: int, semiring: Semiring, _precision: np.dtype) -> tuple[Ints, Weights]:
+    """Makes the states and the weights that all sentences of one length share."""
+    states, ones = frozen(arange(length + 1)), copies_of(semiring, semiring.one, length + 1)
+    initial, final = (rows_or(ones, np.where(states == end, 0, -1), semiring.zero) for end in (0, length))
+    return states, Weights(rows(ones, slice(length)), rows(ones, slice(0)), initial, final, semiring)
 
 
 class _Operand(NamedTuple):
@@ -101,15 +107,13 @@ def intersect(lattice: Automaton, model: Automaton, *, unknown: Hashable = True)
     """
     common_semiring(require_automaton(lattice).semiring, require_automaton(model).semiring)
     warn_of_old_scores(lattice, model)
-    ours, theirs = (_Operand(sizes_of(fsa), starts_of(fsa)) for fsa in (lattice, model))
+    ours, theirs = _Operand(sizes_of(lattice), starts_of(lattice)), _Operand(sizes_of(model), starts_of(model))
     (matched,) = match_labels([lattice], index := ModelIndex.of(model), unknown)
     product = find_product(lattice, matched, index, ours.starts, theirs.starts)
     factors = factors_of(product, index, lattice.num_failures > 0)
-    weights = multiplied(
-        factors, checked(host_weights(lattice), ours.sizes), checked(host_weights(model), theirs.sizes)
-    )
+    weights = checked(multiplied(factors, host_weights(lattice), host_weights(model)), None)
     result = with_starts(
-        Intersection(*product.topology(), weights, (ours, theirs), factors), arange(product.num_starts)
+        trusted(Intersection, *product.topology(), weights, (ours, theirs), factors), arange(product.num_starts)
     )
     if is_traced(lattice._stored_weights.initial, model._stored_weights.initial):  # Their starts are not known yet.
         return result.with_weights(result.combine(lattice.weights, model.weights))  # type: ignore[return-value]

@@ -27,7 +27,7 @@ class ArcIndex(NamedTuple):
         bounds: [states + 1] each state's first place.
         words: [places] a label of the model, or one of the negative numbers above.
         arcs: [places] the arc.
-        targets: [arcs].
+        targets: [places] its target.
         fallback: [states] or -1.
         failure: [states] the index of the failure arc, or -1.
     """
@@ -43,22 +43,26 @@ class ArcIndex(NamedTuple):
 def index_arcs(fsa: Automaton, words: Ints, num_words: int) -> ArcIndex:
     arcs = order_of_pairs(fsa.sources, words, num_words - NOTHING)
     bounds = offsets(np.bincount(fsa.sources, minlength=fsa.num_states))
-    return ArcIndex(bounds, words.take(arcs), arcs, read_only(fsa.targets), *fallback_table(fsa))
+    return ArcIndex(bounds, words.take(arcs), arcs, fsa.targets.take(arcs), *fallback_table(fsa))
 
 
 @inner
 def find_word(words: Ints, low: int, high: int, word: int) -> tuple[int, int]:
     """Finds the range of places from `low` to `high` that read a word. If it is empty, it is where that would be."""
-    end = high
-    while low < high:
-        middle = (int(low) + int(high)) >> 1
-        if words[middle] < word:
-            low = middle + 1
-        else:
-            high = middle
-    while high < end and words[high] == word:
-        high += 1
-    return low, high
+    if low == high or words[low] > word:
+        return low, low
+    # A model's root has every word once, so that a word's place follows from its number.
+    first, count = int(low) + int(word) - int(words[low]), high - low
+    if first >= high or words[first] != word or (first > low and words[first - 1] == word):
+        first = int(low)
+        while count > 1:  # A binary search, with no branch to mispredict.
+            first += (count >> 1) * int(words[first + (count >> 1)] < word)
+            count -= count >> 1
+        first += 1
+    end = first
+    while end < high and words[end] == word:
+        end += 1
+    return first, end
 
 
 @inner
@@ -81,6 +85,7 @@ class ModelIndex:
 
     arcs: ArcIndex
     sources: Ints
+    targets: Ints
     words: Words
     marks: Marks
     reserved: Ints
@@ -91,7 +96,9 @@ class ModelIndex:
             words, arcs = Words(model.symbols), index_arcs(model, model.labels, len(model.symbols))
             reserved = [x for x in map(words.number, (*UNKNOWN_WORDS, BEGIN, END)) if x is not None]
             marks = Marks.of(model, words)
-            model._cache["index"] = cls(arcs, read_only(model.sources), words, marks, np.array(reserved, np.int32))
+            model._cache["index"] = cls(
+                arcs, read_only(model.sources), model.targets, words, marks, np.array(reserved, np.int32)
+            )
         return model._cache["index"]
 
     @functools.cached_property
@@ -115,12 +122,12 @@ def match_labels(lattices: Sequence[Automaton], model: ModelIndex, unknown: Hash
     unknown_label = None if stand_in is None else model.words.number(stand_in)
     matched, missing, none_found = list[Matched](), dict[Hashable, None](), True
     for lattice in lattices:
-        used = sorted({*lattice.labels.tolist()} - {EPSILON})
-        names = [lattice.symbols[label] for label in used]
-        numbers = [*map(model.words.number, names)]
-        words, labels, symbols = list[int](), [*used], lattice.symbols
-        for at, (name, number) in enumerate(zip(names, numbers)):
-            none_found &= number is None
+        used, places = _used_labels(lattice)
+        names = [*map(lattice.symbols.__getitem__, used)]
+        numbers = model.words.numbers_of(names)
+        none_found = none_found and numbers.count(None) == len(numbers)
+        words, labels, symbols = list[int](), used, lattice.symbols
+        for name, number in zip(names, numbers):
             if name is ANY:
                 number = WILDCARD
             elif number is None and name in SENTENCE_MARKS:
@@ -133,12 +140,21 @@ def match_labels(lattices: Sequence[Automaton], model: ModelIndex, unknown: Hash
             labels, symbols = _models_labels(names, numbers, model.words.symbols)
         if SILENT in words:
             labels = [EPSILON if word == SILENT else label for word, label in zip(words, labels)]
-        table = np.array([[EPSILON, *used], [SILENT, *words], [EPSILON, *labels]], np.int32)
-        _, words_of_arcs, labels_of_arcs = table.take(table[0].searchsorted(lattice.labels), axis=1)
+        table = np.array([*words, SILENT, *labels, EPSILON], np.int32).reshape(2, -1).take(places, axis=1)
+        words_of_arcs, labels_of_arcs = table[0], table[1]
         num_wildcards = np.count_nonzero(words_of_arcs == WILDCARD) if has_wildcards else 0
         matched.append(Matched(words_of_arcs, labels_of_arcs, symbols, int(num_wildcards)))
     model.words.warn_of_lacking([*missing], unknown, none_found=none_found)
     return matched
+
+
+def _used_labels(lattice: Automaton) -> tuple[list[int], Ints]:
+    """Lists the labels that are on some arc, and returns each arc's place in that list; an epsilon's is -1."""
+    labels, num_symbols = lattice.labels, len(lattice.symbols)
+    if num_symbols <= len(labels) and np.count_nonzero(np.bincount(labels + 1)[1:]) == num_symbols:
+        return [*range(num_symbols)], labels
+    used = sorted({*labels.tolist()} - {EPSILON})
+    return used, np.searchsorted(used, labels, side="right") - 1
 
 
 def _models_labels(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterable, Sequence
 
 import jax
@@ -11,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfail._base.errors import CycleError, JfailError
+from jfail._base.flax import value_of
 from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import Array, Value, is_traced, nan_unless, padded_stack, rows_or
 from jfail._base.workers import on_every_core
-from jfail.automaton import Automaton, host_weights, require_automaton, sizes_of, starts_of
+from jfail.automaton import Automaton, host_weights, require_automaton, sizes_of, starts_of, trusted
 from jfail.backward import marginals, pathsum
 from jfail.ngrams._old_scores import warn_of_old_scores
 from jfail.paths._beam import packed_left
@@ -38,7 +40,7 @@ from jfail.scheduling._schedules import Schedule, fitted
 from jfail.semirings import require_no_overflow
 from jfail.weights import FIELDS, Sizes, Weights, as_values, checked, fields, stacked
 
-_LEAST_SIZE = 512  # So that batches of small lattices all have one shape.
+_LEAST_WIDTH = 512  # Of the lattices' weights, so that small ones add no shape to those of their schedules.
 _STARTS = ("initial", LATTICE, "initial", 1)
 
 
@@ -104,7 +106,7 @@ class Products:
             self.lattice_weights if lattice_weights is None else lattice_weights,
             self._may_start.shape,
         )
-        if not isinstance(given, Weights):
+        if not isinstance(given := value_of(given), Weights):
             raise JfailError(
                 f"`lattice_weights` is a {type(given).__name__}. Pass `products.lattice_weights.replace(...)`."
             )
@@ -121,7 +123,9 @@ class Products:
         of_lattices, of_model = given.replace(**columns), checked(model_weights, self._model_sizes)
         common_semiring(of_lattices.semiring, of_model.semiring)
         if widths != {width}:
-            of_lattices = jax.vmap(lambda *x: fitted(*x, Sizes(width, width, width)))(of_lattices, self._lattice_sizes)
+            of_lattices = jax.vmap(functools.partial(fitted, padded_sizes=Sizes(width, width, width)))(
+                of_lattices, self._lattice_sizes
+            )
         return of_lattices, of_model
 
     def __len__(self) -> int:
@@ -159,7 +163,7 @@ def intersect_batch(
         warn_of_old_scores(lattice, model)
 
     index, sizes = ModelIndex.of(model), np.array([*map(sizes_of, listed)], np.int32)
-    width = bucket(max(int(sizes.max()), _LEAST_SIZE)) if like is None else like._may_start.shape[1]
+    width = bucket(max(int(sizes.max()), _LEAST_WIDTH)) if like is None else like._may_start.shape[1]
     _require_room(sizes.max(axis=1), width)
     matched, starts, model_starts = match_labels(listed, index, unknown), [*map(starts_of, listed)], starts_of(model)
     products = on_every_core(
@@ -176,9 +180,11 @@ def intersect_batch(
 
 
 def _schedules(products: Sequence[Product], any_weights: Weights, like: Products | None) -> Schedule:
-    automata = [Automaton(*product.topology(), any_weights) for product in products]  # Only the semiring is read.
+    automata = [
+        trusted(Automaton, *product.topology(), any_weights) for product in products
+    ]  # Only the semiring is read.
     try:
-        return plan_batch(automata, "wavefront", like=None if like is None else like.schedules, least_size=_LEAST_SIZE)
+        return plan_batch(automata, "wavefront", like=None if like is None else like.schedules)
     except CycleError as error:
         state = products[error._member].lattice_states[error._states[0]]
         place = f" in lattice {error._member} of the batch," if len(products) > 1 else ""
@@ -229,7 +235,7 @@ def _combine(products: Products, of_lattices: Weights, of_model: Weights) -> tup
     is_initial = sum((x != jnp.full_like(x, zero)).reshape(*x.shape[:2], -1).any(axis=-1) for x, zero in pairs) > 0
     same = ~(is_initial & ~products._may_start).any(axis=1) & same_starts(of_model, products._model_starts)
     weights = jax.vmap(multiplied, (0, 0, None))(products._factors, of_lattices, of_model)
-    return dataclasses.replace(weights, initial=nan_unless(same, weights.initial)), same
+    return dataclasses.replace(weights, initial=nan_unless(same, weights.initial)), jnp.asarray(same)
 
 
 @jax.jit

@@ -98,7 +98,7 @@ def find_product(
 ) -> Product:
     """Searches from each pair of initial states. The search goes on with more room whenever it runs out."""
     if model.marks.begin >= 0:  # A path that does not begin with <s> starts after it.
-        model_starts = np.union1d(model_starts, model.arcs.targets[model.marks.begin])
+        model_starts = np.union1d(model_starts, model.targets[model.marks.begin])
     index = index_arcs(lattice, matched.words, len(model.words.symbols))
     num_starts, most = len(lattice_starts) * len(model_starts), limit("intersection")
     _require_few(num_starts)
@@ -111,7 +111,7 @@ def find_product(
             search, numbers, index, matched.labels, model.arcs, model.reserved, lattice_starts, model_starts
         )
         num_states, num_done, num_arcs, num_failures = search.counts.tolist()
-        _require_few(num_states + num_arcs + pending)
+        _require_few(num_states + num_arcs + (pending := int(pending)))
         tables = search.states[:, :num_states], search.failures[:, :num_failures], search.arcs[:, :num_arcs]
         if num_done == num_states:
             break
@@ -120,10 +120,12 @@ def find_product(
         search = _Search(*_tables(state_room, arc_room), search.counts)
         for new, old in zip(search, tables):
             new[:, : old.shape[1]] = old
-    states, failures, arcs = (frozen(table.copy()) for table in tables)
-    return Product(
-        num_starts, states[0], states[1], Edges(*arcs[:_LABEL]), Edges(*failures), arcs[_LABEL], matched.symbols
-    )
+    states, failures, arcs = map(frozen, tables)
+    return Product(num_starts, states[0], states[1], _edges(arcs), _edges(failures), arcs[_LABEL], matched.symbols)
+
+
+def _edges(table: Ints) -> Edges:
+    return Edges(table[_SOURCE], table[_TARGET], table[_IN_LATTICE], table[_IN_MODEL])
 
 
 def _tables(state_room: int, arc_room: int) -> tuple[Ints, Ints, Ints]:
@@ -198,11 +200,10 @@ def _explore(
             place, model_place = arcs[_IN_LATTICE, arc], arcs[_IN_MODEL, arc]
             in_lattice, target, label, after_epsilon = -1, ours, EPSILON, has_epsilons
             if place >= 0:
-                in_lattice, after_epsilon = lattice.arcs[place], False
-                target = lattice.targets[in_lattice]
+                in_lattice, target, after_epsilon = lattice.arcs[place], lattice.targets[place], False
                 label = model.words[model_place] if lattice.words[place] == WILDCARD else labels[in_lattice]
             in_model = model.arcs[model_place] if model_place >= 0 else -1
-            model_target = model.targets[in_model] if model_place >= 0 else history
+            model_target = model.targets[model_place] if model_place >= 0 else history
             arcs[_SOURCE, arc], arcs[_IN_LATTICE, arc], arcs[_IN_MODEL, arc] = state, in_lattice, in_model
             arcs[_TARGET, arc] = _state_for(search, numbers, target, model_target, int(after_epsilon))
             arcs[_LABEL, arc] = label

@@ -11,7 +11,7 @@ import numpy as np
 
 from jfail._base.errors import CycleError, JfailError
 from jfail._base.limits import limit
-from jfail._base.values import on_device
+from jfail._base.values import flatten, on_device
 from jfail._base.workers import on_every_core
 from jfail.automaton import Automaton, host_weights, require_automaton, sizes_of
 from jfail.scheduling._circuits import plan as circuits
@@ -33,8 +33,6 @@ from jfail.weights import Weights, stacked
 _Result = TypeVar("_Result")
 
 _ALGORITHMS = ("auto", "general", "wavefront", "ring", "memo", "expand")
-# Handing an array to JAX takes longer than planning a small automaton, and no longer at each call that it is passed to.
-_MOST_BYTES_ON_HOST = 1 << 18
 
 
 def schedule(
@@ -53,9 +51,10 @@ def schedule(
     Raises:
         CycleError: naming the states of a cycle.
     """
-    leaves, structure = jax.tree.flatten(plan_batch([require_automaton(fsa)], algorithm, aggregator, split))
+    leaves, structure = flatten(plan_batch([require_automaton(fsa)], algorithm, aggregator, split))
     planned = structure.unflatten([rows[0, ...] for rows in leaves])
-    return _placed(dataclasses.replace(planned, _sizes=sizes_of(fsa)))
+    planned = dataclasses.replace(planned, _sizes=sizes_of(fsa))
+    return planned if jax.default_backend() == "cpu" else on_device(planned)  # A CPU reads NumPy's memory as it is.
 
 
 def batch(
@@ -92,7 +91,7 @@ def batch(
         raise JfailError(f"`like` is a {type(like).__name__}. Give an earlier result of `jfail.batch`.")
     schedules = plan_batch(automata, algorithm, aggregator, split, earlier)
     weights = stacked([host_weights(fsa) for fsa in automata], schedules._program.padded_sizes)
-    return _placed(schedules), on_device(weights)
+    return on_device((schedules, weights))
 
 
 def pad(schedule: Schedule, weights: Weights) -> tuple[Schedule, Weights]:
@@ -111,7 +110,6 @@ def plan_batch(
     aggregator: str | None = None,
     split: str | None = None,
     like: Schedule | None = None,
-    least_size: int = 0,
 ) -> Schedule:
     """Schedules automata on every core, as NumPy arrays that have a row for each."""
     _require_choice("algorithm", algorithm, _ALGORITHMS)
@@ -123,24 +121,28 @@ def plan_batch(
         return _general_schedules(automata, aggregator or "fenwick", split or "dynamic", like)
     if aggregator or split:
         raise JfailError(f'`aggregator` and `split` apply to algorithm="general", not "{algorithm}". Drop them.')
-    return _circuit_schedules(automata, algorithm, like, least_size)
+    return _circuit_schedules(automata, algorithm, like)
 
 
-def _circuit_schedules(automata: Sequence[Automaton], algorithm: str, like: Schedule | None, least: int) -> Schedule:
+def _circuit_schedules(automata: Sequence[Automaton], algorithm: str, like: Schedule | None) -> Schedule:
     require_properties(algorithm, "", automata[0].semiring)
 
     def measure(at: int) -> tuple[ArcGroups, Counts]:
         groups = _acyclic_groups(automata[at])
         return groups, count_inherited(groups)
 
-    measured = _for_each(measure, automata)
-    algorithm = _cheapest(measured) if algorithm == "auto" else algorithm
-    plans = _for_each(lambda at: circuits.plan_circuit(automata[at], *measured[at], algorithm), automata)
-    measured.clear()
+    measured = dict(enumerate(_for_each(measure, automata))) if algorithm == "auto" else {}
+    algorithm = _cheapest([*measured.values()]) if measured else algorithm
+
+    def plan_one(at: int) -> circuits.CircuitPlan:
+        return circuits.plan_circuit(automata[at], *(measured.pop(at, None) or measure(at)), algorithm)
+
+    plans = _for_each(plan_one, automata)
     if like is None:
-        shape = circuits.shape_for(plans, least)
+        shape = circuits.shape_for(plans)
     else:
-        assert isinstance(earlier := like._program, Circuit)
+        earlier = like._program
+        assert isinstance(earlier, Circuit)
         num_blocks, _, width = earlier.reads.shape[-3:]
         shape = circuits.CircuitShape(earlier.padded_sizes, num_blocks, width, like._longest_path)
         _require_room(automata, [circuits.fits(plan, shape) for plan in plans])
@@ -198,12 +200,6 @@ def _cheapest(measured: Sequence[tuple[ArcGroups, Counts]]) -> str:
     costs, most = [circuit_costs(*each) for each in measured], limit("expansion")
     allowed = ["wavefront", *(name for name in ("memo", "expand") if all(cost[name] <= most for cost in costs))]
     return min(allowed, key=lambda name: sum(cost[name] for cost in costs))
-
-
-def _placed(schedule: Schedule) -> Schedule:
-    program = schedule._program
-    table = program.reads if isinstance(program, Circuit) else program.steps
-    return on_device(schedule) if table.nbytes > _MOST_BYTES_ON_HOST else schedule
 
 
 def _require_room(automata: Sequence[Automaton], fitting: list[bool]) -> None:

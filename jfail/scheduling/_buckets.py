@@ -9,10 +9,15 @@ from jfail.weights import Sizes
 # compilation until the sizes are large; from there on there are four buckets to each doubling.
 COARSE_BUCKETS = (128, 512, 2048, 8192, 32768, 131072)
 
-SHAPES_OF_SMALL_CIRCUITS = dict(
-    zip(COARSE_BUCKETS, [(128, 8), (512, 8), (1024, 8), (1024, 16), (2048, 16), (16384, 16)])
+SHAPES_OF_SMALL_CIRCUITS = (
+    (Sizes(128, 128, 128), 128, 8),
+    (Sizes(512, 512, 512), 512, 8),
+    (Sizes(2048, 2048, 2048), 1024, 8),
+    (Sizes(8192, 4096, 4096), 1024, 16),
+    (Sizes(32768, 16384, 16384), 2048, 16),
+    (Sizes(131072, 65536, 65536), 8192, 16),
 )
-"""The number and the width of the blocks for each bucket. A small circuit has few nodes of each depth."""
+"""The padded inputs, with the number and the width of the blocks. Small circuits have few nodes of each depth."""
 
 
 def bucket(size: int) -> int:

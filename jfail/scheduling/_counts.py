@@ -62,7 +62,8 @@ def _count(groups: ArcGroups, labels_at: Ints, arcs_at: Ints) -> tuple[float, ..
             arcs_at[state] += arcs_at[fallback]
             overriding += holes
             # k holes in a list of n leave at most n - k items, in about k + 1 ranges of log(n / k) terms each.
-            inherited_terms += min(items - holes, holes * math.log2(1 + items / max(holes, 1)) + 1) + 1
+            in_ranges = holes * math.log2(1 + items / holes) + 1 if 0 < holes < items - 1 else 1
+            inherited_terms += min(items - holes, in_ranges) + 1
         if forest.parent_bounds[state] < forest.parent_bounds[state + 1]:
             labels_of_fallbacks += labels_at[state]
             inherited_by_fallbacks += labels_at[state] - (end - first)

@@ -14,7 +14,7 @@ UNREACHED, _ON_PATH = -1, -2
 
 @loop(lambda keys, num_keys: (len(keys) + num_keys) // 4)
 def group_by(keys: Ints, num_keys: int) -> tuple[Ints, Ints]:
-    """Lists the positions of each key in turn, leaving out negative keys. Returns [num_keys + 1] bounds, and that list."""
+    """Lists the positions of each key in turn, leaving out negative keys. Returns their bounds, and that list."""
     bounds = np.zeros(num_keys + 2, np.int32)
     for key in keys:
         if key >= 0:

@@ -276,8 +276,8 @@ def fitted(weights: Weights, sizes: Array, padded_sizes: Sizes) -> Weights:
                 f"{needed[*member, field]}. Give rows that are wide enough for every automaton."
             )
 
-    cut = (rows(column, slice(length)) for column, length in zip(fields(weights), padded_sizes.lengths))
-    weights = padded_to(Weights(*cut, weights.semiring), padded_sizes)  # type: ignore[call-arg, arg-type]
+    arcs, failures, initial, final = map(rows, fields(weights), map(slice, padded_sizes.lengths))
+    weights = padded_to(Weights(arcs, failures, initial, final, weights.semiring), padded_sizes)
     outside_jit(require_width, needed := sizes[np.array([0, 1, 2, 2])])
     if isinstance(needed, jax.core.Tracer):
         initial, final = nan_unless((needed <= np.array(widths)).all(), (weights.initial, weights.final))

@@ -112,6 +112,11 @@ def test_training_on_a_stream_of_lattices_lowers_the_loss(folder):
 
 
 @pytest.mark.slow
+def test_a_network_learns_to_score_the_arcs_of_different_automata():
+    assert example("train_automata.py").endswith("\nthe dog sat on a mat\n")
+
+
+@pytest.mark.slow
 def test_a_network_learns_by_ctc_and_the_model_helps(folder):
     output = example("train_ctc.py", "posteriors.png")
     losses, (without, with_model) = (list(map(float, re.findall(rf"{x} ([\d.]+)", output))) for x in ("loss", "is"))

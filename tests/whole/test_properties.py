@@ -34,7 +34,7 @@ def specs(draw, labels="abc", cyclic=False, failing=True):
 
 
 @given(specs())
-def test_all_algorithms_agree(spec):
+def test_all_algorithms_agree(both_ways, spec):
     fsa = spec.build()
     for algorithm in ("auto", "wavefront", "general", "memo", "expand"):
         assert_close(total_of(fsa, algorithm), spec.pathsum())
@@ -79,7 +79,7 @@ def quiet_intersect(lattice, model):
 
 
 @given(specs(), specs(cyclic=True))
-def test_intersection_agrees_with_scoring_each_string(lattice, model):
+def test_intersection_agrees_with_scoring_each_string(both_ways, lattice, model):
     assert_close(total_of(quiet_intersect(lattice, model)), intersection_by_strings(lattice, model))
 
 
@@ -97,7 +97,7 @@ def test_intersection_of_seeded_automata_with_and_without_failures_and_epsilons(
     assert possible > 20
 
 
-def test_a_wildcard_equals_one_arc_for_each_word():
+def test_a_wildcard_equals_one_arc_for_each_word(both_ways):
     for seed in range(40):
         lattice = random_spec(seed, states=5, labels=["a", "b", jfail.ANY], failing=0.5)
         model = random_spec(100 + seed, states=4, labels="abc", failing=0.9, cyclic=True)

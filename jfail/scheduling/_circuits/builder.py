@@ -1,7 +1,7 @@
 """Collects the nodes of a circuit.
 
-A *term* is a product `left ⊗ right` of two slots, and one whose right operand is ZERO is no term at all. To write a sum,
-note the `mark` of a stack, `push` its terms, and pop them: into a given node, or as one term or slot to be used in others.
+A *term* is a product `left ⊗ right` of two slots, and one whose right operand is ZERO is no term at all. To write a
+sum, note the `mark` of a stack, `push` its terms, and pop them: into a given node, or as one term or slot for others.
 """
 
 from __future__ import annotations

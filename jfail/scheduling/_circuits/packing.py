@@ -13,6 +13,8 @@ from jfail._base.loops import loop
 from jfail.scheduling._circuits.builder import FAN_IN
 from jfail.scheduling._graphs import UNREACHED, cycle_error, from_lowest, search_depths
 
+Moves = tuple[tuple[int, ...], tuple[int, ...]]
+
 
 class LeveledCircuit(NamedTuple):
     """A finished circuit, with the depth of each node.
@@ -64,12 +66,12 @@ def require_few_slots(num_slots: int) -> None:
         raise LimitError("The schedule needs more slots than 32-bit indices reach. Split the automaton.")
 
 
-def pack(circuit: LeveledCircuit, moves: Ints, reads: Ints, block_levels: Ints) -> tuple[int, Ints]:
+def pack(circuit: LeveledCircuit, moves: Moves, reads: Ints, block_levels: Ints) -> tuple[int, Ints]:
     """Writes the nodes to blocks, with each level starting a new one. Returns their number, and each slot's new place.
 
     Args:
         circuit: the nodes.
-        moves: [kinds + 1, 2] where each kind of input starts, now and when packed; and then the same of the nodes.
+        moves: where each kind of input starts and then where the nodes do, now and when packed.
         reads: [blocks, 2 × FAN_IN, width] zeros, which get the slots that each node reads. The width is a power of 2.
         block_levels: [blocks] gets each block's level.
     """
@@ -83,17 +85,18 @@ def pack(circuit: LeveledCircuit, moves: Ints, reads: Ints, block_levels: Ints) 
 @loop(lambda circuit, *_: 2 * len(circuit.level))
 def _pack(
     circuit: LeveledCircuit,
-    moves: Ints,
+    moves: Moves,
     reads: Ints,
     block_levels: Ints,
     width_bits: int,
     new_slots: Ints,
     next_slot: Ints,
 ) -> int:
-    width, first_node = reads.shape[2], moves[-1, 1]
-    for kind in range(len(moves) - 1):
-        for slot in range(moves[kind, 0], moves[kind + 1, 0]):
-            new_slots[slot] = slot - moves[kind, 0] + moves[kind, 1]
+    (now, packed), width = moves, reads.shape[2]
+    first_node = packed[-1]
+    for kind in range(len(now) - 1):
+        for slot in range(now[kind], now[kind + 1]):
+            new_slots[slot] = slot - now[kind] + packed[kind]
 
     num_blocks = 0
     for level in range(len(next_slot)):

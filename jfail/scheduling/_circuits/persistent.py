@@ -72,7 +72,7 @@ def add_persistent_trees(builder: Builder, operands: Operands, groups: ArcGroups
 
 @inner
 def _copy(builder: Builder, versions: Ints, copy: int, original: int, multiplier: int) -> None:
-    """Copies a version, and pushes the multiplier that waited above it down to its links. Its sum is yet to be found."""
+    """Copies a version, and pushes the multiplier that waited above it down to its links. Its sum comes later."""
     versions[copy, _SUM] = _EMPTY
     for side in range(2):
         child = _EMPTY if original == _EMPTY else versions[original, _CHILD + side]

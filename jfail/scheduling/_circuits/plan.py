@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -95,32 +94,32 @@ def _algorithm(groups: ArcGroups, counts: Counts, name: str) -> Callable[[Builde
     return lambda builder, operands: add(builder, operands, groups, lookups)
 
 
-def shape_for(plans: Sequence[CircuitPlan], least: int = 0) -> CircuitShape:
-    """Finds the least shape that holds all these circuits, and at least `least` inputs of each kind."""
+def shape_for(plans: Sequence[CircuitPlan]) -> CircuitShape:
+    """Finds the least shape that holds all these circuits."""
     sizes = Sizes(*map(max, zip(*(plan.sizes for plan in plans))))
     levels = max(len(plan.circuit.level_sizes) for plan in plans)
 
-    @functools.cache
-    def most_blocks(width: int) -> int:
-        return max(count_blocks(plan.circuit, width) for plan in plans)
-
-    for size, (num_blocks, width) in SHAPES_OF_SMALL_CIRCUITS.items():
-        if max(*sizes, least) <= size and most_blocks(width) <= num_blocks:
-            return CircuitShape(Sizes(size, size, size), num_blocks, width, bucket(max(levels, min(size, 512))))
+    for padded, num_blocks, width in SHAPES_OF_SMALL_CIRCUITS:
+        if sizes.fit_in(padded) and all(_fits_blocks(plan.circuit, num_blocks, width) for plan in plans):
+            return CircuitShape(padded, num_blocks, width, bucket(max(levels, min(num_blocks, 512))))
     width = min(
         _WIDTHS_OF_LARGE_CIRCUITS, key=lambda x: sum(cost_in_nodes(plan.circuit, x, _STEP_OVERHEAD) for plan in plans)
     )
-    return CircuitShape(
-        large_sizes(sizes), bucket(most_blocks(width) * width) // width, width, bucket(max(levels, 512))
-    )
+    most_blocks = max(count_blocks(plan.circuit, width) for plan in plans)
+    return CircuitShape(large_sizes(sizes), bucket(most_blocks * width) // width, width, bucket(max(levels, 512)))
 
 
 def fits(plan: CircuitPlan, shape: CircuitShape) -> bool:
     return (
         plan.sizes.fit_in(shape.sizes)
-        and count_blocks(plan.circuit, shape.width) <= shape.num_blocks
+        and _fits_blocks(plan.circuit, shape.num_blocks, shape.width)
         and len(plan.circuit.level_sizes) <= shape.longest_path
     )
+
+
+def _fits_blocks(circuit: LeveledCircuit, num_blocks: int, width: int) -> bool:
+    at_most = len(circuit.level_sizes) + len(circuit.level) // width
+    return at_most <= num_blocks or count_blocks(circuit, width) <= num_blocks
 
 
 def pack_circuits(plans: Sequence[CircuitPlan], shape: CircuitShape) -> Circuit:
@@ -133,7 +132,7 @@ def pack_circuits(plans: Sequence[CircuitPlan], shape: CircuitShape) -> Circuit:
 
     def pack_row(row: int) -> None:
         circuit, sizes, _ = plans[row]
-        moves = np.array([(0, 0), *zip(Layout.of(sizes), layout)], np.int64)
+        moves = (0, *Layout.of(sizes)), (0, *layout)
         length[row], slots = pack(circuit, moves, reads[row], levels[row])
         end = circuit.first_node + sizes.states
         states[row, : sizes.states], root[row] = slots[circuit.first_node : end], slots[end]

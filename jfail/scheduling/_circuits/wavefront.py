@@ -34,8 +34,8 @@ class _SumTree(NamedTuple):
 
     Attributes:
         items: [items, 2] terms.
-        subsets: [chunks, 2^FAN_IN, 2] the term for the sum of each subset of a chunk, or until it has one, minus the number of
-            parents that need it in the place of its right operand.
+        subsets: [chunks, 2^FAN_IN, 2] the term for the sum of each subset of a chunk. Until there is one, the right
+            operand is minus the number of parents that need it.
         holes: [chunks] a bit for each hole that the parent in hand leaves.
         chunks_with_holes: a list of those.
     """

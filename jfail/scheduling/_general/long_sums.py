@@ -12,12 +12,14 @@ from jfail.scheduling._schedules import MOST_READS, ONE, Step, StepKind
 
 _MOST_TERMS = 64  # That steps add to one slot.
 
-_COLUMNS = {name: column for column, name in enumerate(Step._fields)}
+_COLUMNS: dict[str, Any] = {name: column for column, name in enumerate(Step._fields)}
 _COLUMNS |= {
     name: getattr(Step(**_COLUMNS), name)
     for name in ("original", "num_copied", "first_parent", "num_parents", "wanted_levels")
 }
-STEP = np.dtype({name: (np.int32, 4 * column) for name, column in _COLUMNS.items()})
+STEP = np.dtype(
+    {"names": [*_COLUMNS], "formats": [np.int32] * len(_COLUMNS), "offsets": [4 * x for x in _COLUMNS.values()]}
+)
 """A row of the table, with the names of a `Step`."""
 
 NUM_STEPS, NEXT_SLOT = range(2)

@@ -94,7 +94,7 @@ def shape_for(needs: Sequence[TraversalShape], height: int) -> TraversalShape:
 
 
 def fits(needs: TraversalShape, shape: TraversalShape) -> bool:
-    return needs.sizes.fit_in(shape.sizes) and all(needed <= given for needed, given in zip(needs[1:], shape[1:]))  # type: ignore[operator]
+    return needs.sizes.fit_in(shape.sizes) and all(needed <= given for needed, given in zip(needs[1:], shape[1:]))
 
 
 def pack_traversals(plans: Sequence[Plan], shape: TraversalShape, aggregator_name: str) -> Traversal:

@@ -172,7 +172,7 @@ def _add_arcs(table: Table, readers: Ints, first_weight: int, targets: Ints, arc
 
 @inner
 def _copy(table: Table, memory: Memory, tree: int, original: int, stride: int, num_nodes: int) -> None:
-    """Copies a few nodes in each step. A new aggregator has a `stride` of 0, and copies the empty nodes at the start."""
+    """Copies a few nodes in each step. A new aggregator has a `stride` of 0, and copies the first, empty nodes."""
     for done in range(0, num_nodes, memory.nodes_per_copy):
         step = new_step(table, StepKind.COPY)
         step["aggregator"], step["original"] = (
