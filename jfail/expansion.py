@@ -6,7 +6,7 @@ import numpy as np
 
 from jfail._base.arrays import chain_sums, offsets, sort_order
 from jfail._base.values import concatenate, filled, rows
-from jfail.automaton import EPSILON, Automaton, require_automaton, starts_of, with_starts
+from jfail.automaton import EPSILON, Automaton, host_weights, require_automaton, starts_of, with_starts
 from jfail.scheduling._circuits.memo import inherited_arcs
 from jfail.scheduling._counts import count_inherited
 from jfail.scheduling._trees import group_arcs
@@ -21,7 +21,7 @@ def expand(fsa: Automaton) -> Automaton:
     Raises:
         LimitError: before allocating anything, if there would be more arcs than the limit `expansion`.
     """
-    groups, weights = group_arcs(require_automaton(fsa)), fsa.weights
+    groups, weights = group_arcs(require_automaton(fsa)), host_weights(fsa)
     pairs = inherited_arcs(groups, count_inherited(groups))
     origin = groups.arcs[pairs.summand]
     # The pairs are taken in rounds, by how many failure arcs they have passed. Each round multiplies the weights of the

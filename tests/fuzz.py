@@ -158,7 +158,8 @@ def from_bytes(file):
 def planned(result):
     for fsa in result if isinstance(result, list) else [result]:
         if isinstance(fsa, jfail.Automaton):
-            plan_in_every_way(fsa, fsa)
+            with jfail.limits(intersection=10**6):
+                plan_in_every_way(fsa, fsa)
 
 
 TARGETS = [

@@ -67,7 +67,7 @@ def with_room(attempt: Callable[[int], tuple[int, _Result]], room: int, name: st
         check_limit(name, needed, *message)
         if needed <= room:
             return result
-        room = max(needed, 4 * room)
+        room = max(needed, 2 * room)
 
 
 class _Compiled:

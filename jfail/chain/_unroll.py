@@ -9,7 +9,7 @@ from jfail._base.arrays import Ints, arange, where
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail._base.values import Value, concatenate, filled, rows, rows_or
-from jfail.automaton import EPSILON, Automaton, require_automaton, starts_of, with_starts
+from jfail.automaton import EPSILON, Automaton, host_weights, require_automaton, starts_of, with_starts
 from jfail.chain._labelled import label_scores
 
 
@@ -19,7 +19,7 @@ def unroll(fsa: Automaton, scores: Value) -> Automaton:
     It keeps the failure arcs. State `t * fsa.num_states + q` is state q before position t. The scores and the weights
     may be traced.
     """
-    weights, semiring = require_automaton(fsa).weights, fsa.semiring
+    weights, semiring = host_weights(require_automaton(fsa)), fsa.semiring
     num_states, num_labels = fsa.num_states, len(fsa.symbols)
     scores, shape = label_scores(weights, scores, num_labels)
     if len(shape) != 1:

@@ -111,7 +111,8 @@ def intersect(lattice: Automaton, model: Automaton, *, unknown: Hashable = True)
     (matched,) = match_labels([lattice], index := ModelIndex.of(model), unknown)
     product = find_product(lattice, matched, index, ours.starts, theirs.starts)
     factors = factors_of(product, index, lattice.num_failures > 0)
-    weights = checked(multiplied(factors, host_weights(lattice), host_weights(model)), None)
+    with np.errstate(over="ignore", invalid="ignore"):  # As in JAX, the result shows it.
+        weights = checked(multiplied(factors, host_weights(lattice), host_weights(model)), None)
     result = with_starts(
         trusted(Intersection, *product.topology(), weights, (ours, theirs), factors), arange(product.num_starts)
     )

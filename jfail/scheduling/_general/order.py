@@ -37,7 +37,7 @@ def operations_for(forest: FailureForest, order: Ints, credit: Ints, cost: Ints)
     """
     table = with_room(
         lambda room: _operations(forest, order, credit.astype(np.int64), cost, room),
-        4 * len(order),
+        4 * len(order) + 1,
         "schedule",
         "The schedule needs at least {} operations",
         'Use split="dynamic"',
