@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jfail._base import arrays
 from jfail._base.arrays import Ints
-from jfail._base.errors import CycleError, JfailError, warn
+from jfail._base.errors import CycleError, JfailError
 from jfail._base.limits import MAX_INDEX, check_limit
 from jfail._base.names import by_number
 from jfail._base.values import Value, each_leaf, filled, is_traced, num_rows, on_device, rows_or
@@ -529,8 +529,9 @@ def checked_symbols(symbols: Sequence[Hashable]) -> Sequence[Hashable]:
             raise JfailError(f"`symbols` has over {MAX_INDEX:,} names, and labels have 32 bits. Give fewer.")
         return symbols
     if (names := by_number(symbols)) is None:
-        warn("`symbols` is a dict whose numbers are not 0, 1, 2 and so on, so its keys are numbered anew. Give a list.")
-        names = tuple(symbols)
+        raise JfailError(
+            "`symbols` is a dict whose numbers are not 0, 1, 2 and so on. Give a name for every number from 0 on."
+        )
     if len(set(names) - {None}) != len(names):
         raise JfailError("`symbols` repeats a name or holds None, which is epsilon. Give each label its own name.")
     return names

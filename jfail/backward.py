@@ -15,7 +15,6 @@ The host has already chosen the order of the work (`jfail.scheduling`). What is 
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 
 import chex
@@ -23,6 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jfail import _accuracy as accuracy
 from jfail._aggregators import rebuild
 from jfail._aggregators.interface import AggregatorKind, Node
 from jfail._aggregators.ring import SubtractionAggregator, run_with_division
@@ -68,6 +68,9 @@ def pathsum(schedule: Schedule, weights: Weights) -> Value:
     It is zero if there is no such path. Needs only a semiring, unless the schedule subtracts. The value and each
     derivative take time linear in `schedule.operations`. Paper, §2.
 
+    Raises:
+        JfailError: if underflow, overflow or cancellation has spoilt the sum. Inside `jit` the sum is then NaN.
+
     Examples:
         >>> import jfail
         >>> fsa = jfail.Automaton.from_arcs(
@@ -76,14 +79,13 @@ def pathsum(schedule: Schedule, weights: Weights) -> Value:
         >>> float(pathsum(jfail.schedule(fsa), fsa.weights))
         4.5
     """
-    return require_no_overflow(program_pathsum(schedule_program(schedule), padded_weights(schedule, weights)))
+    return _answer(_total, schedule, weights)
 
 
 def backward_values(schedule: Schedule, weights: Weights) -> Value:
     """Returns [num_states] values: for each state, the sum over the paths that start there, without initial weight."""
-    program = schedule_program(schedule)
-    values = _backward_values(program, padded_weights(schedule, weights))
-    return require_no_overflow(_resized(values, (schedule._sizes or program.padded_sizes).states))
+    values = _answer(_of_states, schedule, weights)
+    return values if schedule._sizes is None else _resized(values, schedule._sizes.states)
 
 
 def marginals(schedule: Schedule, weights: Weights) -> Weights:
@@ -95,39 +97,84 @@ def marginals(schedule: Schedule, weights: Weights) -> Weights:
     program = schedule_program(schedule)
     weights = checked(weights, schedule._sizes)
     require_marginals(weights.semiring)
-    result = _marginals(program, padded_weights(schedule, weights), subtracts(schedule))
+    result, is_right = _marginals(program, padded_weights(schedule, weights), subtracts(schedule))
+    if subtracts(schedule):
+        accuracy.require_accurate((), is_right, subtracts=True)
     arcs, failures, initial, final = map(_resized, fields(result), map(num_rows, fields(weights)))
     return Weights(arcs, failures, initial, final, weights.semiring)
 
 
-@jax.jit
-@auto_sharded()
 def program_pathsum(program: Program, weights: Weights) -> Value:
-    """Does `pathsum` on weights that are already checked and padded."""
+    """Does `pathsum` on weights that are already checked and padded, and does not check the result."""
+    return _unchecked(_total, program, weights)
+
+
+_Question = Callable[[Program, Weights, Value], Value]
+"""Reads an answer off what `_run` returns."""
+
+
+def _total(program: Program, weights: Weights, computed: Value) -> Value:
     if isinstance(program, Circuit):
-        return read_row(run_circuit(program, weights), program.root)
-    semiring = weights.semiring
-    return sum_rows(semiring, semiring.times(weights.initial, run_traversal(program, weights)))
+        return read_row(computed, program.root)
+    return sum_rows(weights.semiring, weights.semiring.times(weights.initial, computed))
 
 
-@jax.jit
+def _of_states(program: Program, _: Weights, computed: Value) -> Value:
+    return gather(computed, program.states) if isinstance(program, Circuit) else computed
+
+
+def _run(program: Program, weights: Weights) -> Value:
+    return run_circuit(program, weights) if isinstance(program, Circuit) else run_traversal(program, weights)
+
+
+def _answer(question: _Question, schedule: Schedule, weights: Weights) -> Value:
+    program, weights = schedule_program(schedule), padded_weights(schedule, weights)
+    can_cancel = subtracts(schedule) and accuracy.can_cancel(weights.semiring)
+    if can_cancel or accuracy.can_underflow(weights.semiring):
+        return accuracy.require_accurate(*_verified(question, program, weights, can_cancel), subtracts=can_cancel)
+    return require_no_overflow(_unchecked(question, program, weights))
+
+
+@jax.jit(static_argnums=0)
 @auto_sharded()
-def _backward_values(program: Program, weights: Weights) -> Value:
-    if isinstance(program, Circuit):
-        return gather(run_circuit(program, weights), program.states)
-    return run_traversal(program, weights)
+def _unchecked(question: _Question, program: Program, weights: Weights) -> Value:
+    return question(program, weights, _run(program, weights))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jax.jit(static_argnums=(0, 3))
 @auto_sharded()
-def _marginals(program: Program, weights: Weights, subtracting: bool) -> Weights:
+def _verified(question: _Question, program: Program, weights: Weights, can_cancel: bool) -> tuple[Value, jax.Array]:
+    """Returns the answer, and whether a second run with another rounding bears it out. See `jfail._accuracy`."""
+    computed, constants = _run(program, weights), lax.stop_gradient(weights)
+    answer, counts = question(program, weights, computed), None
+    others = accuracy.rounding_up(accuracy.with_counts(constants) if can_cancel else constants)
+    if can_cancel:
+        if isinstance(program, Traversal):
+            program = dataclasses.replace(program, aggregator="subtraction")  # Counts have no division.
+        again, counts = _unchecked(question, program, others)
+    elif isinstance(program, Circuit):  # It keeps every operand, so a look at those usually spares the second run.
+        is_at_risk, same = accuracy.has_small_numbers(computed), lax.stop_gradient(answer)
+        again = lax.cond(is_at_risk, lambda: _unchecked(question, program, others), lambda: same)
+    else:
+        again = _unchecked(question, program, others)
+    return accuracy.compared(weights.semiring, answer, again, weights, counts)
+
+
+@jax.jit(static_argnums=2)
+@auto_sharded()
+def _marginals(program: Program, weights: Weights, subtracting: bool) -> tuple[Weights, jax.Array | bool]:
+    """Returns the marginals, and whether the total that they are shares of is accurate."""
     if weights.semiring is Real and not subtracting:
         weights = log_weights(weights, Log)  # The marginals are in range even where the total is not.
-    total, gradient = jax.value_and_grad(program_pathsum, argnums=1)(program, weights)
+
+    def total_of(weights: Weights) -> tuple[Value, jax.Array | bool]:
+        return _verified(_total, program, weights, True) if subtracting else (program_pathsum(program, weights), True)
+
+    (total, is_right), gradient = jax.value_and_grad(total_of, has_aux=True)(weights)
     if weights.semiring is Real:  # Turn ∂Z/∂w into ∂ log Z/∂ log w.
         divisor = jnp.where(total == 0, jnp.inf, total)
         gradient = jax.tree.map(lambda weight, slope: weight * slope / divisor, weights, gradient)
-    return jax.tree.map(lambda x: jnp.where(jnp.isnan(total), jnp.nan, x), gradient)
+    return jax.tree.map(lambda x: jnp.where(jnp.isnan(total), jnp.nan, x), gradient), is_right
 
 
 # The general algorithm (paper, §6). The states of a failure tree share an aggregator, which holds β(q, a) for every

@@ -21,9 +21,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfail._base.axioms import check_axioms
-from jfail._base.errors import JfailError
+from jfail._base.checks import outside_jit
+from jfail._base.errors import JfailError, RangeError
 from jfail._base.logs import safe_log
-from jfail._base.values import Value, fold_rows, is_traced
+from jfail._base.values import Value, fold_rows, nan_unless
 
 __all__ = [
     "Boolean",
@@ -235,7 +236,7 @@ Counting = Semiring(
     negate=operator.neg,
     commutative=True,
 )
-"""Exact integers. A count that overflows is an error, or the dtype's minimum under a transformation."""
+"""Exact integers. A count that overflows is an error, or the dtype's minimum inside `jit`."""
 
 Expectation = Semiring(
     "Expectation",
@@ -318,10 +319,22 @@ def require_marginals(semiring: Semiring) -> None:
         )
 
 
+def from_log_or_nan(semiring: Semiring, logs: jax.Array) -> Value:
+    """Does `from_log`, with NaN and not zero or infinity for a score that the semiring's floats cannot hold."""
+    assert semiring.from_log and semiring.to_log
+    values = semiring.from_log(logs)
+    return nan_unless(jnp.isfinite(semiring.to_log(values)) | ~jnp.isfinite(logs), values)
+
+
 def require_no_overflow(values: Value) -> Value:
-    """Returns the values, after checking that no integer among them has overflowed. A trace cannot check."""
+    """Returns the values, after checking that no integer among them has overflowed. Inside `jit` it cannot check."""
     for leaf in jax.tree.leaves(values):
-        if not is_traced(leaf) and leaf.dtype.kind == "i" and (np.asarray(leaf) == np.iinfo(leaf.dtype).min).any():
-            wider = ", or enable jax_enable_x64" if leaf.dtype.itemsize < 8 else ""
-            raise JfailError(f"The count overflows {leaf.dtype}. Count in the Log semiring, with weights of 0{wider}.")
+        if leaf.dtype.kind == "i":
+            outside_jit(_refuse_overflow, leaf)
     return values
+
+
+def _refuse_overflow(counts: np.ndarray) -> None:
+    if (counts == np.iinfo(counts.dtype).min).any():
+        wider = ", or enable jax_enable_x64" if counts.dtype.itemsize < 8 else ""
+        raise RangeError(f"The count overflows {counts.dtype}. Count in the Log semiring, with weights of 0{wider}.")

@@ -14,10 +14,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from jfail._base.errors import JfailError, OperandError, warn
+from jfail._base.errors import JfailError, OperandError
 from jfail._base.flax import tell_flax_of, value_of
 from jfail._base.narrowing import narrowed
-from jfail._base.values import Array, Value, flatten, is_traced, num_rows, padded, padded_stack, rows
+from jfail._base.values import Array, Value, each_leaf, flatten, is_traced, num_rows, padded, padded_stack, rows
 from jfail.semirings import Semiring
 
 FIELDS = ("arcs", "failures", "initial", "final")
@@ -70,9 +70,9 @@ class Weights:
         """
         result = dataclasses.replace(self, **changes)
         if "initial" not in changes and _zeros_are_unconverted(result, self.semiring):
-            warn(
-                f"These weights are now labelled {result.semiring}, but still hold {self.semiring}'s zero, "
-                f"{self.semiring.zero}, so sums over them will be wrong. Convert the values first, as in "
+            raise JfailError(
+                f"These weights would be labelled {result.semiring}, but still hold {self.semiring}'s zero, "
+                f"{self.semiring.zero}, so sums over them would be wrong. Convert the values first, as in "
                 "`jax.tree.map(jnp.exp, weights).replace(semiring=Real)`."
             )
         return result
@@ -144,6 +144,12 @@ def _adjusted(weights: Weights, change: Callable[[str, jax.Array], jax.Array]) -
 def fields(weights: Weights) -> list[Value]:
     failures = rows(weights.arcs, slice(0)) if weights.failures is None else weights.failures
     return [weights.arcs, failures, weights.initial, weights.final]
+
+
+def nan_as_zero(semiring: Semiring, initial: Value) -> Value:
+    """Undoes what weight decay does to a zero of -inf, for a check of initial weights that no sum reads."""
+    xp = jnp if is_traced(initial) else np
+    return each_leaf(lambda x, zero: xp.where(xp.isnan(x), xp.full_like(x, zero), x), initial, semiring.zero)
 
 
 def log_weights(weights: Weights, semiring: Semiring) -> Weights:

@@ -55,7 +55,7 @@ def _fresh_trace_counts():
 
 @pytest.fixture(scope="session")
 def data():
-    folder = Path(os.environ.get("JFAIL_DATA", ROOT.parent / "shared" / "data"))
+    folder = Path(os.environ.get("JFAIL_DATA", ROOT.parent / "shared" / "data")).resolve()
     if not (folder / "expected.json").exists():
         pytest.skip("the real data is absent: set JFAIL_DATA to its folder")
     return folder

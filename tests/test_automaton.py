@@ -173,10 +173,10 @@ def test_mistakes_are_named(call, message):
 
 
 @pytest.mark.parametrize(("old", "new"), [("Log", "Real"), ("Real", "Log"), ("Log", "Tropical"), ("Counting", "Log")])
-def test_a_new_semiring_on_unconverted_values_gets_a_warning(old, new):
+def test_a_new_semiring_on_unconverted_values_is_refused(old, new):
     old, new = getattr(jfail.semirings, old), getattr(jfail.semirings, new)
     fsa = arcs(initial={0: old.one}, final={1: old.one}, semiring=old)
-    with pytest.warns(jfail.JfailWarning, match=f"labelled {new}, but still hold {old}'s zero"):
+    with pytest.raises(jfail.JfailError, match=f"labelled {new}, but still hold {old}'s zero"):
         fsa.weights.replace(semiring=new)
 
 

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jfail._accuracy import exact_negation
 from jfail._aggregators.interface import NO_NODE, AggregatorKind, Node, Summand
 from jfail._base.values import Index, Value, constant, num_rows, select, stack, unstack
 from jfail.semirings import Counting, Semiring, product
@@ -34,11 +35,10 @@ def _summand_node(summand: Summand) -> Index:
 
 def _add_compensated(ring: Semiring, total: Value, lost: Value, term: Value) -> tuple[Value, Value]:
     """Adds by Kahan's method, so that a long sum keeps its accuracy. Returns the total, and what is lost."""
-    assert ring.negate
-    term = ring.plus(term, lost)
+    negate, term = exact_negation(ring), ring.plus(term, lost)
     new_total = ring.plus(total, term)
-    taken_up = ring.plus(new_total, ring.negate(total))
-    return new_total, jax.lax.stop_gradient(ring.plus(term, ring.negate(taken_up)))
+    taken_up = ring.plus(new_total, negate(total))
+    return new_total, jax.lax.stop_gradient(ring.plus(term, negate(taken_up)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -34,7 +34,7 @@ def require_key(key: jax.Array) -> jax.Array:
 
 
 def outside_jit(check: Callable[[np.ndarray], None], facts: Array) -> None:
-    """Calls `check` on integers or booleans whose values are known, as they are under a bare `vmap` or `grad` too.
+    """Calls `check` on an array without a gradient, if its values are known, as under a bare `vmap` or `grad` too.
 
     Each `vmap` adds a leading axis. Inside `jit` it does nothing, so there the caller must mark its result.
     """

@@ -8,10 +8,14 @@ from typing import Any
 
 
 def by_number(names: Iterable[Any]) -> tuple[Any, ...] | None:
-    """Lists the names in order. A dict from names to 0, 1, 2 ... gives that order, and not the order of its keys.
+    """Lists the names in order. A dict from names to 0, 1, 2 ..., or from those to names, gives that order.
 
-    None if it is a dict to other numbers, which no list can keep.
+    None if it is any other dict, whose numbers no list can keep.
     """
-    if not isinstance(names, Mapping) or not all(isinstance(x, numbers.Integral) for x in names.values()):
+    if not isinstance(names, Mapping):
         return tuple(names.tolist() if hasattr(names, "tolist") else names)
-    return tuple(sorted(names, key=names.__getitem__)) if sorted(names.values()) == [*range(len(names))] else None
+    inverse = {int(number): name for name, number in names.items() if isinstance(number, numbers.Integral)}
+    for name_of in (inverse, names):
+        if name_of.keys() == {*range(len(names))}:
+            return tuple(name_of[number] for number in range(len(names)))
+    return None if any(isinstance(x, numbers.Integral) for x in (*names, *names.values())) else tuple(names)

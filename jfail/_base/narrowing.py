@@ -7,14 +7,14 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from jfail._base.arrays import Flags
-from jfail._base.errors import JfailError, RangeError, warn
+from jfail._base.errors import JfailError, RangeError
 from jfail._base.values import Array, is_traced
 
 
 def narrowed(array: Array, dtype: DTypeLike, name: str, *, zero: ArrayLike = np.nan) -> Array:
     """Casts numbers to a dtype of floats, and allows only rounding. Traced numbers cannot be checked.
 
-    `zero` is the semiring's. A number may overflow to that. If it is 0, one that underflows gets a warning, since a
+    `zero` is the semiring's. A number may overflow to that. If it is 0, one that underflows is refused, since a
     product with it would be lost however large the other factor.
     """
     if array.dtype == dtype:
@@ -32,7 +32,7 @@ def narrowed(array: Array, dtype: DTypeLike, name: str, *, zero: ArrayLike = np.
     if (lost := _overflowed(wide, narrow) & (narrow != zero)).any():
         raise RangeError(f"`{name}` holds {wide[lost][0]}, too large for {held}. {remedy}.")
     if not np.any(zero) and (lost := _underflowed(wide, narrow)).any():
-        warn(f"`{name}` holds {wide[lost][0]}, too small for {held}, so it counts as 0. {remedy}.")
+        raise RangeError(f"`{name}` holds {wide[lost][0]}, too small for {held}. {remedy}, or make it 0.")
     return narrow
 
 

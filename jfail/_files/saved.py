@@ -18,6 +18,7 @@ from jfail._files.io.container import damage_reported, read_container, write_con
 from jfail._files.io.source import PathOrFile, Source, open_source
 from jfail.automaton import ANY, Automaton, require_automaton
 from jfail.ngrams._marks import Unlabelled, unlabelled_of, with_unlabelled
+from jfail.ngrams._old_scores import as_language_model, has_old_scores, is_language_model, with_old_scores
 from jfail.semirings import Semiring
 from jfail.weights import FIELDS, fields
 
@@ -43,6 +44,11 @@ def save(path: PathOrFile, fsa: Automaton) -> None:
         else [*map(_encoded, symbols)],
         "symbols_are_range": isinstance(symbols, range),
     }
+    notes = {
+        "has_old_scores": has_old_scores(fsa),
+        "is_language_model": is_language_model(fsa) and not unlabelled_of(fsa),
+    }
+    header |= {name: True for name, holds in notes.items() if holds}
     write_container(path, "automaton", header, arrays)
 
 
@@ -78,6 +84,9 @@ def load(path: PathOrFile | Source, *, semiring: Semiring | None = None) -> Auto
         )
         if any(overflows(x, dtype) for x, dtype in casts):  # To the semiring's zero, or building would have failed.
             source.warn("a weight is beyond float32's range of ±3.4e38, and counts as impossible. Use jax_enable_x64.")
+        for name, note in (("has_old_scores", with_old_scores), ("is_language_model", as_language_model)):
+            if header.get(name):
+                note(fsa)
         return with_unlabelled(fsa, _unlabelled(arrays, fsa.num_states)) if _UNLABELLED[0] in arrays else fsa
 
 

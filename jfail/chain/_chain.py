@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jfail._accuracy import accurately, refuse_out_of_range
 from jfail._base.errors import CycleError, JfailError
 from jfail._base.limits import check_limit, limit
 from jfail._base.sharding import auto_sharded
@@ -17,10 +18,10 @@ from jfail.automaton import EPSILON, Automaton, require_automaton
 from jfail.chain import _labelled as labelled
 from jfail.chain import _queries as queries
 from jfail.chain._cycles.closure import closure
-from jfail.chain._cycles.series import DIVERGES, UNFINISHED
+from jfail.chain._cycles.series import DIVERGES, OUT_OF_RANGE, UNFINISHED
 from jfail.chain._position import Position
 from jfail.chain._scheduling import schedule_position
-from jfail.semirings import Counting, Log, Semiring, require_marginals, require_no_overflow
+from jfail.semirings import Counting, Log, Semiring, from_log_or_nan, require_marginals, require_no_overflow
 from jfail.weights import Weights, checked
 
 
@@ -87,7 +88,7 @@ class Chain(Built):
         """
         sequences = self._sequences(weights, scores, mask)
         padding = sequences.padding(skips_padding=weights.semiring is Log)
-        return require_no_overflow(padding.removed_from_batch(labelled.pathsum(sequences.padded(padding))))
+        return padding.removed_from_batch(accurately(labelled.pathsum, weights.semiring, sequences.padded(padding)))
 
     def marginals(self, weights: Weights, scores: Value, mask: ArrayLike | None = None) -> jax.Array:
         """Returns [*batch, length, labels]: each label's probability at each position; 0 if masked or with no path.
@@ -120,8 +121,7 @@ class Chain(Built):
         sequences = self._sequences(weights, scores, mask)
         queries.require_few_paths("k", k, sequences)
         labels, log_totals = queries.top_k(sequences, k)
-        assert weights.semiring.from_log
-        return labels, weights.semiring.from_log(log_totals)
+        return labels, from_log_or_nan(weights.semiring, log_totals)
 
     def sample(
         self,
@@ -144,7 +144,7 @@ class Chain(Built):
         """Checks a query's arguments."""
         weights = checked(weights, self._position.sizes)
         scores, shape = labelled.label_scores(weights, scores, self._position.num_labels)
-        return labelled.LabelledSequences(scores, queries.as_mask(mask, shape), self._position, weights)
+        return labelled.LabelledSequences(*queries.with_mask(scores, mask, shape), self._position, weights)
 
     def __repr__(self) -> str:
         return f"Chain({self._position.sizes.states:,} states, {self._position.num_labels:,} labels)"
@@ -152,6 +152,7 @@ class Chain(Built):
 
 def _require_summed(outcome: int, semiring: Semiring) -> None:
     """Raises the error that an outcome of `closure` stands for, if any."""
+    refuse_out_of_range(np.asarray(outcome != OUT_OF_RANGE))
     if outcome == DIVERGES:
         if semiring is Counting:
             cause = "there are infinitely many, or too many to count"

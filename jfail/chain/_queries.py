@@ -16,15 +16,16 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.typing import ArrayLike
 
-from jfail._base.checks import count_samples, require_count, require_key
-from jfail._base.errors import JfailError, warn
+from jfail._base.checks import count_samples, outside_jit, require_count, require_key
+from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail._base.padding import Padding
 from jfail._base.resize import is_staging
 from jfail._base.sharding import MeshAxes, auto_sharded, leading_axes
-from jfail._base.values import Value, is_traced, on_device
+from jfail._base.values import Value, is_traced, nan_unless, on_device
 from jfail.chain._model import Model
 from jfail.chain._position import Position
 from jfail.chain._search.beam import Paths, search
@@ -71,16 +72,41 @@ class Sequences(abc.ABC):
         return dataclasses.replace(self, scores=scores, mask=mask)
 
 
-def as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> jax.Array:
-    """Checks a user's mask, and returns it as [*batch, length] booleans."""
+def with_mask(scores: Value, mask: ArrayLike | None, shape: tuple[int, ...]) -> tuple[Value, jax.Array]:
+    """Checks a user's mask. Returns the scores, and the mask as [*batch, length] booleans.
+
+    An additive mask would keep just the padding, so it is refused. Inside `jit`, it makes those scores NaN.
+    """
     if mask is None:
-        return jnp.ones(shape, bool) if is_staging() else on_device(np.ones(shape, bool))
+        return scores, jnp.ones(shape, bool) if is_staging() else on_device(np.ones(shape, bool))
     array = as_array(mask, "mask")
     if array.shape != shape:
         raise JfailError(f"`mask` has the shape {array.shape}. Give one of {shape}, with 0 at positions to skip.")
-    if array.dtype != bool and not is_traced(array) and (np.asarray(array) < 0).any():
-        warn("`mask` has negative values, and only a 0 skips a position. If it is an additive mask, pass `mask == 0`.")
-    return on_device(array != 0)
+    if array.dtype.kind not in "bu":
+        outside_jit(_refuse_additive_mask, lax.stop_gradient(array) if is_traced(array) else array)
+        if is_traced(array) and is_staging():
+            scores = nan_unless(array >= 0, scores)
+    return scores, on_device(array != 0)
+
+
+def _refuse_additive_mask(mask: np.ndarray) -> None:
+    if not (mask >= 0).all():
+        raise JfailError("`mask` has negative values. Give 1 to keep and 0 to skip; for an additive mask, `mask == 0`.")
+
+
+def explained(labels: jax.Array, sequences: Sequences) -> jax.Array:
+    """Returns [..., *batch, length] labels of paths. Outside a trace, it refuses a NaN that has left no path."""
+    if is_traced(labels, sequences) or not (failed := np.asarray(sequences.mask) & (np.asarray(labels) < 0)).any():
+        return labels
+    failed = failed.reshape(-1, *sequences.mask.shape).any(axis=0)
+    scores = [np.asarray(leaf)[failed] for leaf in jax.tree.leaves(sequences.scores)]
+    for name, leaves in (("scores", scores), ("weights", jax.tree.leaves(vars(sequences)["weights"]))):
+        if any(np.isnan(leaf).any() for leaf in leaves):
+            raise JfailError(
+                f"The {name} hold NaN, so paths cannot be ranked. Weight decay turns -inf into NaN: train offsets with "
+                "`weights.shifted`, and in a CRF ban n-grams with `Contexts.ban`."
+            )
+    return labels
 
 
 def batch_axes(sequences: Sequences, *_: object) -> MeshAxes:
@@ -108,7 +134,7 @@ def log_marginals(sequences: Sequences) -> jax.Array:
 
 
 def argmax(sequences: Sequences) -> jax.Array:
-    return per_position(sequences, best_labels)
+    return explained(per_position(sequences, best_labels), sequences)
 
 
 def entropy(sequences: Sequences) -> jax.Array:
@@ -127,7 +153,8 @@ def sample(sequences: Sequences, key: jax.Array, num_samples: int | None) -> jax
     count = count_samples(num_samples)
     padding = sequences.padding(skips_padding=False, num_paths=count)
     labels = _sampled_labels(sequences.padded(padding), count, require_key(key))
-    return padding.removed(labels[0]) if num_samples is None else padding.removed(labels, axis=1)
+    labels = padding.removed(labels[0]) if num_samples is None else padding.removed(labels, axis=1)
+    return explained(labels, sequences)
 
 
 def require_few_paths(name: str, count: int | None, sequences: Sequences) -> None:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from jfail._base.errors import JfailError, JfailWarning
 from jfail._base.limits import limits
@@ -31,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         import jax
 
         from jfail._base.workers import at_most_jobs
+        from jfail._files.io.output import all_or_nothing
         from jfail.cli._inputs import warn_of_unused
 
         # Each returns whether all its input succeeded. Only the one that is run is imported.
@@ -41,8 +45,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), limits(**dict(options.limit)), jax.enable_x64():
             warnings.simplefilter("always", JfailWarning)
             warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
-            with compilation_cache(not options.no_cache), at_most_jobs(jobs):
-                succeeded = command(options)
+            with _exiting_on_signals(), all_or_nothing(guards_inputs=True) as options.outputs:
+                with compilation_cache(not options.no_cache), at_most_jobs(jobs):
+                    succeeded = command(options)
+                options.outputs.keeps_old_files = not succeeded
+            if kept := options.outputs.kept:
+                others = f" and {len(kept) - 1:,} more" * (len(kept) > 1)
+                report(f"{kept[0]}{others}: left as it was, since not all the input succeeded.")
             if succeeded:
                 warn_of_unused(options)
             sys.stdout.flush()
@@ -55,3 +64,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
+
+
+@contextlib.contextmanager
+def _exiting_on_signals() -> Iterator[None]:
+    """Turns a request to stop into an exception, so that a file that is being put in its place is cleared away."""
+    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [x for x in signal.Signals if x.name in names and signal.getsignal(x) is signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)

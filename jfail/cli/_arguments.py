@@ -41,7 +41,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     score.add_argument(
         "sentences", metavar="SENTENCE", nargs="*", default=[], help="by default, each line of standard input"
     )
-    score.add_argument("--blank", metavar="WORD", help="what stands for any word (default: _)")
+    score.add_argument(
+        "--blank", metavar="WORD", help="what stands for any word (default: _, unless the model has that word)"
+    )
     score.add_argument("--top", type=_count, default=5, metavar="N", help="words to list for each blank (default: 5)")
     score.add_argument("--log10", action="store_true", help="print log10, as KenLM and SRILM do, and not natural logs")
     score.add_argument("--per-word", action="store_true", help="list each word's score, in sentences without blanks")
@@ -65,8 +67,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     rescore.add_argument(
         "--old-scores",
-        choices=["best", "exact"],
-        help="what the lattices hold of it: the best path with backoff as epsilons (as in Kaldi), or exact scores",
+        choices=["best", "exact", "keep"],
+        help="what the lattices hold of it: the best path with backoff as epsilons (as in Kaldi), or exact scores; "
+        "keep adds the new model to their scores as they are",
     )
     rescore.add_argument(
         "--filler",
@@ -294,7 +297,7 @@ def _lists_too_much(options: argparse.Namespace) -> bool:
 
 def _add_automaton_options(group: argparse._ActionsContainer, *, lattices: bool) -> None:
     group.add_argument(
-        "--failure-label", metavar="LABEL", help="OpenFst: 0 for OpenGrm NGram, '#0' for Kaldi, -1 or 0 for SFST"
+        "--failure-label", metavar="LABEL", help="OpenFst: 0 for OpenGrm NGram, or none (default: #0, <phi> or -1)"
     )
     group.add_argument("--symbols", metavar="FILE", help="an OpenFst symbol table or Kaldi's words.txt")
     group.add_argument(

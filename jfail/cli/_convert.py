@@ -9,9 +9,13 @@ import sys
 
 import jfail
 from jfail._base.errors import JfailError
-from jfail._files.io.output import COMPRESSORS
+from jfail._files.io.kinds import ARPA, FST, kinds_of, saved
+from jfail._files.io.output import COMPRESSORS, holds_something
+from jfail._files.io.source import Source, identity
 from jfail.cli._console import printable, progress, show
-from jfail.cli._inputs import only_automaton
+from jfail.cli._inputs import only_automaton, opened, split_name
+
+_KINDS = {"arpa": ARPA, "fst": FST, "jfail": saved("automaton")}
 
 
 def convert(options: argparse.Namespace) -> bool:
@@ -23,6 +27,7 @@ def convert(options: argparse.Namespace) -> bool:
     if options.output == "-" and saving and sys.stdout.isatty():
         raise JfailError("The saved form is binary. Name a file, or redirect the output.")
     options.used.add("to")
+    _check_old_output(options, to)
     fsa, output = (
         only_automaton(options, is_model=to == "arpa" or options.normalise),
         sys.stdout if options.output == "-" else options.output,
@@ -45,6 +50,39 @@ def convert(options: argparse.Namespace) -> bool:
             )
         )
     return True
+
+
+def _check_old_output(options: argparse.Namespace, to: str) -> None:
+    """Allows an update in place that loses nothing, and guards the second model of `jfail convert *.arpa`."""
+    path, output = split_name(options.file)[0], options.output
+    if not (holds_something(output) and holds_something(path)):
+        return
+    if os.path.samefile(path, output):
+        with opened(path, options.encoding) as source:
+            is_one_automaton = kinds_of(source)[:1] == [_KINDS[to]] and options.side is None
+            if is_one_automaton and (to != "fst" or _is_acceptor(source)):
+                options.outputs.in_place.add(identity(os.stat(output)))
+        return
+    are_alike = len({(os.path.dirname(x), os.path.splitext(x)[1]) for x in (path, output)}) == 1
+    changes = (
+        options.normalise,
+        options.expand,
+        options.to,
+        options.write_symbols,
+        options.symbols,
+        options.failure_label,
+    )
+    # A rerun has either the same result, or an input that has changed since.
+    if are_alike and not any(changes) and os.path.getmtime(output) >= os.path.getmtime(path):
+        options.outputs.only_if_unchanged.add(identity(os.stat(output)))
+
+
+def _is_acceptor(source: Source) -> bool:
+    """Says whether OpenFst text has one label an arc. A transducer would lose the other."""
+    return all(
+        len(fields) < 4 or fields[2] == fields[3] or (len(fields) == 4 and "." in fields[3])
+        for _, fields in source.rows()
+    )
 
 
 def _output_format(options: argparse.Namespace) -> str:

@@ -93,7 +93,7 @@ class _Command:
         sequence = self._cleaner.emissions(name, array)
         if not self._fitted:
             columns = Columns.of(self._tokens, array.shape[1], self._options.blank)
-            columns.warn_of_other_blank(name, sequence.logs)
+            columns.check_blank(name, sequence.logs, was_given=self._options.blank is not None)
             self._num_columns = array.shape[1]
             model = fitted_model(self._automaton, columns, self._options)
             model.require_fit(model.on_own_columns(sequence))

@@ -8,6 +8,7 @@ import sys
 
 import jfail
 from jfail._base.errors import JfailError
+from jfail._files.io.kinds import PICTURE
 from jfail._files.io.output import open_output
 from jfail.cli._console import progress
 from jfail.cli._inputs import only_automaton
@@ -27,6 +28,6 @@ def draw(options: argparse.Namespace) -> bool:
         raise JfailError("Graphviz's `dot` program is not installed. Install it, or write a .dot file.") from None
     except graphviz.CalledProcessError as error:
         raise JfailError(f"Graphviz could not draw this ({error}). Write a .dot file.") from None
-    with open_output(sys.stdout if options.output == "-" else options.output) as stream:
+    with open_output(sys.stdout if options.output == "-" else options.output, PICTURE) as stream:
         stream.write(picture)
     return True

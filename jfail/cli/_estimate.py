@@ -12,14 +12,13 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from jfail._base.errors import JfailError, warn
-from jfail._files.arpa.reader import DATA_LINE
 from jfail._files.arpa.text import write_ngrams
-from jfail._files.io.container import is_saved
+from jfail._files.io.kinds import ARPA, SLF, kinds_of, saved
 from jfail._files.io.output import COMPRESSORS, open_compressed
 from jfail._files.io.source import split_fields
 from jfail._files.saved import save
 from jfail.cli._console import progress, report
-from jfail.cli._inputs import opened, opened_with_progress
+from jfail.cli._inputs import opened, opened_with_progress, require_one_standard_input
 from jfail.ctc._token_lists import read_vocabulary
 from jfail.ctc._writing import SPACES, Writing, is_blank, is_special
 from jfail.ngrams._case import folded, is_bracketed
@@ -34,12 +33,13 @@ _DECIMALS = 7  # Of log10. KenLM reads them as float32, which holds no more.
 
 def estimate(options: argparse.Namespace) -> bool:
     paths = options.texts or ["-"]
-    if [options.tokens, *paths].count("-") > 1:
-        raise JfailError("Only one file can come from standard input. Name the others.")
+    require_one_standard_input([options.tokens, *paths])
     thresholds, is_saving = checked_thresholds(options.order, options.prune), _is_saving(options)
-    _refuse_to_replace(options.output)
     options.used.add("to")
-    with open_compressed(sys.stdout if options.output == "-" else options.output) as stream:  # A bad path fails now.
+    kind = saved("automaton") if is_saving else ARPA
+    with open_compressed(
+        sys.stdout if options.output == "-" else options.output, kind
+    ) as stream:  # A bad path fails now.
         corpus = _read_corpus(paths, options)
         with progress("counting"):
             ngrams = estimated_ngrams(corpus, thresholds)
@@ -57,14 +57,6 @@ def _is_saving(options: argparse.Namespace) -> bool:
     if options.output == "-" and sys.stdout.isatty():
         raise JfailError("A model is not written to a terminal. Name a file, or redirect the output.")
     return is_saving
-
-
-def _refuse_to_replace(path: str) -> None:
-    """Guards a text that was named first by mistake."""
-    if os.path.isfile(path) and os.path.getsize(path):
-        with opened(path, None) as source:
-            if not is_saved(source) and not DATA_LINE.search(source.text_head()):
-                raise JfailError("this is not a model, so it is not replaced. Name the model to write first.")
 
 
 def _write(stream: IO[Any], ngrams: ScoredNgrams, name: str, is_saving: bool) -> None:
@@ -109,6 +101,8 @@ def _read_corpus(paths: list[str], options: argparse.Namespace) -> Corpus:
 def _blocks(paths: list[str], options: argparse.Namespace) -> Iterator[list[list[str]]]:
     for path in paths:
         with opened_with_progress("reading", path, options.encoding) as source:
+            if (found := kinds_of(source)[:1]) in ([ARPA], [SLF], [saved("automaton")]):
+                raise JfailError(f"this is {found[0]}, and not a text. Name the model to write, and then the texts.")
             for _, block in source.blocks():
                 lines = block.replace("\f", " ").replace("\v", " ").split("\n")[:-1]  # No ARPA word can hold those.
                 if sentences := [words for words in map(split_fields, lines) if words or options.keep_empty]:

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any
 
+import numpy as np
 from tqdm.utils import CallbackIOWrapper
 
 from jfail._base.errors import JfailError, warn
@@ -21,6 +22,7 @@ from jfail._files.openfst.symbols import read_symbols
 from jfail._files.reading import Reading
 from jfail.automaton import EPSILON, Automaton
 from jfail.cli._console import progress, reported
+from jfail.scheduling._graphs import depths_or_cycle
 from jfail.semirings import Log
 
 _KINDS = {
@@ -34,7 +36,7 @@ _KINDS = {
     "pronunciation_scale": "HTK lattices",
     "frame_seconds": "Kaldi lattices",
     "old_model": "Kaldi and OpenFst lattices; an HTK lattice's language scores are replaced",
-    "old_scores": "lattices that --old-model is subtracted from",
+    "old_scores": "Kaldi, OpenFst and saved lattices",
     "to": "--write",
 }
 _KINDS_IN_DECODE = {
@@ -65,6 +67,11 @@ def reading_of(options: argparse.Namespace, table: str = "symbols", **changes: A
 
 def split_name(name: str) -> tuple[str, list[str]]:
     return (name, []) if name == "-" else split_specifier(name)
+
+
+def require_one_standard_input(paths: Sequence[str | None]) -> None:
+    if list(paths).count("-") > 1:
+        raise JfailError("Only one file can come from standard input. Name the others.")
 
 
 def standard_input() -> IO[bytes]:
@@ -99,8 +106,6 @@ def automaton_of(item: Item, options: argparse.Namespace, *, is_model: bool = Fa
         return parsed.automaton(**{name: getattr(options, name) for name in (*names, "pronunciation_scale")})
     if any(getattr(options, name) is not None for name in names):
         raise JfailError("scales and the word penalty apply to HTK and Kaldi lattices only. Drop the option.")
-    if not parsed.num_states:
-        warn(f"{item.subject} is empty, and is read as an automaton with no states. Check what wrote it.")
     return parsed
 
 
@@ -129,11 +134,27 @@ def read_model(path: str, options: argparse.Namespace, *, is_old: bool = False, 
             raise JfailError("this looks like a lattice, and a language model is needed here. Name the model first.")
         if next(found, None):
             raise JfailError("the archive holds several automata, and a model is one. Use `jfail convert --key`.")
+        if not is_old:
+            require_meant_epsilons(item, model, options)
     options.used.update(reading.used - changes.keys())
-    is_fst = item.format in ("fst", "far")
-    if is_fst and not is_old and options.failure_label is None and (model.labels == EPSILON).any():
-        warn(f"{path} has epsilon arcs, which are summed as such. If they are backoff arcs, pass --failure-label=0.")
     return convert_weights(model, Log)
+
+
+def require_meant_epsilons(item: Item, fsa: Automaton, options: argparse.Namespace) -> None:
+    """Refuses epsilons that look like a model's backoff arcs: nearly each state has one, and words lead back."""
+    if item.format not in ("fst", "far") or options.failure_label is not None or fsa.num_failures:
+        return
+    counts = np.bincount(fsa.sources[fsa.labels == EPSILON], minlength=fsa.num_states)
+    looks_like_backoff = counts.max(initial=0) == 1 and (counts == 0).sum() <= 3
+    if (
+        looks_like_backoff
+        and depths_or_cycle(fsa.sources, fsa.targets, fsa.num_states)[1]
+        and counts[fsa.sources].min() == 0
+    ):
+        raise JfailError(
+            "nearly every state has one epsilon arc, as the backoff arcs of OpenGrm's models are. Say which these are: "
+            "--failure-label=0 for backoff arcs, or --failure-label=none for epsilons."
+        )
 
 
 def each_item(

@@ -11,12 +11,12 @@ import numpy as np
 
 import jfail
 from jfail import semirings
-from jfail._base.errors import CycleError, JfailError, warn
+from jfail._base.errors import CycleError, JfailError, RangeError
 from jfail._files.files import Item
 from jfail._files.openfst.reader import convert_weights
-from jfail.automaton import EPSILON, Automaton
+from jfail.automaton import Automaton
 from jfail.cli._console import printable, progress, show, show_json
-from jfail.cli._inputs import automaton_of, each_item, reading_of
+from jfail.cli._inputs import automaton_of, each_item, reading_of, require_meant_epsilons
 from jfail.expansion import without_epsilons
 
 _SEMIRINGS = {
@@ -35,14 +35,13 @@ def pathsum(options: argparse.Namespace) -> bool:
     def one(item: Item) -> None:
         fsa = automaton_of(item, options)
         with progress(f"summing {item.name}"):
-            if options.algorithm == "ring" and semiring is semirings.Real:
-                warn("--algorithm ring subtracts, which can lose every digit. Compare with --algorithm auto.")
-            if item.format in ("fst", "far") and options.failure_label is None and _backs_off_by_epsilons(fsa):
-                warn(
-                    f"{item.name} has an epsilon arc at each state but one, as a backoff model does, and they are "
-                    "summed as epsilons. If they are backoff arcs, pass --failure-label=0."
-                )
-            value = _total(_converted(fsa, semiring), options.algorithm)
+            require_meant_epsilons(item, fsa, options)
+            try:
+                value = _total(_converted(fsa, semiring), options.algorithm)
+            except RangeError:
+                if semiring is not semirings.Real:
+                    raise
+                value = math.inf
             out_of_range = semiring is semirings.Real and not 0 < abs(value) < math.inf
             if out_of_range and math.isfinite(total := _total(convert_weights(fsa, semirings.Log), "auto")):
                 raise JfailError(f"the total is e^{total:.4f}, which the real sum misses. Use --semiring log.")
@@ -55,13 +54,6 @@ def pathsum(options: argparse.Namespace) -> bool:
             show(f"{text}\t{meaning}" + (f"\t{printable(item.name)}" if item.is_keyed else ""))
 
     return each_item([options.file], reading_of(options, used=options.used), one)
-
-
-def _backs_off_by_epsilons(fsa: Automaton) -> bool:
-    """Says whether the epsilons are a tree's arcs, and a word leads back from its root."""
-    epsilons = fsa.labels == EPSILON
-    counts = np.bincount(fsa.sources[epsilons], minlength=fsa.num_states)
-    return counts.max(initial=0) == 1 == (counts == 0).sum() and bool((counts[fsa.sources] == 0).any())
 
 
 def _total(fsa: Automaton, algorithm: str) -> Any:

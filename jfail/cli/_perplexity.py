@@ -10,7 +10,7 @@ import numpy as np
 
 from jfail._base.errors import JfailError
 from jfail.cli._console import show, show_json
-from jfail.cli._inputs import opened_with_progress, read_model, warn_of_unused
+from jfail.cli._inputs import opened_with_progress, read_model, require_one_standard_input, warn_of_unused
 from jfail.cli._sentences import score_sentences, sentences_of, unknown_word, warn_of_lacking
 from jfail.ngrams._words import BEGIN, END, UNKNOWN_WORDS
 from jfail.scorer._scorer import Scorer
@@ -18,8 +18,7 @@ from jfail.scorer._scorer import Scorer
 
 def perplexity(options: argparse.Namespace) -> bool:
     paths = options.files or ["-"]
-    if [options.model, *paths].count("-") > 1:
-        raise JfailError("Only one file can come from standard input. Name the model and the text.")
+    require_one_standard_input([options.model, *paths])
     model = read_model(options.model, options)
     stand_in, failures = unknown_word(options, model), list[Exception]()
     warn_of_unused(options)

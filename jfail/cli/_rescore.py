@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterator
 
 from jfail._base.errors import JfailError
-from jfail._files.files import Item
+from jfail._files.files import Item, items
+from jfail._files.io.output import holds_something, looking_at_old_file, not_own_output
+from jfail._files.io.source import open_source
 from jfail._files.lattices.writers import as_field
 from jfail._files.reading import Reading
 from jfail.cli._console import Record, printable, progress, reported, show, show_json, summary_lines
-from jfail.cli._inputs import each_item, read_model, reading_of, split_name
+from jfail.cli._inputs import each_item, read_model, reading_of, require_one_standard_input, split_name
 from jfail.cli._sentences import unknown_word
 from jfail.lattices import Lattice, Rescored, Rescorer
 from jfail.lattices._files import FOR_LATTICES, lattice_of, output_format, writer
@@ -25,12 +27,12 @@ _LEAST_SHOWN = 0.001
 
 def rescore(options: argparse.Namespace) -> bool:
     paths = [split_name(name)[0] for name in (options.model, options.old_model, *options.lattices) if name]
-    if paths.count("-") > 1:
-        raise JfailError("Only one file can come from standard input. Name the others.")
+    require_one_standard_input(paths)
+    options.outputs.protect(paths)
     table = "lattice_symbols" if options.lattice_symbols else "symbols"
     reading = reading_of(options, table, failure_label=None, **FOR_LATTICES)
     waiting, failures, written = list[tuple[Item, Lattice]](), list[Exception](), set[str]()
-    with _output(options, paths, reading) as put:
+    with _output(options, reading, written) as put:
         rescorer = _rescorer(options)
 
         def flush() -> None:
@@ -42,7 +44,7 @@ def rescore(options: argparse.Namespace) -> bool:
                             raise outcome[1]
                         if put:
                             put(outcome.lattice())
-                            written.add(item.name)
+                            written.add(as_field(outcome.key))
                         if not options.quiet:
                             _show(item, outcome, options)
 
@@ -50,7 +52,9 @@ def rescore(options: argparse.Namespace) -> bool:
             with progress(f"reading {item.name}"):
                 waiting.append((item, lattice_of(item)))
             if item.format != "slf":
-                options.used.update(("old_model", "old_scores") if options.old_model else ())
+                options.used.update(
+                    ("old_model", "old_scores") if options.old_model or options.old_scores == "keep" else ()
+                )
             if len(waiting) == BATCH_SIZE:
                 flush()
 
@@ -74,7 +78,7 @@ def _rescorer(options: argparse.Namespace) -> Rescorer:
 
 @contextlib.contextmanager
 def _output(
-    options: argparse.Namespace, inputs: list[str], reading: Reading
+    options: argparse.Namespace, reading: Reading, written: set[str]
 ) -> Iterator[Callable[[Lattice], None] | None]:
     if options.write is None:
         yield None
@@ -83,19 +87,19 @@ def _output(
         raise JfailError(f"--write is for lattices. For a CTM, give `--ctm > {options.write}`.")
     path, to, is_folder = output_format("ark:-" if options.write == "-" else options.write, options.to)
     options.quiet = path is sys.stdout
-
-    def refuse_to_replace(inputs: Iterable[str | None]) -> None:
-        places = [os.path.dirname(x) if is_folder and x.endswith(".slf") else x for x in inputs if x and x != "-"]
-        if not options.quiet and os.path.realpath(path) in map(os.path.realpath, places):
-            raise JfailError(f"--write {path} would replace an input. Name another place.")
-
-    refuse_to_replace([*inputs, options.symbols, options.lattice_symbols])
     if options.quiet and (sys.stdout.isatty() or options.json or options.text or options.ctm):
         raise JfailError("With --write -, standard output holds only the lattices. Redirect it, or name a file.")
     options.used.update(("to",) if to == "slf" else ("to", "frame_seconds", "symbols", "lattice_symbols"))
     with writer(path, to, reading.symbols, options.frame_seconds) as put:
         yield put
-        refuse_to_replace(reading.followed)
+    if not is_folder and holds_something(path) and written.isdisjoint(keys := _keys_of(path, to)) and keys:
+        raise not_own_output(path)  # It holds other utterances, as after `--write *.slf`.
+
+
+def _keys_of(path: str, to: str) -> set[str]:
+    with looking_at_old_file(), open_source(path) as source, warnings.catch_warnings(action="ignore"):
+        found = items(source, Reading(), () if to == "slf" else ["ark"])
+        return {as_field(item.name if item.is_keyed else lattice_of(item).key) for item in found}
 
 
 def _show(item: Item, result: Rescored, options: argparse.Namespace) -> None:

@@ -28,13 +28,12 @@ def score(options: argparse.Namespace) -> bool:
             "The model and the sentences cannot both come from standard input. Give sentences as arguments."
         )
     model, failures = read_model(options.model, options), list[Exception]()
-    blank, unknown = "_" if options.blank is None else options.blank, unknown_word(options, model)
+    blank = ("" if "_" in model.symbols else "_") if options.blank is None else options.blank
+    unknown = unknown_word(options, model)
+    for text in options.sentences:
+        if os.path.isfile(text) and not all(word in model.symbols for word in split_fields(text)):
+            raise JfailError(f"{shown(text)} is a file, and not a sentence. For its lines, give it as standard input.")
     warn_of_unused(options)
-
-    @functools.cache
-    def check_blank() -> None:
-        if options.blank is None and blank in model.symbols:
-            warn("_ is read as a blank, though the model has it as a word. For the word, give another --blank, or ''.")
 
     @functools.cache
     def scorer() -> Scorer | None:
@@ -60,8 +59,6 @@ def score(options: argparse.Namespace) -> bool:
                 continue
             for words in run:
                 with reported(failures, shown(" ".join(words))):
-                    if blank in words:
-                        check_blank()
                     show(text_of(_summed_record(words, model, blank, unknown, options)))
     return not failures
 
@@ -71,10 +68,6 @@ def _blocks(options: argparse.Namespace, failures: list[Exception]) -> Iterator[
         source = Source(standard_input(), "standard input", options.encoding, live=True)
         yield from sentences_of(source, options.keep_empty, failures)
         return
-    for text in filter(os.path.isfile, options.sentences):
-        warn(
-            f"{shown(text)} is a file, and its name is scored as a sentence. For its lines, give it as standard input."
-        )
     yield [*map(split_fields, options.sentences)]
 
 
@@ -109,7 +102,7 @@ def _plain_records(
 def _summed_record(
     words: list[str], model: Automaton, blank: str, unknown: Hashable, options: argparse.Namespace
 ) -> Record:
-    # Imported here, since scheduling needs SciPy, which takes longer to load than plain sentences take to score.
+    # Imported here, since plain sentences need none of it.
     from jfail.products._strings import fill_blanks
 
     if options.per_word:

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import argparse
 import codecs
-import os
 import sys
 from collections.abc import Sequence
 from typing import Any
 
 from jfail._base.errors import JfailError
-from jfail._files.io.container import is_saved
+from jfail._files.io.kinds import saved as saved_kind
 from jfail._files.io.output import open_output
 from jfail._files.io.source import Source, split_fields
 from jfail.cli._console import Record, printable, progress, report, reported, show, show_json
-from jfail.cli._inputs import opened
+from jfail.cli._inputs import opened, require_one_standard_input
 from jfail.tagger import _saving as saving
 from jfail.tagger import _training as training
 from jfail.tagger._features import features
@@ -32,17 +31,15 @@ _WORDS_SHOWN = 8
 
 
 def train(options: argparse.Namespace) -> bool:
-    _refuse_to_replace(options.model, [*options.files, *options.dev])
-    if os.path.isfile(options.model) and os.path.getsize(options.model):
-        with opened(options.model, None) as source:
-            if not is_saved(source):
-                raise JfailError("this is not a saved tagger, so it is not replaced. Name the model to write first.")
+    require_one_standard_input([*options.files, *options.dev])
     given = {name: getattr(options, name) for name in Settings._fields if getattr(options, name, None) is not None}
-    settings, (*data, kind) = Settings(**given).checked(), _examples(options.files, options)
-    dev = _examples(options.dev, options)[:2] if options.dev else None
+    settings = Settings(**given).checked()
     if options.model == "-" and sys.stdout.isatty():
         raise JfailError("The saved form is binary. Name a file, or redirect the output.")
-    with open_output(sys.stdout if options.model == "-" else options.model) as stream:  # A bad path fails at once.
+    options.outputs.protect([*options.files, *options.dev])
+    with open_output(sys.stdout if options.model == "-" else options.model, saved_kind("tagger")) as stream:
+        *data, kind = _examples(options.files, options)
+        dev = _examples(options.dev, options)[:2] if options.dev else None
         model, scores = training.train(data[0], data[1], dev, settings)
         columns = (column and f"{kind}:{column}" for column in (options.column, options.word_column))
         saving.save(stream, saving.Saved(model, settings, scores, *columns))
@@ -94,16 +91,9 @@ def _features(tokens: list[Token]) -> list[list[str]]:
     return features([token.word for token in tokens])
 
 
-def _refuse_to_replace(output: str, inputs: Sequence[str]) -> None:
-    if list(inputs).count("-") > 1:
-        raise JfailError("Only one file can come from standard input. Name the others.")
-    if output != "-" and os.path.realpath(output) in (os.path.realpath(x) for x in inputs if x != "-"):
-        raise JfailError(f"{output} is both an input and the output. Name another output.")
-
-
 def tag(options: argparse.Namespace) -> bool:
     paths, failures = options.files or ["-"], list[Exception]()
-    _refuse_to_replace("-", [options.model, *paths])
+    require_one_standard_input([options.model, *paths])
     with opened(options.model, None) as source:
         saved = saving.load(source)
     model = saved.model

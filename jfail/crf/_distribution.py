@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jfail._base.errors import JfailError, warn
+from jfail._base.errors import JfailError
 from jfail._base.values import Array, is_traced, with_dtype
 from jfail.automaton import Automaton
 from jfail.chain import _queries as queries
@@ -53,7 +53,7 @@ class VariableOrderCRF:
         self.weights: jax.Array = as_values(Log, weights, "weights")
         self.emissions: jax.Array = as_values(Log, emissions, "emissions")
         _check_shapes(contexts, self.weights.shape, self.emissions.shape)
-        self.mask = queries.as_mask(mask, self.emissions.shape[:-1])
+        self.emissions, self.mask = queries.with_mask(self.emissions, mask, self.emissions.shape[:-1])
 
         self._shared = self.weights.ndim == 1  # Whether all positions of all sentences have the same weights.
         if not self._shared:
@@ -178,16 +178,16 @@ def _check_shapes(contexts: Contexts, weights: tuple[int, ...], emissions: tuple
             f"`weights` has the shape {weights}. Give ({len(contexts)},), one for each of `contexts.ngrams`, "
             f"or {(*positions, len(contexts))} for weights by position."
         )
-    _warn_if_ambiguous(weights, positions)
+    _require_one_meaning(weights, positions)
 
 
-def _warn_if_ambiguous(shape: tuple[int, ...], positions: tuple[int, ...]) -> None:
-    """Warns of weights that lack leading axes, and so are by position, but could be meant as weights by sentence."""
+def _require_one_meaning(shape: tuple[int, ...], positions: tuple[int, ...]) -> None:
+    """Refuses weights that lack leading axes, if they could be meant by sentence as well as by position."""
     given = shape[:-1]
     if len(given) < len(positions) and set(given) - {1} and all(x in (1, y) for x, y in zip(given, positions)):
         missing = (1,) * (len(positions) - len(given))
-        warn(
-            f"`weights` has the shape {shape}, which fits the batch as well as the positions of {positions}, and is "
-            f"read as by position. Say which is meant: reshape it to {(*missing, *shape)} for weights by position, or "
+        raise JfailError(
+            f"`weights` has the shape {shape}, which fits the batch as well as the positions of {positions}. "
+            f"Say which is meant: reshape it to {(*missing, *shape)} for weights by position, or "
             f"to {(*given, *missing, shape[-1])} for weights by sentence."
         )

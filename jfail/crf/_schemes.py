@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from typing import TypeAlias
 
-from jfail._base.errors import JfailError, warn
+from jfail._base.errors import JfailError
 from jfail._base.names import by_number
 from jfail.crf._tables import END, START, Ngram
 
@@ -59,14 +59,20 @@ def bio_bans(tags: Iterable[str]) -> tuple[Ngram, ...]:
     if not names or not all(isinstance(name, str) for name in names):
         raise JfailError(f"`tags` is {tags!r}. List the tags' names in order, such as ['O', 'B-PER', 'I-PER'].")
     parsed = [*map(span_roles(names).__getitem__, names)]
-    roles = {role for role, _ in parsed}
-    if roles == {"O"} and names != ["O"]:
+    if {role for role, _ in parsed} == {"O"} and names != ["O"]:
         raise JfailError(f"No tag's name begins with B-, I-, E- or S-; the first is {names[0]!r}. Rename them so.")
     if stranded := [name for name, (role, kind) in zip(names, parsed) if role in "IE" and ("B", kind) not in parsed]:
-        warn(
-            f"The tag {stranded[0]} has no B- tag to follow, so it is banned everywhere. Add that tag; if spans may "
-            "begin with I-, as in IOB1, convert the data to BIO."
+        raise JfailError(
+            f"The tag {stranded[0]} has no B- tag to follow, so it would be banned everywhere. Add that tag. If spans "
+            "may begin with I-, as in IO and IOB1, ban nothing, or convert the data to BIO."
         )
+
+    return bans_of(parsed)
+
+
+def bans_of(parsed: list[Role]) -> tuple[Ngram, ...]:
+    """Lists the pairs that are not well formed, of tags with these roles."""
+    roles = {role for role, _ in parsed}
 
     def allowed(before: Role, after: Role) -> bool:
         if after[0] in "IE":

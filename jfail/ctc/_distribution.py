@@ -68,8 +68,7 @@ class BackoffCTC:
 
         self.topology = topology
         self.weights = jax.tree.map(lambda x: with_dtype(x, dtype), weights)
-        self.emissions = with_dtype(scores, dtype)
-        self.mask = queries.as_mask(mask, scores.shape[:-1])
+        self.emissions, self.mask = queries.with_mask(with_dtype(scores, dtype), mask, scores.shape[:-1])
         self.lm_scale = checked_number(lm_scale, "lm_scale", dtype)
         frames_are_independent = weights is None and isinstance(token_bonus, numbers.Real) and token_bonus == 0
         self._bonus = None if frames_are_independent else checked_number(token_bonus, "token_bonus", dtype)
@@ -114,7 +113,7 @@ class BackoffCTC:
         frames = self._frames()
         padding, texts, is_valid = self._padded_texts(frames, labels, skips_padding=False)
         columns = _frames.align(frames.padded(padding), texts, is_valid)
-        return padding.removed(columns, axis=texts.ndim - self.mask.ndim)
+        return queries.explained(padding.removed(columns, axis=texts.ndim - self.mask.ndim), frames)
 
     def _frames(self) -> Frames:
         if self.lm_scale.ndim or self.mask.ndim != self.emissions.ndim - 1:

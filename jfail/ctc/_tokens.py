@@ -46,18 +46,24 @@ def column_ids(words: Words, marks: tuple[int, int], tokens: Sequence[Hashable],
     found = {column: words.number(token) for column, token in enumerate(tokens) if column != blank}
     found = {column: None if label in marks else label for column, label in found.items()}
     other = words.unknown_word(unknown)
-    _warn_of_mismatch(words, {tokens[column]: label for column, label in found.items()}, other, unknown)
+    _check_fit(words, {tokens[column]: label for column, label in found.items()}, other, unknown)
     ids, other_id = np.full(len(tokens), -1, np.int32), LACKING if other is None else words.number(other)
     ids[list(found)] = np.array([other_id if label is None else label for label in found.values()])
     return ids
 
 
-def _warn_of_mismatch(words: Words, labels: dict[Hashable, int | None], other: Hashable, unknown: Hashable) -> None:
+def _check_fit(words: Words, labels: dict[Hashable, int | None], other: Hashable, unknown: Hashable) -> None:
     # A token that is no text needs no warning if it can never be emitted.
     labels = {token: label for token, label in labels.items() if other is not None or not is_special(token)}
     lacking = [token for token, label in labels.items() if label is None]
+
+    def report_misfit(message: str) -> None:
+        if unknown is True:
+            raise JfailError(f"{message} If they are meant so, say what stands for those that it lacks: `unknown=`.")
+        warn(message)
+
     if _has_longer_words(words, list(labels)):
-        warn(
+        report_misfit(
             f"The tokens, such as {listed(list(labels))}, do not look like the model's words, most of which are "
             "longer. For a model of whole words, pass `jfail.spell_out(model)`, or use `ctc.BeamDecoder`."
         )
@@ -74,7 +80,7 @@ def _warn_of_mismatch(words: Words, labels: dict[Hashable, int | None], other: H
         UNLISTED: "is scored as a unigram of log10 probability -100",
     }
     hint = " A model cannot hold a space: name that column as the model does, often '|'." * (" " in lacking)
-    warn(
+    (report_misfit if 2 * len(lacking) > len(labels) else warn)(
         f"{cause} {listed(lacking)}, so each {fates.get(other, f'is scored as {other!r}')}. "
         f"Check the tokens' spelling and case, and the blank's column.{hint}"
     )

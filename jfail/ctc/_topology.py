@@ -7,8 +7,6 @@ from collections.abc import Hashable, Sequence
 
 import jax
 import numpy as np
-import scipy.sparse
-from scipy.sparse import csgraph
 
 from jfail._base.arrays import Flags, Ints, arange, distinct, pair_keys, ranges, sort_order, where
 from jfail._base.errors import JfailError
@@ -22,6 +20,7 @@ from jfail.chain._scheduling import schedule_position
 from jfail.ctc._tokens import checked_tokens, column_ids
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._words import Words
+from jfail.scheduling._graphs import reached_from
 from jfail.scheduling._trees import failure_forest
 from jfail.scorer._tables import Tables
 
@@ -96,10 +95,7 @@ def _reached(model: Automaton, usable: Flags, start: int) -> Flags:
         np.append(ours[usable], theirs)
         for ours, theirs in ((model.sources, model.failure_sources), (model.targets, model.fallbacks))
     )
-    graph = scipy.sparse.csr_array((np.ones(len(sources), bool), (sources, targets)), (model.num_states,) * 2)
-    reached = np.zeros(model.num_states, bool)
-    reached[csgraph.breadth_first_order(graph, start, return_predecessors=False)] = True
-    return reached
+    return reached_from(sources, targets, start, model.num_states)
 
 
 def _in_order(model: Automaton, reached: Flags) -> Ints:

@@ -14,7 +14,8 @@ import jax
 
 from jfail._base.errors import FormatError, JfailError
 from jfail._files.files import Item, items
-from jfail._files.io.output import open_compressed, open_output
+from jfail._files.io.kinds import KALDI, SLF
+from jfail._files.io.output import all_or_nothing, open_compressed, open_output
 from jfail._files.io.source import PathOrFile, open_source
 from jfail._files.lattices.kaldi import split_specifier
 from jfail._files.lattices.lattice import Lattice, file_key, from_automaton
@@ -139,7 +140,7 @@ def writer(
             raise JfailError(f"Two keys give the file name {name}. Write an archive, or one folder for each.")
         os.makedirs(path, exist_ok=True)
         data = slf_file(lattice)
-        with open_output(os.path.join(path, name)) as stream:
+        with open_output(os.path.join(path, name), SLF) as stream:
             stream.write(data)
         names.add(name.casefold())
 
@@ -150,9 +151,10 @@ def writer(
         names.add("")
 
     if is_folder:
-        yield put_file
+        with all_or_nothing():
+            yield put_file
         return
-    with open_compressed(path) as stream:
+    with open_compressed(path, SLF if to == "slf" else KALDI) as stream:
         yield put_entry
         if to == "slf" and not names:
             raise JfailError("There is no lattice to write, and an SLF file must hold one. Write an archive.")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jfail._base.errors import JfailError, warn
+from jfail._base.errors import JfailError
 from jfail._files.lattices.lattice import (
     LANGUAGE,
     NGRAM,
@@ -56,7 +56,8 @@ class Rescorer:
         old_model: the one inside a Kaldi or OpenFst lattice's scores.
         old_scores: what the lattices hold of it. "best" is each string's best path with backoff arcs as epsilons, which
             is how Kaldi decodes. "exact" is right for a lattice that has been rescored exactly. By default it is "best"
-            for Kaldi's lattices, and for any under an old model that has epsilons.
+            for Kaldi's lattices, and for any under an old model that has epsilons. Lattices that hold an old model's
+            scores are refused without `old_model`, unless this is "keep", which adds the new model to them.
         acoustic_scale: by default each lattice's own, as are the next three.
         lm_scale: of the language scores and both models.
         word_penalty: added to the log score. Kaldi's own penalty is a cost, with the opposite sign.
@@ -78,7 +79,9 @@ class Rescorer:
         fillers: Iterable[Hashable] = (),
         unknown: Hashable = True,
     ) -> None:
-        require_choice("old_scores", old_scores, ("best", "exact"))
+        require_choice("old_scores", old_scores, ("best", "exact", "keep"))
+        if old_scores == "keep" and old_model is not None:
+            raise JfailError('With old_scores="keep" nothing is subtracted. Leave out that or the old model.')
         fillers = frozenset([fillers] if isinstance(fillers, str) else fillers)
         self._model = convert_weights(require_automaton(model), Log)
         self._words = Vocabulary(self._model, "model", unknown, fillers)
@@ -96,7 +99,6 @@ class Rescorer:
                     "read them as such: `failure_label=0`, or --failure-label=0."
                 )
         self._histories, self._scaled_models = dict[bool, DeterminisedModel](), dict[float, Automaton]()
-        self._warned = False
 
     def rescore(
         self, lattices: Iterable[Lattice | Automaton], *, on_error: Callable[[JfailError], object] | None = None
@@ -178,12 +180,14 @@ class Rescorer:
         lattice = dataclasses.replace(lattice, _links=links._replace(scores=scores))
         if lattice._kind != "slf" and self._old is not None:
             lattice = self._without_old_scores(lattice, self._old)
-        elif lattice._kind == "kaldi" and scores[:, LANGUAGE].any() and not self._warned:
-            self._warned = True
-            warn(
-                f"{lattice.key}: the graph costs include the old model, which is added to and not replaced. Give "
-                "`old_model` (--old-model)."
+        elif self._old_scores != "keep" and (
+            lattice._has_old_scores or (lattice._kind == "kaldi" and scores[:, LANGUAGE].any())
+        ):
+            raise JfailError(
+                "its scores include the old model, which the new one would be added to. Give `old_model` (--old-model) "
+                'to subtract it, or `old_scores="keep"` (--old-scores keep) to have both.'
             )
+        lattice = dataclasses.replace(lattice, _has_old_scores=False)
         if fillers:
             lattice = _without_failures(lattice)  # An epsilon is not inherited, as the filler was.
         links, is_filler = lattice._links, np.isin(lattice._links.labels, fillers)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jfail._base.arrays import Floats, Ints, where
-from jfail._base.errors import JfailError, warn
+from jfail._base.errors import JfailError
 from jfail._files.lattices.lattice import Lattice
 from jfail._files.lattices.times import doubt_of_times, link_times
 from jfail.automaton import ANY, EPSILON, Automaton
@@ -95,14 +95,14 @@ class Rescored:
         return {word: count for word, count in counts.items() if word not in self._vocabulary.marks}
 
     def timed_words(self) -> list[TimedWord]:
-        """Lists the best path's words without fillers or sentence marks, as a CTM does. Warns of doubtful times."""
+        """Lists the best path's words without fillers or sentence marks, as a CTM does. Refuses doubtful times."""
         lattice, posteriors = self._prepared.lattice, self._posteriors()
         if not len(self._arcs):
             return []
         if (times := link_times(lattice)) is None or self._searched is not self._prepared.fsa:
             raise JfailError("the lattice has no times. Give Kaldi lattices, or HTK ones with t= on every node.")
         if doubt := doubt_of_times(lattice):
-            warn(f"{self.key}: the times cannot be trusted, since {doubt}.")
+            raise JfailError(f"the times cannot be trusted, since {doubt}.")
         starts, ends = times
         spoken, result = lattice._links.spoken[: len(posteriors)], []
         for arc in self._arcs[~np.isin(spoken[self._arcs], [EPSILON, *self._prepared.fillers])].tolist():

@@ -44,6 +44,12 @@ class Vocabulary:
                 f"one of the lattice and the {self._name} has numbers for words. Give --symbols words.txt, or "
                 "--labels names if the digits are words."
             )
+        cased = [word for word in lacking if self._in_other_case(word) is not None]
+        if len(cased) > 1 and 2 * len(cased) > len(words):
+            raise JfailError(
+                f"it has words such as {cased[0]!r}, and the {self._name} has {self._in_other_case(cased[0])!r}. Give "
+                "the two the same letter case."
+            )
         if (new := [word for word in lacking if word not in self._reported]) and self._warnings < _MOST_WARNINGS:
             self._reported.update(new)
             self._warnings += 1
@@ -52,6 +58,10 @@ class Vocabulary:
             warn(fact + self._hints(new) + more)
         return lacking
 
+    def _in_other_case(self, word: Hashable) -> str | None:
+        others = (word.lower(), word.upper()) if isinstance(word, str) else ()
+        return next((other for other in others if self._number(other) is not None), None)
+
     def _fate(self) -> str:
         if self.stand_in is None:
             return "has probability zero"
@@ -59,7 +69,7 @@ class Vocabulary:
 
     def _hints(self, words: Iterable[Hashable]) -> str:
         texts, hints = [word for word in words if isinstance(word, str)], ""
-        if cased := [x for word in texts for x in (word.lower(), word.upper()) if self._number(x) is not None]:
+        if cased := [*filter(None, map(self._in_other_case, texts))]:
             hints += f" It has {cased[0]!r}: give the lattice and the model the same case."
         if pauses := [word for word in texts if _PAUSE.fullmatch(word)]:
             hints += f" If {pauses[0]!r} is a pause or a noise, name it among the `fillers` (--filler)."

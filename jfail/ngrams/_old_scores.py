@@ -1,8 +1,8 @@
-"""Notices a lattice that would be scored by two language models at once."""
+"""Refuses a lattice that would be scored by two language models at once."""
 
 from __future__ import annotations
 
-from jfail._base.errors import warn
+from jfail._base.errors import JfailError
 from jfail.automaton import Automaton
 from jfail.ngrams._marks import unlabelled_of
 
@@ -13,11 +13,25 @@ def with_old_scores(lattice: Automaton) -> Automaton:
     return lattice
 
 
-def warn_of_old_scores(lattice: Automaton, model: Automaton) -> None:
-    """Warns if a lattice's own language scores meet an ARPA model. Any other model may be meant to add to them."""
-    if "old_scores" in lattice._cache and unlabelled_of(model) is not None:
-        warn(
-            "The lattice was read with its own language scores, and the model's are added to them. Read it with "
+def has_old_scores(lattice: Automaton) -> bool:
+    return "old_scores" in lattice._cache
+
+
+def as_language_model(model: Automaton) -> Automaton:
+    """Notes that an automaton is a file's backoff model."""
+    model._cache["language_model"] = True
+    return model
+
+
+def is_language_model(model: Automaton) -> bool:
+    return "language_model" in model._cache or unlabelled_of(model) is not None
+
+
+def require_no_old_scores(lattice: Automaton, model: Automaton) -> None:
+    """Refuses a language model for a lattice that has one's scores. Any other model may be meant to add to them."""
+    if (has_old_scores(lattice) and is_language_model(model)) or (has_old_scores(model) and is_language_model(lattice)):
+        raise JfailError(
+            "The lattice was read with its own language scores, and the model's would be added to them. Read it with "
             "`lm_scale=0` to replace them, or with any other `lm_scale` to keep them. `lattices.Rescorer` can "
             "subtract a Kaldi lattice's old model."
         )

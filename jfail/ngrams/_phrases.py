@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jfail._base.arrays import arange
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
@@ -21,6 +23,7 @@ def phrases(
     *,
     symbols: Sequence[Hashable] | None = None,
     semiring: Semiring = Log,
+    required: bool = False,
 ) -> Automaton:
     """Builds the automaton that gives a string the ⊗ of a phrase's weight for each occurrence, overlapping or not.
 
@@ -33,6 +36,7 @@ def phrases(
         symbols: all the words that a string may have, such as `model.symbols`, whose numbering it then shares. By
             default they are the phrases' words and `<unk>`, which stands for any other.
         semiring: what the weights are.
+        required: whether to rule out the strings that hold none of the phrases. That doubles the size.
 
     Examples:
         >>> import jfail
@@ -55,17 +59,29 @@ def phrases(
     trie, phrase_of_node = Trie.of_lists(numbered, len(words.symbols))
     weights = rows_or(listed_values(semiring, listed.values(), "weighted"), phrase_of_node, semiring.one)
     # An arc has the weight of each phrase that ends with it. Those lie down the suffix links, which doubling covers.
-    link = trie.link.clip(0)
+    link, ends_phrase = trie.link.clip(0), phrase_of_node >= 0
     while link.any():
-        weights, link = semiring.times(weights, rows(weights, link)), link[link]
+        weights, ends_phrase, link = (
+            semiring.times(weights, rows(weights, link)),
+            ends_phrase | ends_phrase[link],
+            link[link],
+        )
     arc_nodes = arange(1, len(trie.parent))
     topology = trie.topology(arc_nodes)
+    (sources, labels, targets), failures, count = topology.arcs, topology.failures, len(topology.nodes)
+    if required:  # The first phrase leads to a copy of the states, and only that copy is final.
+        sources, labels = np.append(sources, sources + count), np.tile(labels, 2)
+        targets = np.append(targets + count * ends_phrase[arc_nodes], targets + count)
+        failures = np.append(failures[0], failures[0] + count), np.append(failures[1], failures[1] + count)
+        arc_nodes = np.tile(arc_nodes, 2)
     return Automaton.from_arrays(
-        *topology.arcs,
+        sources,
+        labels,
+        targets,
         rows(weights, arc_nodes),
-        failures=(*topology.failures, None),
+        failures=(*failures, None),
         initial={0: semiring.one},
-        final=dict.fromkeys(range(len(topology.nodes)), semiring.one),
+        final=dict.fromkeys(range(count, 2 * count) if required else range(count), semiring.one),
         semiring=semiring,
         symbols=words.symbols,
     )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jfail._base.narrowing import narrowed
 from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import Array, Value, constant, nan_with_gradient_unless, rows_or, select
-from jfail.automaton import Automaton, sizes_of
+from jfail.automaton import Automaton, sizes_of, trusted
 from jfail.scorer._tables import Tables
 from jfail.scorer._weighing import ending_weights, failure_products, has_one_start, opening_weight, require_one_start
 from jfail.weights import Weights, as_array, checked
@@ -61,11 +61,7 @@ class Origin:
     unknown_penalty: float = static()
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["sources", "labels", "targets", "failure_sources", "fallbacks", "weights", "_origin"],
-    meta_fields=["num_states", "symbols"],
-)
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Spelt(Automaton):
     """What `spell_out` returns: an automaton over tokens that remembers where its weights came from, as a pytree."""
@@ -82,6 +78,15 @@ class Spelt(Automaton):
         if number.ndim:
             raise JfailError(f"`bonus` has the shape {number.shape}. Give one number; for several, use jax.vmap.")
         return _with_word_bonus(self._origin, weights, narrowed(number, jnp.result_type(float), "bonus"))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        topology = self.sources, self.labels, self.targets, self.failure_sources, self.fallbacks
+        return (*topology, self.weights, self._origin), (self.num_states, self.symbols)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> Spelt:
+        (num_states, symbols), (*topology, weights, origin) = static, leaves
+        return trusted(cls, num_states, *topology, symbols, weights, origin)
 
 
 def spelt_weights(origin: Origin, model_weights: Weights) -> Weights:

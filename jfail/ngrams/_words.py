@@ -50,15 +50,15 @@ class Words:
         return unknown
 
     def warn_of_lacking(self, lacking: Sequence[Hashable], unknown: Hashable, *, none_found: bool) -> None:
-        """Warns where the words that the model lacks are probably a mistake, or would be scored as a surprise."""
+        """Refuses words of another kind than the model's, and warns where lacking ones get a surprising score."""
         if not lacking:
             return
         if none_found and self.symbols and not self._kinds & set(map(_kind, lacking)):
-            warn(
+            raise JfailError(
                 f"No label can match: the input has labels like {lacking[0]!r}, and the model like "
                 f"{self.symbols[0]!r}. Give both the same kind, as with `symbols=model.symbols` or a symbol table."
             )
-        elif unknown is True and (word := self.unknown_word(True)) in (None, UNLISTED):
+        if unknown is True and (word := self.unknown_word(True)) in (None, UNLISTED):
             fate = "is scored as a unigram of log10 probability -100" if word else "has probability zero"
             warn(
                 f"The model lacks {listed(lacking)} and has no <unk>, so each {fate}. "

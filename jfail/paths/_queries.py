@@ -14,7 +14,7 @@ from jfail.backward import program_pathsum, run_circuit
 from jfail.paths._follow import Path, follow
 from jfail.paths._recording import record_circuit
 from jfail.scheduling._schedules import Circuit, Schedule, Traversal, padded_weights, schedule_program, subtracts
-from jfail.semirings import Log, MaxPlus
+from jfail.semirings import Log, MaxPlus, from_log_or_nan
 from jfail.weights import Weights, log_weights
 
 
@@ -63,5 +63,4 @@ def _paths(program: Circuit | Traversal, weights: Weights, key: jax.Array | None
     circuit = program if isinstance(program, Circuit) else record_circuit(program)
     values = run_circuit(circuit, log_weights(weights, MaxPlus if key is None else Log))
     paths = follow(circuit, values, key, count, longest, skips_ones=isinstance(program, Traversal))
-    assert weights.semiring.from_log
-    return paths._replace(weight=weights.semiring.from_log(paths.weight))
+    return paths._replace(weight=from_log_or_nan(weights.semiring, paths.weight))

@@ -18,7 +18,7 @@ from jfail._base.values import Array, Value, is_traced, num_rows, padded, rows_o
 from jfail.products._matching import ArcIndex, ModelIndex, find_inherited
 from jfail.products._topology import Product
 from jfail.semirings import Semiring
-from jfail.weights import FIELDS, Weights
+from jfail.weights import FIELDS, Weights, nan_as_zero
 
 LATTICE, MODEL = range(2)
 # Up to this many backoffs in a row always get a factor, so that batches have one structure.
@@ -122,7 +122,8 @@ def same_starts(weights: Weights, starts: Array) -> Array:
         pairs = zip(jax.tree.leaves(values), jax.tree.leaves(weights.semiring.zero))
         return sum(xp.count_nonzero(xp.asarray(x) != np.asarray(zero, x.dtype)[None]) for x, zero in pairs)
 
-    return count(weights.initial) == count(rows_or(weights.initial, starts, weights.semiring.zero))
+    initial = nan_as_zero(weights.semiring, weights.initial)
+    return count(initial) == count(rows_or(initial, starts, weights.semiring.zero))
 
 
 def require_same_starts(same: Array) -> None:

@@ -26,7 +26,7 @@ from jfail.automaton import (
     trusted,
     with_starts,
 )
-from jfail.ngrams._old_scores import warn_of_old_scores
+from jfail.ngrams._old_scores import has_old_scores, require_no_old_scores, with_old_scores
 from jfail.products._factors import Factor, common_semiring, factors_of, multiplied, require_same_starts, same_starts
 from jfail.products._matching import ModelIndex, match_labels
 from jfail.products._topology import find_product
@@ -106,7 +106,7 @@ def intersect(lattice: Automaton, model: Automaton, *, unknown: Hashable = True)
         LimitError: if the product would pass the limit `intersection`.
     """
     common_semiring(require_automaton(lattice).semiring, require_automaton(model).semiring)
-    warn_of_old_scores(lattice, model)
+    require_no_old_scores(lattice, model)
     ours, theirs = _Operand(sizes_of(lattice), starts_of(lattice)), _Operand(sizes_of(model), starts_of(model))
     (matched,) = match_labels([lattice], index := ModelIndex.of(model), unknown)
     product = find_product(lattice, matched, index, ours.starts, theirs.starts)
@@ -116,6 +116,8 @@ def intersect(lattice: Automaton, model: Automaton, *, unknown: Hashable = True)
     result = with_starts(
         trusted(Intersection, *product.topology(), weights, (ours, theirs), factors), arange(product.num_starts)
     )
+    if has_old_scores(lattice) or has_old_scores(model):
+        with_old_scores(result)
     if is_traced(lattice._stored_weights.initial, model._stored_weights.initial):  # Their starts are not known yet.
         return result.with_weights(result.combine(lattice.weights, model.weights))  # type: ignore[return-value]
     return result

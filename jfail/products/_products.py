@@ -19,7 +19,7 @@ from jfail._base.values import Array, Value, is_traced, nan_unless, padded_stack
 from jfail._base.workers import on_every_core
 from jfail.automaton import Automaton, host_weights, require_automaton, sizes_of, starts_of, trusted
 from jfail.backward import marginals, pathsum
-from jfail.ngrams._old_scores import warn_of_old_scores
+from jfail.ngrams._old_scores import require_no_old_scores
 from jfail.paths._beam import packed_left
 from jfail.paths._follow import Path
 from jfail.paths._queries import best_path
@@ -38,7 +38,7 @@ from jfail.scheduling._api import plan_batch
 from jfail.scheduling._buckets import bucket
 from jfail.scheduling._schedules import Schedule, fitted
 from jfail.semirings import require_no_overflow
-from jfail.weights import FIELDS, Sizes, Weights, as_values, checked, fields, stacked
+from jfail.weights import FIELDS, Sizes, Weights, as_values, checked, fields, nan_as_zero, stacked
 
 _LEAST_WIDTH = 512  # Of the lattices' weights, so that small ones add no shape to those of their schedules.
 _STARTS = ("initial", LATTICE, "initial", 1)
@@ -160,7 +160,7 @@ def intersect_batch(
         raise JfailError("A lattice's weights are traced. Build the batch outside jit, and pass `lattice_weights`.")
     for lattice in listed:
         common_semiring(lattice.semiring, require_automaton(model).semiring)
-        warn_of_old_scores(lattice, model)
+        require_no_old_scores(lattice, model)
 
     index, sizes = ModelIndex.of(model), np.array([*map(sizes_of, listed)], np.int32)
     width = bucket(max(int(sizes.max()), _LEAST_WIDTH)) if like is None else like._may_start.shape[1]
@@ -231,7 +231,10 @@ def _require_room(needed: Iterable[int], room: int, fault: str = "is too large f
 @auto_sharded()
 def _combine(products: Products, of_lattices: Weights, of_model: Weights) -> tuple[Weights, jax.Array]:
     """Returns the weights, and for each lattice whether its initial states and the model's are still the same."""
-    pairs = zip(jax.tree.leaves(of_lattices.initial), jax.tree.leaves(of_lattices.semiring.zero))
+    pairs = zip(
+        jax.tree.leaves(nan_as_zero(of_lattices.semiring, of_lattices.initial)),
+        jax.tree.leaves(of_lattices.semiring.zero),
+    )
     is_initial = sum((x != jnp.full_like(x, zero)).reshape(*x.shape[:2], -1).any(axis=-1) for x, zero in pairs) > 0
     same = ~(is_initial & ~products._may_start).any(axis=1) & same_starts(of_model, products._model_starts)
     weights = jax.vmap(multiplied, (0, 0, None))(products._factors, of_lattices, of_model)

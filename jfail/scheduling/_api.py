@@ -101,7 +101,9 @@ def pad(schedule: Schedule, weights: Weights) -> tuple[Schedule, Weights]:
     rest outside `jit` does this for you.
     """
     schedule_program(schedule)
-    return dataclasses.replace(schedule, _sizes=None), padded_weights(schedule, weights)
+    return dataclasses.replace(
+        schedule, _sizes=None, _arcs_are_padded=schedule._sizes is not None or schedule._arcs_are_padded
+    ), padded_weights(schedule, weights)
 
 
 def plan_batch(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jfail._base.arrays import Ints, arange
+from jfail._base.arrays import Flags, Ints, arange
 from jfail._base.errors import CycleError
 from jfail._base.loops import loop
 from jfail.automaton import Automaton, describe_cycle
@@ -83,6 +83,18 @@ def depths_or_cycle(sources: Ints, targets: Ints, num_nodes: int) -> tuple[Ints,
     bounds, edges = group_by(sources.astype(np.int32), int(num_nodes))
     depths, cycle = search_depths(bounds, targets[edges].astype(np.int32), 0, arange(num_nodes))
     return depths, from_lowest(cycle)
+
+
+def reached_from(sources: Ints, targets: Ints, start: int, num_nodes: int) -> Flags:
+    """Flags the nodes that some path from `start` leads to."""
+    from scipy.sparse import csgraph, csr_array  # It takes longer to import than a small job takes.
+
+    graph, flags = (
+        csr_array((np.ones(len(sources), bool), (sources, targets)), (num_nodes,) * 2),
+        np.zeros(num_nodes, bool),
+    )
+    flags[csgraph.breadth_first_order(graph, start, return_predecessors=False)] = True
+    return flags
 
 
 def from_lowest(cycle: Ints) -> list[int]:

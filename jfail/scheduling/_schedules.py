@@ -12,13 +12,14 @@ import dataclasses
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jfail._aggregators.interface import Summand
 from jfail._base.checks import outside_jit
 from jfail._base.errors import JfailError
 from jfail._base.pytrees import static
-from jfail._base.values import Array, constant, nan_unless, num_rows, rows, select
+from jfail._base.values import Array, Value, constant, equal_rows, nan_unless, num_rows, rows, select
 from jfail.semirings import Semiring
 from jfail.weights import FIELDS, Sizes, Weights, checked, fields, padded_to
 
@@ -197,6 +198,7 @@ class Schedule:
     algorithm: str = static()
     _sizes: Sizes | None = static()  # None once it is padded, so that different automata share a compilation.
     _longest_path: int = static()
+    _arcs_are_padded: bool = dataclasses.field(default=False, metadata={"static": True})  # By `pad`, and not by a user.
 
     @property
     def operations(self) -> int | np.ndarray:
@@ -251,12 +253,48 @@ def padded_weights(schedule: Schedule, weights: Weights) -> Weights:
     require_properties(schedule.algorithm, aggregator, weights.semiring)
     if schedule._sizes is not None:
         return padded_to(weights, program.padded_sizes)
-    weights = fitted(weights, schedule._counts[1:], program.padded_sizes)
+    weights = fitted(_if_its_own(schedule, weights), schedule._counts[1:], program.padded_sizes)
     if isinstance(program, Traversal):  # Its pathsum takes in every state, and a user's padding may hold anything.
         is_state, ends = np.arange(program.padded_sizes.states) < schedule._counts[3], (weights.initial, weights.final)
         initial, final = (select(is_state, x, constant(weights.semiring.zero, x)) for x in ends)
         weights = dataclasses.replace(weights, initial=initial, final=final)
     return weights
+
+
+def _if_its_own(schedule: Schedule, weights: Weights) -> Weights:
+    """Refuses the padded weights of a larger automaton. Inside `jit`, they make every initial and final weight NaN."""
+    ends, are_own = _marked_if_foreign(
+        weights, schedule._counts, schedule._program.padded_sizes, schedule._arcs_are_padded
+    )
+    outside_jit(_refuse_foreign, are_own)
+    return dataclasses.replace(weights, initial=ends[0], final=ends[1])
+
+
+@jax.jit(static_argnums=(2, 3))
+def _marked_if_foreign(
+    weights: Weights, counts: jax.Array, padded_sizes: Sizes, arcs_too: bool
+) -> tuple[tuple[Value, Value], jax.Array]:
+    """Looks for a weight beyond the automaton's own, in fields that end in the zeros that `pad` and `batch` append.
+
+    A user's own padding may hold anything, so a field that ends otherwise proves nothing. Nor do a batch's arcs.
+    """
+    are_own = jnp.bool_(True)
+    for name, column, count, width in zip(
+        FIELDS, fields(weights), counts[np.array([1, 2, 3, 3])], padded_sizes.lengths
+    ):
+        if 0 < num_rows(column) == width and (arcs_too or name != "arcs"):
+            is_zero = equal_rows(column, constant(weights.semiring.zero, column))
+            are_own &= ~is_zero[-1] | (is_zero | (jnp.arange(width) < count)).all()
+    return nan_unless(are_own, (weights.initial, weights.final)), are_own
+
+
+def _refuse_foreign(are_own: np.ndarray) -> None:
+    if not are_own.all():
+        owner = f"automaton {np.argwhere(~are_own)[0, 0]} of the batch" if are_own.ndim else "the scheduled automaton"
+        raise JfailError(
+            f"The weights are those of a larger automaton than {owner}. Pass the weights that came with the schedule, "
+            "in the same order."
+        )
 
 
 def fitted(weights: Weights, sizes: Array, padded_sizes: Sizes) -> Weights:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jfail._accuracy import accurately
 from jfail._base.arrays import Ints, ranges
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
@@ -25,7 +26,6 @@ from jfail.ngrams._words import SENTENCE_MARKS, Words
 from jfail.scorer._tables import Tables
 from jfail.scorer._walk import LACKING, step
 from jfail.scorer._weighing import next_weights, require_one_start, sentence_weights, weights_by_position
-from jfail.semirings import require_no_overflow
 from jfail.weights import Weights, as_array, checked
 
 _SHORTEST = 8
@@ -99,9 +99,8 @@ class Scorer(Built):
 
     def next_scores(self, weights: Weights, states: ArrayLike) -> Value:
         """Returns [*batch, len(model.symbols) + 1]: the weight of each next word, and last that of the end."""
-        return require_no_overflow(
-            _next_scores(self._tables, checked(weights, self._tables.sizes), self._states(states))
-        )
+        weights = checked(weights, self._tables.sizes)
+        return accurately(_next_scores, weights.semiring, self._tables, weights, self._states(states))
 
     def advance(self, states: ArrayLike, ids: ArrayLike) -> jax.Array:
         """Returns [*batch]: the states after one more id each. Give padding for a sentence that has ended."""
@@ -113,7 +112,7 @@ class Scorer(Built):
     def _scores(self, compute: Callable[..., Value], weights: Weights, ids: ArrayLike) -> Value:
         weights = checked(weights, self._tables.sizes)
         require_one_start(self._tables, weights)
-        return require_no_overflow(compute(self._tables, weights, self._ids(ids, 1)))
+        return accurately(compute, weights.semiring, self._tables, weights, self._ids(ids, 1))
 
     def _ids(self, given: ArrayLike, least_rank: int) -> Array:
         ids, count = _integers(given, "ids", least_rank), self._tables.num_labels

@@ -20,13 +20,14 @@ from jfail._base.values import (
     gather,
     is_traced,
     nan_with_gradient_unless,
+    rows,
     select,
     varying_like,
 )
 from jfail.automaton import nonzero_rows
 from jfail.scorer._tables import SHALLOW, Tables
 from jfail.scorer._walk import INVALID, Steps, is_skipped, step, walk
-from jfail.weights import Weights
+from jfail.weights import Weights, nan_as_zero
 
 
 def _ones(weights: Weights, index: Array) -> Value:
@@ -95,7 +96,9 @@ def opening_weight(tables: Tables, weights: Weights) -> Value:
 def has_one_start(tables: Tables, weights: Weights) -> jax.Array:
     """Says whether every other state's initial weight is still zero. Extremes are far faster to find than a count."""
     flags = [jnp.bool_(True)]
-    for x, zero in zip(jax.tree.leaves(weights.initial), jax.tree.leaves(weights.semiring.zero)):
+    for x, zero in zip(
+        jax.tree.leaves(nan_as_zero(weights.semiring, weights.initial)), jax.tree.leaves(weights.semiring.zero)
+    ):
         for part in (x[: tables.start], x[tables.start + 1 :]):
             extremes = [part.max(axis=0), part.min(axis=0)] if len(part) else []
             flags += [(extreme == np.asarray(zero, x.dtype)).all() for extreme in extremes]
@@ -104,7 +107,13 @@ def has_one_start(tables: Tables, weights: Weights) -> jax.Array:
 
 def require_one_start(tables: Tables, weights: Weights) -> None:
     """Raises an error unless `has_one_start`. Traced weights cannot be checked."""
-    if not is_traced(weights.initial) and (nonzero_rows(weights.semiring, weights.initial) != tables.start).any():
+    if is_traced(weights.initial):
+        return
+    starts = nonzero_rows(weights.semiring, weights.initial)
+    if (
+        starts[nonzero_rows(weights.semiring, nan_as_zero(weights.semiring, rows(weights.initial, starts)))]
+        != tables.start
+    ).any():
         raise JfailError(
             f"Only state {tables.start} may have an initial weight, as in the model that this was built from. "
             "Keep the others at zero, as `weights.shifted` does, or use `jfail.intersect`."
@@ -161,19 +170,19 @@ def next_weights(tables: Tables, weights: Weights, states: jax.Array) -> Value:
 
     root_row = jnp.full(tables.num_labels, tables.nowhere, jnp.int32) if tables.root_row is None else tables.root_row
     at_root = jax.tree.map(lambda x: x[None], _arc_weights(tables, weights, root_row))
-    rows = _after_failures(weights, gather(levels, 0), at_root)
+    values = _after_failures(weights, gather(levels, 0), at_root)
     endings = step_weights(tables, weights, steps, end_ids)
-    rows = jax.tree.map(lambda x, y: jnp.concatenate([x, y[:, None]], axis=1), rows, endings)
+    values = jax.tree.map(lambda x, y: jnp.concatenate([x, y[:, None]], axis=1), values, endings)
 
     override = functools.partial(_overridden, tables, weights)
     if tables.deepest > SHALLOW:
-        rows, _ = lax.scan(
-            lambda x, level: (override(x, level, tables.widths[0]), None), varying_like(rows, states), levels
+        values, _ = lax.scan(
+            lambda x, level: (override(x, level, tables.widths[0]), None), varying_like(values, states), levels
         )
     else:
         for depth, width in enumerate(tables.widths):
-            rows = override(rows, gather(levels, depth), width) if width else rows
-    return nan_with_gradient_unless(steps.states != INVALID, rows)
+            values = override(values, gather(levels, depth), width) if width else values
+    return nan_with_gradient_unless(steps.states != INVALID, values)
 
 
 def _levels(tables: Tables, weights: Weights, states: jax.Array) -> _Level:
@@ -188,7 +197,7 @@ def _levels(tables: Tables, weights: Weights, states: jax.Array) -> _Level:
     return _Level(jnp.take_along_axis(after_each_hop, hops.clip(0), axis=0), hops, failure_weights)
 
 
-def _overridden(tables: Tables, weights: Weights, rows: Value, level: _Level, width: int) -> Value:
+def _overridden(tables: Tables, weights: Weights, values: Value, level: _Level, width: int) -> Value:
     """Writes the arcs of one level's states, which have at most `width` each, into the [states, labels + 1] rows."""
     places = gather(tables.bounds, level.sources)[:, None] + jnp.arange(width, dtype=jnp.int32)[None]
     exists = (places < gather(tables.bounds, level.sources + 1)[:, None]) & (level.hops >= 0)[:, None]
@@ -198,7 +207,7 @@ def _overridden(tables: Tables, weights: Weights, rows: Value, level: _Level, wi
     columns = jnp.where(exists, gather(tables.labels, places), tables.num_labels + 1)  # The rest are dropped.
     new = _after_failures(weights, level, _arc_weights(tables, weights, places))
     write = jax.vmap(lambda row, columns, new: row.at[columns].set(new, mode="drop", unique_indices=True))
-    return jax.tree.map(lambda x, y: write(x, columns, y), rows, new)
+    return jax.tree.map(lambda x, y: write(x, columns, y), values, new)
 
 
 def _after_failures(weights: Weights, level: _Level, arcs: Value) -> Value:

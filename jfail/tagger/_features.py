@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from jfail._base.arrays import Ints, offsets
-from jfail._base.errors import JfailError, warn
+from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail.tagger._labels import require_short_sentence
 
@@ -110,7 +110,10 @@ def encode(sentences: Iterable[object], numbering: dict[str, int], *, growing: b
             f"X[{at}][{token - bounds[at]}] has a value that is NaN or infinite in float32. Give numbers within ±3e38."
         )
     if len(counts) > 1 and len(columns) and columns.max() < 0:
-        warn("The tagger knows none of these features. Make them in the same way as those that it was trained on.")
+        raise JfailError(
+            "The tagger knows none of these features. Make them in the same way as those that it was trained on. If a "
+            'whole input may be new, give every token one more feature, such as "bias", and train again.'
+        )
     kept = (columns >= 0) & (data != 0)
     matrix = scipy.sparse.csr_array((data[kept], columns[kept], offsets(kept)[starts]), (len(counts), len(numbering)))
     if growing:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import collections
 import itertools
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError, warn
 from jfail.crf import END, START, Contexts, bio_bans
+from jfail.crf._schemes import OUTSIDE, bans_of, span_roles
 from jfail.crf._tables import Ngram
 from jfail.tagger._labels import Tag
 from jfail.tagger._metrics import are_span_tags
@@ -47,8 +47,9 @@ def _bans(gold: Ints, bounds: Ints, tags: list[Any], bio: bool | None) -> tuple[
         return ()
     if not all(isinstance(tag, str) for tag in tags):
         raise JfailError("`bio` needs tags with names such as B-PER, and some are numbers. Name them, or turn it off.")
-    with warnings.catch_warnings(action="ignore"):  # Data that gives cause for one is reported below.
-        bans = bio_bans(tags)
+    if set((roles := span_roles(tags)).values()) == {OUTSIDE}:
+        return bio_bans(tags)  # It says what is wrong.
+    bans = bans_of([roles[tag] for tag in tags])
     banned = set(bans)
     for at, own in enumerate(marked(gold, bounds)):
         if pair := next((pair for pair in itertools.pairwise(own) if pair in banned), None):

@@ -27,8 +27,13 @@ class Settings(NamedTuple):
     verbose: bool | None = None
 
     def checked(self) -> Settings:
-        """Checks the settings, and returns them with plain Python values, as JSON holds them."""
+        """Checks the settings, and returns them with plain Python values, as JSON holds them.
+
+        None for `c1`, `c2` or `max_iterations` asks for the default, as in sklearn-crfsuite.
+        """
         own = Settings._make(x.item() if isinstance(x, np.generic) else x for x in self)
+        unset = [name for name in ("c1", "c2", "max_iterations") if getattr(own, name) is None]
+        own = own._replace(**{name: own._field_defaults[name] for name in unset})
         for name, least in (("order", 0), ("min_count", 1), ("max_iterations", 1), ("random_state", 0)):
             value = getattr(own, name)
             if not (isinstance(value, int) and value >= least) and not (name == "random_state" and value is None):

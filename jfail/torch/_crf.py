@@ -16,6 +16,7 @@ from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail._base.padding import Padding
 from jfail.crf import END, START, Contexts, VariableOrderCRF
+from jfail.torch._checkpoints import Fingerprinted, fingerprint
 from jfail.torch._function import Tree, call_jitted
 from jfail.torch._tensors import padded, require_floats, require_tensor
 
@@ -23,7 +24,7 @@ _REDUCTIONS = ("none", "sum", "mean", "token_mean")
 _FIRST_ORDER_PARAMETERS = ("transitions", "start_transitions", "end_transitions")
 
 
-class CRF(torch.nn.Module):
+class CRF(Fingerprinted):
     """A conditional random field, with the calls, the results and the `state_dict` of pytorch-crf's.
 
     `emissions` is [length, batch, num_tags], and `tags` and `mask` are [length, batch]; with `batch_first`, the first
@@ -41,6 +42,8 @@ class CRF(torch.nn.Module):
         >>> layer.decode(10 * torch.eye(3)[None], mask=torch.tensor([[0, 1, 1]]))
         [[1, 2]]
     """
+
+    _MISMATCH = "The checkpoint has weights for other n-grams, or in another order. Give the `contexts` that it had."
 
     def __init__(self, num_tags: int, batch_first: bool = False, *, contexts: Contexts | None = None) -> None:
         super().__init__()
@@ -74,7 +77,11 @@ class CRF(torch.nn.Module):
         if reduction not in _REDUCTIONS:
             raise JfailError(f"`reduction` is {reduction!r}. Give one of {', '.join(map(repr, _REDUCTIONS))}.")
         batch = self._batch(emissions, mask)
-        log_probs = self._run(_log_prob, batch, tags=self._checked_tags(tags, emissions, batch.mask))[: len(batch.mask)]
+        if emissions.is_meta:
+            log_probs = batch.emissions.sum((1, 2))
+        else:
+            tags = self._checked_tags(tags, emissions, batch.mask)
+            log_probs = self._run(_log_prob, batch, tags=tags)[: len(batch.mask)]
         if reduction == "none":
             return log_probs
         if reduction == "mean":
@@ -89,6 +96,10 @@ class CRF(torch.nn.Module):
             size, length = batch.mask.shape
             tags = self._run(_argmax, batch)[:size, :length]
         joined, ends = tags.masked_select(batch.mask).tolist(), batch.mask.sum(1).cumsum(0).tolist()
+        if -1 in joined and any(x.isnan().any() for x in (batch.emissions[batch.mask], *self.parameters())):
+            raise JfailError(
+                "The emissions or the layer's weights hold NaN, so tags cannot be ranked. Check the training."
+            )
         return [joined[start:end] for start, end in zip([0, *ends], ends)]
 
     @torch.compiler.disable
@@ -139,7 +150,7 @@ class CRF(torch.nn.Module):
         if mask is None:
             mask = torch.ones(emissions.shape[:2], dtype=torch.bool, device=emissions.device)
         mask = self._like_emissions(mask, "mask", emissions)
-        if mask.dtype != torch.bool and (mask < 0).any():
+        if mask.dtype != torch.bool and not mask.is_meta and (mask < 0).any():
             raise JfailError(
                 "`mask` has negative values. Give 1 for a token and 0 to skip; for an additive mask, `mask == 0`."
             )
@@ -180,12 +191,17 @@ class CRF(torch.nn.Module):
     def _axes(self) -> str:
         return "batch, length" if self.batch_first else "length, batch"
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _fingerprint(self) -> torch.Tensor | None:
+        if self.contexts is None:
+            return None
+        return fingerprint(*(" ".join(map(str, ngram)).encode() for ngram in self.contexts.ngrams))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Also lets a layer with contexts start from a first-order layer's weights."""
         names = [prefix + name for name in _FIRST_ORDER_PARAMETERS]
         if self.contexts is not None and all(name in state_dict for name in names):
             state_dict[prefix + "weights"] = _from_first_order(self.contexts, [state_dict.pop(name) for name in names])
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 class _Batch(NamedTuple):

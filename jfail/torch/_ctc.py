@@ -14,6 +14,8 @@ from jfail._base.errors import JfailError
 from jfail._base.padding import Padding, padded_text_length
 from jfail.automaton import Automaton
 from jfail.ctc import BackoffCTC, Topology
+from jfail.ctc._arguments import refuse_probabilities
+from jfail.torch._checkpoints import Fingerprinted, fingerprint
 from jfail.torch._function import Tree, call_jitted, require_jax_can_run
 from jfail.torch._tensors import padded, require_floats, require_tensor
 from jfail.weights import Weights
@@ -23,7 +25,7 @@ _REDUCTIONS = ("none", "sum", "mean")
 Lengths: TypeAlias = torch.Tensor | Sequence[int] | int
 
 
-class CTCLoss(torch.nn.Module):
+class CTCLoss(Fingerprinted):
     """The CTC loss, with the call and the results of `torch.nn.CTCLoss`, or the exact loss under a backoff model.
 
     The loss is -log p(text) as `jfail.ctc.BackoffCTC` defines it. That is normalised over all alignments, which with no
@@ -48,6 +50,8 @@ class CTCLoss(torch.nn.Module):
         >>> round(CTCLoss()(log_probs, torch.tensor([1]), 2, 1).neg().exp().item(), 2)
         0.56
     """
+
+    _MISMATCH = "The checkpoint has offsets for the arcs of another model. Give the `model` that it had."
 
     def __init__(
         self,
@@ -96,12 +100,16 @@ class CTCLoss(torch.nn.Module):
         if log_probs.ndim not in (2, 3):
             raise JfailError(f"`log_probs` has the shape {tuple(log_probs.shape)}. Give [frames, batch, columns].")
         emissions = log_probs[None] if log_probs.ndim == 2 else log_probs.transpose(0, 1)
+        if emissions.is_meta:
+            return emissions.sum((1, 2)) if reduction == "none" and log_probs.ndim == 3 else emissions.sum()
         topology = self._topology_for(emissions.shape[2])
         mask = _frame_mask(_checked_lengths(input_lengths, "input_lengths", emissions), emissions)
         text_lengths = _checked_lengths(target_lengths, "target_lengths", emissions)
         texts = _padded_texts(targets, text_lengths, topology)
 
         losses = -self._log_probs(topology, emissions, mask, texts)
+        if losses.isnan().any():
+            refuse_probabilities(emissions.detach().cpu().numpy())
         if self.zero_infinity:
             losses = torch.where(losses == torch.inf, 0, losses)
         if reduction == "mean":
@@ -117,6 +125,12 @@ class CTCLoss(torch.nn.Module):
 
     def extra_repr(self) -> str:
         return "" if self._model is None else f"model={self._model}"
+
+    def _fingerprint(self) -> torch.Tensor | None:
+        if (model := self._model) is None:
+            return None
+        topology = model.sources, model.labels, model.targets, model.failure_sources, model.fallbacks
+        return fingerprint(*(x.astype("<i4").tobytes() for x in topology), ascii([*map(str, model.symbols)]).encode())
 
     def _offsets(self) -> list[torch.Tensor]:
         return [] if self._model is None else [self.arc_offsets, self.failure_offsets, self.final_offsets]
@@ -187,10 +201,11 @@ def _checked_reduction(reduction: str) -> str:
 
 
 def _checked_number(value: float | torch.Tensor, name: str) -> float | torch.Tensor:
-    number = (
-        value if isinstance(value, torch.Tensor) else torch.tensor(value) if isinstance(value, int | float) else None
-    )
-    if number is None or number.ndim or not number.isfinite():
+    if isinstance(value, torch.Tensor):
+        is_number = not value.ndim and (value.is_meta or bool(value.isfinite()))
+    else:
+        is_number = isinstance(value, int | float) and abs(value) <= torch.finfo(torch.float32).max
+    if not is_number:
         raise JfailError(f"`{name}` is {value!r}. Give one finite number, or a tensor with no axes.")
     return value if isinstance(value, torch.Tensor) else float(value)
 

@@ -127,6 +127,11 @@ class _Record:
 @torch.compiler.disable
 def _call(jax_function: Callable[..., Tree], args: Tree, kwargs: Tree, *, is_jitted: bool) -> Tree:
     require_jax_can_run()
+    if torch.jit.is_tracing():
+        raise JfailError(
+            "torch.jit.trace cannot follow JAX, and would keep this one result for every input. Trace the network "
+            "alone, or use torch.compile."
+        )
     leaves, structure = jax.tree.flatten((args, kwargs))
     places = [place for place, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor)]
     tensors = [leaves[place] for place in places]

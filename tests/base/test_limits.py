@@ -23,7 +23,7 @@ MODEL = jfail.read_arpa(TINY)
         ("line_length", 20, lambda: jfail.read_arpa(TINY)),
         ("ngram_order", 2, lambda: jfail.read_arpa(TINY)),
         ("ngram_order", 2, lambda: jfail.crf.Contexts.full(2, order=2)),
-        ("file_bytes", 999, lambda: jfail.read_fst(io.BytesIO(gzip.compress(b"\n" * 1000)))),
+        ("file_bytes", 999, lambda: jfail.read_fst(io.BytesIO(gzip.compress(b"0" + b"\n" * 999)))),
         ("states", 3, lambda: jfail.sentence(range(3))),
         ("arcs", 10, lambda: jfail.read_arpa(TINY)),
         ("intersection", 50, lambda: jfail.intersect(jfail.sentence([jfail.ANY] * 3), jfail.read_arpa(TINY))),

@@ -173,7 +173,7 @@ def test_draw(run):
         (["convert", LATTICE, "out.arpa"], "this is a lattice"),
         (["convert", MODEL, "same", "--write-symbols", "same"], "Give two files"),
         (["pathsum", LATTICE, "--semiring", "real", "--acoustic-scale", 1000], "--semiring log"),
-        (["rescore", MODEL, "-"], "lattice is empty"),
+        (["rescore", MODEL, "-"], "file is empty"),
         (["rescore", MODEL, "arcs", "--old-model", MODEL, "--acoustic-scale", 0], "equal acoustic and LM scales"),
         (["info", "."], "Is a directory"),
     ],
@@ -335,12 +335,6 @@ def test_a_line_that_is_not_text_loses_no_other(run):
         )
 
 
-def test_an_empty_file_sums_to_nothing_with_a_warning(run):
-    status, output, messages = run("pathsum", "lattice", lattice="")
-    assert (status, output.split()[0]) == (0, "-inf")
-    assert "lattice is empty" in messages
-
-
 def test_blank_lines_can_be_sentences(run):
     found = records(run("score", "model", "--json", "--keep-empty", stdin="a\n\na\n", model=unigrams(a=-2)))
     assert_close([x["total"] for x in found], [-3 * LN10, -LN10, -3 * LN10], 1e-9)
@@ -360,9 +354,6 @@ def test_the_unknown_word_can_be_named(run):
 @pytest.mark.parametrize(
     ("arguments", "warning"),
     [
-        (["score", "model", "a _"], "give another --blank"),
-        (["score", "model", "lattice"], "is a file"),
-        (["score", "positive", "a"], "probability above 1"),
         (["score", "model", "a", "--failure-label", 0], "--failure-label has no effect"),
         (["score", "model", "a", "--symbols", "words"], "--symbols has no effect"),
         (["score", "transducer", "a"], "its input labels"),
@@ -375,7 +366,7 @@ def test_the_unknown_word_can_be_named(run):
     ],
 )
 def test_doubts_get_one_warning(run, arguments, warning):
-    files = {"model": unigrams(a=-2, _=-1, **{"<unk>": -3}), "positive": unigrams(a=2.5), "words": "a 1\n"}
+    files = {"model": unigrams(a=-2, _=-1, **{"<unk>": -3}), "words": "a 1\n"}
     status, output, messages = run(*arguments, **files, lattice="J=0 S=0 E=1 W=a\n", transducer="0 1 a b 1\n1\n")
     assert (status, bool(output), messages.count("\n")) == (0, True, 1)
     assert warning in messages

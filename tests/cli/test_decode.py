@@ -100,7 +100,7 @@ def test_warnings(decode):
     assert "give --blank 1" in decode("x.npy")[2]
     np.save("x.npy", LOGS[[0, 0, 1, 1, 2, 3, 4] * 4])
     assert "16 of 28 frames, and the blank, column 0, in 4" in decode("x.npy")[2]
-    assert "--limit decoding=N" in decode("x.npy", "--limit", "decoding=50", "--exact")[2]
+    assert "--limit decoding=N" in decode("x.npy", "--limit", "decoding=50", "--exact", "--blank", 0)[2]
 
 
 def test_finding_the_blank(decode):

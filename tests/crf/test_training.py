@@ -50,14 +50,6 @@ def test_a_dict_of_names_is_read_by_its_numbers():
     assert jfail.Automaton.from_arrays([0], [1], [0], symbols=numbers, **ends).spell([0]) == ["B-x"]
     assert jfail.Automaton.from_arcs([(0, "I-x", 0)], symbols=numbers, **ends).labels.tolist() == [2]
     assert jfail.phrases({"O": 1.0}, symbols=numbers).symbols == ("O", "B-x", "I-x")
-    with pytest.warns(jfail.JfailWarning, match="numbered anew"):
-        assert jfail.Automaton.from_arcs([(0, "b", 0)], symbols={"a": 5, "b": 3}, **ends).spell([0]) == ["b"]
-
-
-def test_an_additive_mask_is_doubted():
-    with pytest.warns(jfail.JfailWarning, match="mask == 0"):
-        dist = crf.VariableOrderCRF(crf.Contexts.full(2), np.zeros(6), np.zeros((3, 2)), mask=[0, 0, -1e9])
-    assert dist.mask.tolist() == [False, False, True]
 
 
 def test_bio_bans_name_their_mistakes():
@@ -70,7 +62,7 @@ def test_bio_bans_name_their_mistakes():
     ):
         with pytest.raises(jfail.JfailError, match=message):
             crf.bio_bans(tags)
-    with pytest.warns(jfail.JfailWarning, match="I-x has no B- tag.*IOB1"):
+    with pytest.raises(jfail.JfailError, match=r"I-x has no B- tag.*IOB1"):
         crf.bio_bans(["O", "I-x"])
     with pytest.raises(jfail.JfailError, match="not an n-gram"):
         crf.Contexts.full(2).ban(crf.bio_bans(BIO))

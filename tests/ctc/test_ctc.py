@@ -238,12 +238,6 @@ def test_shapes_of_input(tiny):
     assert ctc.BackoffCTC(topology, weights, emissions[:0]).log_prob(labels[:0]).shape == (0,)
 
 
-def test_probabilities_in_the_place_of_logs_get_a_warning(tiny):
-    topology, weights, emissions = tiny
-    with pytest.warns(jfail.JfailWarning, match="looks like probabilities"):
-        ctc.BackoffCTC(topology, weights, jax.nn.softmax(emissions))
-
-
 @pytest.mark.newest
 @pytest.mark.slow
 def test_different_transcripts_share_a_compilation_and_export(tiny):

@@ -148,11 +148,12 @@ def test_an_interrupted_write_leaves_the_old_file_whole(write, tmp_path, monkeyp
     def interrupt(_):
         raise KeyboardInterrupt
 
-    (tmp_path / "file").write_text("old")
+    write(tmp_path / "file", jfail.sentence(["old"]))
+    old = (tmp_path / "file").read_bytes()
     monkeypatch.setattr(os, "fsync", interrupt)
     with pytest.raises(KeyboardInterrupt):
         write(tmp_path / "file", jfail.sentence(["a"]))
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("file", "old")]
+    assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("file", old)]
 
 
 def test_a_drawing_shows_failure_arcs_the_best_path_and_marginals():

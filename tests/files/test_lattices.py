@@ -162,8 +162,9 @@ def test_kaldi_errors(text, message):
 
 
 def test_a_penalty_beside_a_base_is_ambiguous():
-    with pytest.warns(jfail.JfailWarning, match=r"word_penalty=-2 for HTK or -4\.60517 for SRILM"):
-        assert total_of(slf("base=10 wdpenalty=-2\nJ=0 S=0 E=1 W=a\n")) == -2
+    with pytest.raises(jfail.JfailError, match=r"word_penalty=-2 for HTK or -4\.60517 for SRILM"):
+        slf("base=10 wdpenalty=-2\nJ=0 S=0 E=1 W=a\n")
+    assert total_of(slf("base=10 wdpenalty=-2\nJ=0 S=0 E=1 W=a\n", word_penalty=-2)) == -2
 
 
 def test_names_or_numbers_is_a_property_of_the_whole_archive():
@@ -171,8 +172,8 @@ def test_names_or_numbers_is_a_property_of_the_whole_archive():
     for symbols in (None, table):
         assert [*map(best_words, kaldi(text, symbols=symbols).values())] == [["7", "0"], ["red", "3.5"]]
     digits, table = "u\n0 1 2\n1\n", {"7": 2, "2": 3}
-    with pytest.warns(jfail.JfailWarning, match="as names and as numbers"):
-        assert kaldi(digits, symbols=table)["u"].symbols == ("7",)
+    with pytest.raises(jfail.JfailError, match="as names and as numbers"):
+        kaldi(digits, symbols=table)
     assert kaldi(digits, symbols=table, labels="names")["u"].symbols == ("2",)
     with pytest.warns(jfail.JfailWarning, match="0 is read as a word"):
         kaldi("u\n0 1 0\n1 2 red\n2\n")

@@ -5,7 +5,6 @@ import io
 import itertools
 import math
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -217,15 +216,14 @@ SPHINX += "J=0 S=0 E=1\nJ=1 S=1 E=2\nJ=2 S=2 E=3\n"
     ("node_times", "times"), [(None, [(0.2, 0.3), (0.5, 0.4), (0.9, 0)]), ("end", [(0, 0.2), (0.2, 0.3), (0.5, 0.4)])]
 )
 def test_a_nodes_time_is_its_words_start_for_sphinx_and_else_its_end(node_times, times, tmp_path):
-    rescorer = lattices.Rescorer(NEW.read())
+    rescorer = lattices.Rescorer(NEW.read(), old_scores="keep")
     (result,) = rescorer.rescore(read(SPHINX, node_times=node_times))
     assert result.timed_words() == [(word, *own, pytest.approx(1)) for word, own in zip("abc", times)]
     for name in ("x.slf", "x.txt"):
         lattices.write(tmp_path / name, result.lattice())
         (again,) = lattices.read(tmp_path / name)
         assert_close(total_of(again.automaton()), NEW.score("abc"))
-        with warnings.catch_warnings(action="ignore"):
-            assert next(rescorer.rescore([again])).timed_words() == result.timed_words()
+        assert next(rescorer.rescore([again])).timed_words() == result.timed_words()
 
 
 @pytest.mark.parametrize(
@@ -233,15 +231,15 @@ def test_a_nodes_time_is_its_words_start_for_sphinx_and_else_its_end(node_times,
     [
         ("0 1 a 0,0,\n1\n", "no transition ids"),
         ("0 1 a 0,0,1\n0 1 b 0,0,1_1\n1\n", "differ in their number of frames"),
-        ("0 1 a 0,0,\n1 2 <eps> 0,0,1_1\n2\n", "words have no frames.*lattice-align-words"),
-        ("0 1 a 0,0,1_1\n1 0,0,1\n", "belong to no word"),
+        ("0 1 a 0,0,\n1 2 <eps> 0,0,1_2\n2\n", "words have no frames.*lattice-align-words"),
+        ("0 1 a 0,0,1_2\n1 0,0,1\n", "belong to no word"),
         ("0 1 5 a 0,0\n1 2 5 <eps> 0,0\n2\n", "belong to no word"),
     ],
 )
-def test_kaldis_times_are_doubted(links, doubt):
+def test_kaldis_times_are_refused_if_doubtful(links, doubt):
     (result,) = lattices.Rescorer(NEW.read()).rescore(read("u\n" + links))
-    with pytest.warns(jfail.JfailWarning, match=f"u: the times cannot be trusted.*{doubt}"):
-        assert len(result.timed_words()) == 1
+    with pytest.raises(jfail.JfailError, match=f"the times cannot be trusted.*{doubt}"):
+        result.timed_words()
 
 
 def test_unknown_words_are_reported_with_hints(run):
@@ -307,7 +305,6 @@ def test_writing_loses_nothing(run):
     files = {"in.slf": "UTTERANCE=../x\nJ=0 S=0 E=1 W=the\n", "out": "kept"}
     for arguments, message in (
         (["--write", "in.slf"], "would replace an input"),
-        (["--write", "."], "would replace an input"),
         (["--write", "out"], "holds numbers for words"),
         (["absent", "--write", "ark:| gzip > out"], "runs none"),
         (["in.slf", "--write", "one.slf"], "name a folder"),
@@ -329,8 +326,8 @@ def test_words_keep_their_spelling_when_written(tmp_path):
     words = ["0", "7", "two words", "'em", '"q"', "a\\b", "\x1b\n", "žluť", "#"]
     for to, own in (("slf", words), ("kaldi-text", words[:2]), ("kaldi-text", ["3.5", "1,000"]), ("kaldi", [3, 9])):
         (result,) = lattices.Rescorer(jfail.phrases({}, symbols=own)).rescore([jfail.sentence(own)])
-        lattices.write(tmp_path / "file", result.lattice(), to=to)
-        assert next(lattices.read(tmp_path / "file")).automaton().symbols == tuple(own)
+        lattices.write(tmp_path / to, result.lattice(), to=to)
+        assert next(lattices.read(tmp_path / to)).automaton().symbols == tuple(own)
 
 
 def test_blanks_are_filled_from_python():

@@ -211,7 +211,7 @@ def test_bad_input_is_named_and_loses_nothing(run):
         ("Give up to 3 counts", ["m", "--prune", 0, 0, 0, 0], "a b\n"),
         ("lmplz", ["m", "--limit", "estimating=11"], "a b\n"),
         ("absent: No such file", ["m", "text", "absent"], ""),
-        ("not a model, so it is not replaced", ["text", "m"], ""),
+        ("not hold an ARPA model, so it is not replaced", ["text", "m"], ""),
         ("no/m: No such file", ["no/m"], "a b\n"),
         ("Most of the text is not made of the tokens", ["m", "--tokens", "pieces"], "the cat\n"),
     ):

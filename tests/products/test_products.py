@@ -129,11 +129,11 @@ def test_the_unknown_word_can_be_named_or_turned_off():
         under(unknown="[unk]")
 
 
-def test_labels_of_another_kind_than_the_models_are_doubted():
+def test_labels_of_another_kind_than_the_models_are_refused():
     model = jfail.read_arpa(TINY)
-    with pytest.warns(jfail.JfailWarning, match="No label can match: the input has labels like 3"):
+    with pytest.raises(jfail.JfailError, match="No label can match: the input has labels like 3"):
         jfail.intersect(jfail.sentence([3, 4]), model)
-    with pytest.warns(jfail.JfailWarning, match="No label can match: the input has labels like 'a'"):
+    with pytest.raises(jfail.JfailError, match="No label can match: the input has labels like 'a'"):
         jfail.intersect_batch([jfail.sentence(["a"])], jfail.sentence([0]), unknown=None)
 
 
@@ -144,7 +144,7 @@ def test_a_lattices_own_language_scores_are_not_added_to_a_models_in_silence(tmp
         lambda: jfail.intersect(jfail.read_slf(path), model),
         lambda: jfail.intersect_batch([lattice.automaton()], model),
     ):
-        with pytest.warns(jfail.JfailWarning, match="lm_scale=0"):
+        with pytest.raises(jfail.JfailError, match="lm_scale=0"):
             call()
     chosen = [jfail.read_slf(path, lm_scale=0), lattice.automaton(lm_scale=1), jfail.sentence(["the", "cat"])]
     totals = jfail.intersect_batch(chosen, model).pathsum(model.weights)

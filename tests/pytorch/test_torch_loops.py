@@ -16,8 +16,9 @@ torch = pytest.importorskip("torch")
 from pytorch.test_torch_crf import NAMES, assert_agree, batch, randomised
 from pytorch.training_scripts import Network
 
-from jfail import JfailWarning, crf
-from jfail.torch import CRF
+import jfail
+from jfail import JfailError, JfailWarning, crf
+from jfail.torch import CRF, CTCLoss
 
 
 @contextlib.contextmanager
@@ -138,3 +139,36 @@ def test_data_loader_workers():
 @pytest.mark.slow
 def test_two_processes_get_the_gradient_of_one(tmp_path):
     assert script("distributed", tmp_path / "store") == "they agree\n"
+
+
+def test_a_checkpoint_loads_only_into_the_layer_that_it_is_for():
+    def with_pairs(*pairs):
+        return CRF(3, contexts=crf.Contexts.from_ngrams(pairs, num_tags=3))
+
+    def with_phrase(phrase):
+        return CTCLoss(model=jfail.phrases({phrase: 1.0}, symbols=["a", "b"]), tokens=["-", "a", "b"])
+
+    for own, same, other in (
+        (with_pairs((0, 1), (1, 2)), with_pairs((0, 1), (1, 2)), with_pairs((1, 0), (2, 1))),
+        (with_phrase("a b"), with_phrase("a b"), with_phrase("b a")),
+    ):
+        for parameter in own.parameters():
+            parameter.data.fill_(2)
+        saved = own.state_dict()
+        with pytest.raises(JfailError, match="that it had"):
+            other.load_state_dict(saved)
+        released = {name: value for name, value in saved.items() if name != "fingerprint"}
+        for checkpoint in (saved, released, {name: value.half() for name, value in saved.items()}):
+            same.load_state_dict(checkpoint)
+        assert all((parameter == 2).all() for parameter in same.parameters())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_tracing_is_refused_and_meta_tensors_pass():
+    tags, emissions = torch.zeros(2, 1, dtype=torch.long), torch.zeros(2, 1, 3)
+    with torch.no_grad(), pytest.raises(JfailError, match="cannot follow JAX"):
+        torch.jit.trace(CRF(3), (emissions, tags))
+    with torch.device("meta"):
+        layer, loss = CRF(3), CTCLoss()
+    results = layer(emissions.to("meta"), tags.to("meta")), loss(emissions.to("meta"), tags[:1].to("meta"), [2], [1])
+    assert [(x.is_meta, x.shape) for x in results] == [(True, ())] * 2

@@ -242,7 +242,7 @@ def test_mistakes_in_sentences_are_named():
     ):
         with pytest.raises(jfail.JfailError, match=message):
             call()
-    with pytest.warns(jfail.JfailWarning, match="No label can match"):
+    with pytest.raises(jfail.JfailError, match="No label can match"):
         scorer.encode([[1, 2]])
     assert scorer.score(model.weights, scorer.encode([["zebra"]], unknown=None)) == -np.inf
     assert scorer.encode([["zebra"]], unknown="cat").tolist() == scorer.encode([["cat"]]).tolist()

@@ -232,7 +232,7 @@ def test_bad_input(tagger):
             call()
     with pytest.raises(TypeError, match=r"no setting algorithm\. Of sklearn-crfsuite's, keep only"):
         Tagger(algorithm="lbfgs", c1=0.1)
-    with pytest.warns(jfail.JfailWarning, match="knows none of these features"):
+    with pytest.raises(jfail.JfailError, match="knows none of these features"):
         tagger.predict([[{"other": "a"}, {"other": "b"}]])
 
 
@@ -296,7 +296,10 @@ def test_train_and_tag(run):
     )
     status, output, messages = run("tag", "model", "absent", "sample", "--json")
     assert (status, json.loads(output)["name"], "absent" in messages) == (1, "sample", True)
-    for arguments, message in ((["sample", "model"], "not a saved tagger"), (["model", "model"], "both an input")):
+    for arguments, message in (
+        (["sample", "model"], "not hold a saved tagger"),
+        (["model", "model"], "replace an input"),
+    ):
         assert message in run("train", *arguments)[2]
     assert Path("sample").read_text() == sample
 
@@ -315,3 +318,9 @@ def test_entity_scores_are_reported(run):
 
 def test_the_class_and_the_command_have_the_same_defaults():
     assert Tagger().get_params() == Settings()._asdict()
+
+
+def test_none_asks_for_the_default_as_in_sklearn_crfsuite():
+    X, y = [[["a"], ["b"]]], [["A", "B"]]
+    unset, default = Tagger(max_iterations=None, c1=None, c2=None).fit(X, y), Tagger().fit(X, y)
+    assert unset.state_features_ == default.state_features_

@@ -83,7 +83,8 @@ def test_subtraction_fails_on_the_phone_model(data, x64):
     real = product.with_weights(jax.tree.map(np.exp, product.weights).replace(semiring=jfail.semirings.Real))
     assert np.log(total_of(real)) == pytest.approx(total_of(product))
     subtracting = jfail.schedule(real, "general", aggregator="subtraction")
-    assert abs(jfail.pathsum(subtracting, real.weights)) > 1e50
+    with pytest.raises(jfail.JfailError, match="cancelled"):
+        jfail.pathsum(subtracting, real.weights)
 
 
 @pytest.mark.slow

@@ -134,7 +134,7 @@ def test_no_argument_is_narrowed_in_silence():
         with pytest.raises(jfail.JfailError, match=message):
             call()
     assert ctc.collapse([2 - big, 2], 0).tolist() == [2, -1]
-    with pytest.warns(jfail.JfailWarning, match="too small for float32"):
+    with pytest.raises(jfail.JfailError, match="too small for float32"):
         Aggregator.empty(2, Real).set(0, 1e-50)
 
 

@@ -32,7 +32,7 @@ class Ngrams(NamedTuple):
 
 
 def backoff_automaton(source: Source, tables: Sequence[Ngrams], vocabulary: Vocabulary) -> Automaton:
-    """Builds the model, with a warning for each flaw of the file that it mends."""
+    """Builds the model. An n-gram's missing history is added, as are `<s>` and an unknown word."""
     unknown = vocabulary.number(next((word for word in UNKNOWN_WORDS if word in vocabulary.numbers), UNLISTED))
     begin, _ = vocabulary.number(BEGIN), vocabulary.number(END)
     words = list(vocabulary.numbers)
@@ -40,8 +40,14 @@ def backoff_automaton(source: Source, tables: Sequence[Ngrams], vocabulary: Voca
     score, backoff = by_node(trie, nodes, tables)
     for table, node in zip(tables, nodes):
         if len(repeated := where(np.bincount(node)[node] > 1)):
-            ngram = " ".join(words[word] for word in table.words[:, repeated[0]])
-            source.warn(f"the n-gram {shown(ngram)} is listed more than once. The first entry stands.")
+            differing = where(
+                (table.scores != score[node[: len(table.scores)]])
+                | (table.backoffs != backoff[node[: len(table.scores)]])
+            )
+            ngram = shown(" ".join(words[word] for word in table.words[:, [*differing, *repeated][0]]))
+            if len(differing):
+                raise source.error(f"the n-gram {ngram} is listed twice, with different numbers. Delete one entry.")
+            source.warn(f"the n-gram {ngram} is listed more than once, with the same numbers.")
 
     listed_scores = score.copy()
     unigrams = score[1 : 1 + len(words)]  # A view.
@@ -49,8 +55,7 @@ def backoff_automaton(source: Source, tables: Sequence[Ngrams], vocabulary: Voca
     if np.isnan(unigrams[unknown]):
         unigrams[unknown] = UNLISTED_SCORE
     if len(missing := where(np.isnan(unigrams))):
-        source.warn(f"the word {shown(words[missing[0]])} has no unigram. It gets that of an unknown word.")
-        unigrams[missing] = unigrams[unknown]
+        raise source.error(f"the word {shown(words[missing[0]])} has no unigram. List it under `\\1-grams:`.")
     score_missing(trie, score, backoff)
     return ScoredNgrams(trie, score, backoff, words).automaton(listed_scores)
 

@@ -34,7 +34,12 @@ def read_arpa(path: PathOrFile | Source, *, encoding: str | None = None) -> Auto
         order, ended, total = 0, False, 0
         for line, text, is_heading in _pieces(source):
             if ended:
-                continue  # Reading on lets the decompressor verify its checksum.
+                if rest := text.strip():
+                    raise source.error(
+                        f"{shown(rest)} follows `\\end\\`. Keep one model in a file, and nothing after it.",
+                        line + text.count("\n", 0, text.index(rest)),
+                    )
+                continue
             if is_heading and text == "\\end\\":
                 ended = True
             elif is_heading:
@@ -55,15 +60,18 @@ def read_arpa(path: PathOrFile | Source, *, encoding: str | None = None) -> Auto
         if not len(tables[0].scores):
             raise source.error("the model has no unigrams. List its words under `\\1-grams:`.")
         for order, table in enumerate(tables, 1):
-            if len(table.scores) != declared.get(order, 0):
-                source.warn(
-                    f"the header announces {declared.get(order, 0):,} {order}-grams, and the file lists "
-                    f"{len(table.scores):,}. Those listed are used."
+            announced, listed = declared.get(order, 0), len(table.scores)
+            count = f"the header announces {announced:,} {order}-grams, and the file lists {listed:,}"
+            if listed < announced:
+                raise source.error(
+                    f"{count}. Copy the file again; if some were taken out on purpose, correct the header."
                 )
+            if listed > announced:
+                source.warn(f"{count}. All are used.")
         if (highest := max(table.scores.max(initial=0) for table in tables)) > _ROUNDING:
-            source.warn(
-                f"an n-gram has the log10 probability {highest:g}, which is a probability above 1. It is used as it "
-                "is; check that the file holds logarithms, and not probabilities or costs."
+            raise source.error(
+                f"an n-gram has the log10 probability {highest:g}, which is a probability above 1. Give logarithms, "
+                "and not probabilities or costs."
             )
         return backoff_automaton(source, tables, vocabulary)
 

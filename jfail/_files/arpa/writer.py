@@ -12,6 +12,7 @@ from jfail._base.arrays import Floats, Ints, arange, where
 from jfail._base.errors import JfailError, warn
 from jfail._files.arpa.ngrams import UNLISTED_SCORE, Ngrams, by_node, score_missing
 from jfail._files.arpa.text import write_ngrams
+from jfail._files.io.kinds import ARPA
 from jfail._files.io.output import open_compressed
 from jfail._files.io.source import PathOrFile
 from jfail.automaton import ANY, Automaton, fallback_table, starts_of
@@ -67,7 +68,7 @@ def write_arpa(path: PathOrFile, model: Automaton) -> None:
         warn(f"KenLM refuses a backoff weight of zero, so each is written as log10 {_IMPOSSIBLE:g}.")
         backoffs[backoffs == -np.inf] = _IMPOSSIBLE
     tables = _tables(trie, entries._replace(scores=entries.scores.clip(max=0)), backoffs)
-    with open_compressed(path) as stream:
+    with open_compressed(path, ARPA) as stream:
         write_ngrams(stream, ScoredNgrams(*_for_kenlm(tables, len(words)), words))
 
 

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfail._base.errors import FormatError, JfailError, LimitError, RangeError
+from jfail._files.io.kinds import saved
 from jfail._files.io.output import open_output
-from jfail._files.io.source import PathOrFile, Source
+from jfail._files.io.source import SAVED_MAGIC, PathOrFile, Source
 
-MAGIC = b"\x89JFAIL\r\n"
 VERSION = 2  # It adds a CRF's bans, and taggers. A file is written in the oldest version that can hold it.
 
 _PREFIX = struct.Struct("<8sIQ")  # Magic, version, the header's length.
@@ -39,11 +39,11 @@ def write_container(
     listing = [{"name": name, "dtype": array.dtype.name, "shape": array.shape} for name, array in arrays.items()]
     text = json.dumps({"kind": kind, "arrays": listing, **header}).encode()
     parts: list[Any] = [
-        _PREFIX.pack(MAGIC, version, len(text)) + text,
+        _PREFIX.pack(SAVED_MAGIC, version, len(text)) + text,
         *(np.ravel(x).view(np.uint8).data for x in arrays.values()),
     ]
     checksum = 0
-    with open_output(path) as stream:
+    with open_output(path, saved(kind)) as stream:
         for part in parts:
             for piece in (part, bytes(-len(part) % _ALIGNMENT)):
                 stream.write(piece)
@@ -52,7 +52,7 @@ def write_container(
 
 
 def is_saved(source: Source) -> bool:
-    return source.head(len(MAGIC)) == MAGIC
+    return source.head(len(SAVED_MAGIC)) == SAVED_MAGIC
 
 
 def read_container(source: Source, *kinds: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bz2
 import codecs
 import contextlib
+import contextvars
 import functools
 import gzip
 import lzma
@@ -23,6 +24,11 @@ PathOrFile = str | os.PathLike[str] | IO[Any]
 LARGEST_SCORE = 1e36
 """Toolkits write the largest float32 for infinity, and sums of scores below this still fit one."""
 
+SAVED_MAGIC = b"\x89JFAIL\r\n"
+
+files_read: contextvars.ContextVar[set[tuple[int, int]] | None] = contextvars.ContextVar("files_read", default=None)
+"""Collects the `identity` of every file that is read, while a run guards its inputs."""
+
 _BLOCK = 1 << 20
 _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -30,6 +36,7 @@ _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     rb"\xfd7zXZ\x00": lzma.open,
 }
 _FOREIGN = {
+    SAVED_MAGIC: "a file in jfail's saved form. Open it with `jfail.load`, `crf.load` or `Tagger.load`",
     rb"mmap lm ": "a KenLM binary model, which cannot be turned back into text. Use the ARPA file it was built from",
     rb"Trie Language Model|(?s:.{4})Darpa Trigram LM": (
         "a Sphinx binary model. Convert it: `sphinx_lm_convert -i IN -o OUT -ofmt arpa`"
@@ -84,6 +91,9 @@ class Source:
     def __init__(self, stream: IO[Any], name: str, encoding: str | None, *, live: bool = False) -> None:
         self.name, self._encoding, self._stream = name, encoding, _Peekable(stream, live)
         self.is_compressed = False
+        if (inputs := files_read.get()) is not None:
+            with contextlib.suppress(AttributeError, OSError):  # Not every stream is a file.
+                inputs.add(identity(os.fstat(stream.fileno())))
         for magic, unpack in _COMPRESSIONS.items():
             if re.match(magic, self.head(16)):
                 self._stream, self.is_compressed = _Peekable(unpack(self._stream)), True
@@ -268,6 +278,11 @@ def open_source(file: PathOrFile | Source, encoding: str | None = None) -> Itera
             if isinstance(error, FormatError | LimitError):
                 raise
             raise source.error(str(error)) from error
+
+
+def identity(status: os.stat_result) -> tuple[int, int]:
+    """Tells a file from all others, by whatever path or link it is reached."""
+    return status.st_dev, status.st_ino
 
 
 def split_fields(line: str) -> list[str]:

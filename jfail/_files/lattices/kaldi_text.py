@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jfail._files.io.source import Source, is_integer, is_number, shown
 from jfail._files.lattices.lattice import END, Lattice, Link, Scores, from_links
-from jfail._files.openfst.symbols import Names, warn_if_both_fit
+from jfail._files.openfst.symbols import Names, require_one_reading
 from jfail._files.reading import Reading
 from jfail.ngrams._words import EPSILON_NAMES
 
@@ -62,7 +62,7 @@ def _are_spelt(source: Source, ahead: list[Entry], reading: Reading) -> bool:
     words = {_word_field(fields) for entry in ahead for _, fields in entry.rows if 2 < len(fields) < 6}
     digits, spelt, table = set(filter(is_integer, words)), {x for x in words if not may_be_number(x)}, reading.symbols
     if not spelt and table is not None:
-        warn_if_both_fit(source, sorted(digits), table, "numbers")
+        require_one_reading(source, sorted(digits), table)
     # Where the word list knows none of them as a word, they are its numbers, with an <eps> or a slip among them.
     if not spelt or (table is not None and digits and (words - {*EPSILON_NAMES}).isdisjoint(table)):
         return False

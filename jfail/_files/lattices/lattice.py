@@ -15,7 +15,7 @@ from jfail._base.arrays import Flags, Floats, Ints, where
 from jfail._base.errors import JfailError, warn
 from jfail._files.io.source import LARGEST_SCORE
 from jfail.automaton import EPSILON, Automaton, nonzero_rows
-from jfail.ngrams._old_scores import with_old_scores
+from jfail.ngrams._old_scores import has_old_scores, with_old_scores
 from jfail.weights import fields
 
 END = -1
@@ -96,6 +96,7 @@ class Lattice:
     _penalty_doubt: str = ""
     _ngram_doubt: str = ""
     _ngram_scale: float = 1.0
+    _has_old_scores: bool = False  # Whether a language model is known to be mixed into its one score.
     acoustic_scale: float = 1.0
     lm_scale: float = 1.0
     word_penalty: float = 0.0
@@ -115,7 +116,7 @@ class Lattice:
         """
         fsa = weighed(with_settings(self, acoustic_scale, lm_scale, word_penalty, pronunciation_scale))
         old = (self._links.scores[:, [LANGUAGE, NGRAM]] != 0) & (np.array([self.lm_scale, self._ngram_scale]) != 0)
-        return with_old_scores(fsa) if lm_scale is None and old.any() else fsa
+        return with_old_scores(fsa) if (lm_scale is None and old.any()) or self._has_old_scores else fsa
 
     def __repr__(self) -> str:
         return f"Lattice({self.key!r}, {self._num_states:,} states, {np.sum(self._links.targets != END):,} links)"
@@ -125,7 +126,9 @@ def weighed(lattice: Lattice) -> Automaton:
     """Makes the lattice's automaton, with each link's scores scaled and added up by the lattice's own settings."""
     links, is_arc = lattice._links, lattice._links.targets != END
     if lattice._ngram_doubt and lattice._ngram_scale and links.scores[:, NGRAM].any():
-        warn(lattice._ngram_doubt)
+        if links.scores[:, LANGUAGE].any():  # Two language scores, of which HTK takes one.
+            raise JfailError(lattice._ngram_doubt)
+        warn(f"{lattice.key}: {lattice._ngram_doubt}")
     scales = lattice.acoustic_scale, lattice.lm_scale, lattice._ngram_scale, lattice.pronunciation_scale, 1.0
     total = sum(map(scaled, links.scores.T, scales), lattice.word_penalty * (links.labels != EPSILON))
     failures = np.asarray(lattice._failures[2], float)
@@ -152,7 +155,7 @@ def with_settings(lattice: Lattice, *given: float | None) -> Lattice:
         if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf" or not abs(value) < LARGEST_SCORE:
             raise JfailError(f"`{name}` is {value!r}. Give a finite number.")
     if lattice._penalty_doubt and "word_penalty" not in changes:
-        warn(lattice._penalty_doubt)
+        raise JfailError(lattice._penalty_doubt)
     changes = {name: float(x) for name, x in changes.items()}
     if lattice._kind != "slf":  # Once it is rescored, that score is what a graph cost held besides a model's.
         changes["pronunciation_scale"] = changes.get("lm_scale", lattice.lm_scale)
@@ -192,7 +195,14 @@ def from_automaton(key: str, fsa: Automaton) -> Lattice:
         links, starts, count = links.joined(Links.silent(count, starts, initial[starts])), np.array([count]), count + 1
     links = links.joined(Links.silent(ends, END, final[ends]))
     return Lattice(
-        key, "fst", links, fsa.symbols, starts, count, _failures=(fsa.failure_sources, fsa.fallbacks, failures)
+        key,
+        "fst",
+        links,
+        fsa.symbols,
+        starts,
+        count,
+        _failures=(fsa.failure_sources, fsa.fallbacks, failures),
+        _has_old_scores=has_old_scores(fsa),
     )
 
 

@@ -39,7 +39,8 @@ _SHORT_NAMES = {
 # SRILM's further scores, which count only where the header scales them.
 _EXTRAS = {"ds": "duscale", **{f"x{number}": f"x{number}scale" for number in range(1, 10)}}
 _NGRAM_DOUBT = (
-    "n= is added to the scores, as SRILM does, though HTK ignores it. Say which in the header: ngscale=1 or 0."
+    "SRILM adds n= to the scores, as jfail does where there is no l=, and HTK ignores it. Say which in the header: "
+    "ngscale=1 or 0."
 )
 
 _Entry = tuple[int, dict[str, str]]  # A line's number and its fields.
@@ -127,9 +128,9 @@ def parse_slf(source: Source, reading: Reading) -> Lattice:
         links + [Link(end, None, END, Scores()) for end in ends],
         starts,
         {node: time for node, time in times.items() if abs(time) < LARGEST_SCORE},
-        _penalty_doubt=_penalty_doubt(source, penalty, base),
+        _penalty_doubt=_penalty_doubt(penalty, base),
         _ngram_scale=ngram_scale,
-        _ngram_doubt="" if "ngscale" in header else f"{source.name}: {_NGRAM_DOUBT}",
+        _ngram_doubt="" if "ngscale" in header else _NGRAM_DOUBT,
         acoustic_scale=setting("acscale", 1.0),
         lm_scale=ngram_scale if only_ngrams else setting("lmscale", 1.0),
         word_penalty=penalty,
@@ -145,11 +146,11 @@ def _time(fields: dict[str, str]) -> float:
     return float(fields["t"].replace(",", ".")) if is_number(fields.get("t", "")) else math.nan
 
 
-def _penalty_doubt(source: Source, penalty: float, base: float) -> str:
+def _penalty_doubt(penalty: float, base: float) -> str:
     if not penalty or not base or abs(math.log(base) - 1) < 1e-3:
         return ""
     return (
-        f"{source.name}: wdpenalty={penalty:g} is read as a natural log, as HTK means it. SRILM means a log to the "
+        f"wdpenalty={penalty:g} is a natural log as HTK means it, and SRILM means a log to the "
         f"base {base:g}. Say which: word_penalty={penalty:g} for HTK or {penalty * math.log(base):.6g} for SRILM "
         "(--word-penalty)."
     )

@@ -12,6 +12,8 @@ from jfail.automaton import EPSILON
 from jfail.ngrams._words import SENTENCE_MARKS
 
 FRAME_SECONDS = 0.01
+FRAME_OF_HTK = (1).to_bytes(4, "little")
+"""The transition id that stands for each frame when an HTK lattice's times are written for Kaldi."""
 
 
 def frame_counts(links: Links) -> Ints:
@@ -62,6 +64,8 @@ def doubt_of_times(lattice: Lattice) -> str | None:
         return "it has no transition ids. Decode again, and keep the alignments"
     if ((first[links.sources] + counts != first[links.targets]) & is_arc & (first[links.sources] >= 0)).any():
         return "two ways to one state differ in their number of frames. Check what wrote it"
+    if not b"".join(links.frames).replace(FRAME_OF_HTK, b""):
+        return None
     if (counts[is_word] == 0).any():
         return f"some words have no frames. {align}"
     if counts[~is_arc].any() or (counts.max() == 1 and not is_word[is_arc].all()):

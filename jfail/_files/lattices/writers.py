@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from jfail._base.arrays import Ints, where
+from jfail._base.arrays import Floats, Ints, where
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail._files.lattices.kaldi_text import may_be_number
 from jfail._files.lattices.lattice import ACOUSTIC, END, LANGUAGE, NGRAM, OTHER, PRONUNCIATION, Lattice, Links, scaled
-from jfail._files.lattices.times import FRAME_SECONDS, link_times
+from jfail._files.lattices.times import FRAME_OF_HTK, FRAME_SECONDS, link_times
 from jfail._files.openfst.binary import MAGIC
 from jfail.automaton import ANY, EPSILON
 from jfail.ngrams._words import EPSILON_NAMES, SENTENCE_MARKS
+from jfail.scheduling._graphs import reached_from
 
 _FIELD = re.compile(r"[^\s\x00-\x1f\x7f-\x9f\ud800-\udfff]+", re.ASCII)
 _NOT_BARE = re.compile(r"""[\x00-\x20\x7f-\x9f\\]|^['"]""")
@@ -68,9 +69,9 @@ def kaldi_entry(
         raise JfailError("Kaldi has no place for this lattice's other scores at an LM scale of 0. Write it as SLF.")
     graph += scaled(rest, 1 / (lattice.lm_scale or 1))
     costs = 0 - np.stack([graph, links.scores[:, ACOUSTIC]], axis=1)
-    costs[(costs == np.inf).any(axis=1)] = np.inf  # Kaldi has no weight that is half infinite.
     columns = links.sources.tolist(), links.targets.tolist(), [words[x] for x in labels.tolist()], costs.tolist()
     rows = sorted(zip(*columns, _frames(lattice, frame_seconds)), key=lambda row: (row[0], row[1] == END))
+    rows = [row for row in rows if np.inf not in row[3]]  # Kaldi refuses an infinite arc.
     if not any(row[0] == 0 for row in rows) or not any(row[1] == END for row in rows):
         rows = []
     body = _binary(rows, lattice._num_states) if binary else _text(rows).encode()
@@ -106,13 +107,13 @@ def _frames(lattice: Lattice, frame_seconds: float | None) -> Any:
     starts, ends = (np.round(x / (frame_seconds or FRAME_SECONDS)) for x in times)
     counts = (ends - starts).clip(0, 2**31)
     check_limit("file_bytes", 4 * int(counts.sum()), "The lattice's frames would take {} bytes", "Check its times")
-    return [struct.pack("<i", 1) * int(count) for count in counts]
+    return [FRAME_OF_HTK * int(count) for count in counts]
 
 
 def _text(rows: list[Any]) -> str:
     lines = [""]
     for source, target, word, (graph, acoustic), frames in rows:
-        weight = f"{graph!r},{acoustic!r},".replace("inf", "Infinity")
+        weight = f"{graph!r},{acoustic!r},"
         weight += "_".join(map(str, np.frombuffer(frames, "<i4").tolist()))
         lines.append(f"{source}\t{weight}" if target == END else f"{source}\t{target}\t{word}\t{weight}")
     return "\n".join([*lines, "\n"])
@@ -145,6 +146,8 @@ def slf_file(lattice: Lattice) -> bytes:
     if times:
         node_times[links.sources] = times[0]
         np.maximum.at(node_times, targets, times[1])
+    links, node_times, last = _as_htk_needs(links._replace(targets=targets), node_times)
+    targets = links.targets
     names = {ACOUSTIC: "a", LANGUAGE: "l"}
     header = {"acscale": lattice.acoustic_scale, "lmscale": lattice.lm_scale, "wdpenalty": lattice.word_penalty}
     for column, name, scale_name, scale in (
@@ -164,6 +167,38 @@ def slf_file(lattice: Lattice) -> bytes:
         listed = "".join(f"\t{name}={scores[column]!r}" for column, name in names.items())
         lines.append(f"J={at}\tS={source}\tE={target}\tW={words.get(label, '!NULL')}{listed}")
     return "\n".join([*lines, ""]).encode(errors="backslashreplace")
+
+
+def _as_htk_needs(links: Links, times: Floats) -> tuple[Links, Floats, int]:
+    """Takes links that end at the last node. Returns the links, the nodes' times and the end, which is last again.
+
+    HTK wants one node that no link enters and one that none leaves, so links on no path are dropped. It keeps one word
+    for each node, so where several enter one, each gets a node of its own, with a silent link from there.
+    """
+    last = len(times) - 1
+    on_path = reached_from(links.sources, links.targets, 0, last + 1) & reached_from(
+        links.targets, links.sources, last, last + 1
+    )
+    links = links.take(on_path[links.sources] & on_path[links.targets])
+    pairs, pair_of_link = np.unique(np.stack([links.targets, links.labels], axis=1), axis=0, return_inverse=True)
+    is_shared = np.bincount(pairs[:, 0], minlength=last + 1)[pairs[:, 0]] > 1
+    is_moved = is_shared & (pairs[:, 1] != EPSILON)
+    entered = np.where(is_moved, last + np.cumsum(is_moved), pairs[:, 0])
+    links = links._replace(targets=entered[pair_of_link.ravel()]).joined(
+        Links.silent(entered[is_moved], pairs[is_moved, 0])
+    )
+
+    # A new node goes just before the one that it leads to, which keeps the order of the others.
+    stands_for = np.append(np.arange(last + 1), pairs[is_moved, 0])
+    nodes = np.unique(np.concatenate([[0, last], links.sources, links.targets]))
+    nodes = nodes[np.lexsort((nodes <= last, stands_for[nodes]))]
+    number = np.zeros(len(stands_for), np.int32)
+    number[nodes] = np.arange(len(nodes))
+    return (
+        links._replace(sources=number[links.sources], targets=number[links.targets]),
+        times[stands_for[nodes]],
+        len(nodes) - 1,
+    )
 
 
 def _escaped(text: object) -> str:

@@ -11,15 +11,17 @@ from jfail._base.errors import JfailError
 from jfail._files.io.source import PathOrFile, Source, is_integer, open_source, shown
 from jfail._files.openfst import binary
 from jfail._files.openfst.binary import RawFst
-from jfail._files.openfst.symbols import SymbolTable, names_by_number, read_symbols
+from jfail._files.openfst.symbols import SymbolTable, names_by_number, read_symbols, with_symbol_table
 from jfail._files.openfst.text import UNNUMBERED, parse_text
 from jfail._files.reading import Reading
 from jfail.automaton import ANY, EPSILON, Automaton, describe_cycle, failure_cycle
+from jfail.ngrams._old_scores import as_language_model
 from jfail.ngrams._words import EPSILON_NAMES
 from jfail.semirings import Log, Semiring
-from jfail.weights import FIELDS, require_semiring
+from jfail.weights import FIELDS, fields, require_semiring
 
 _USUAL_FAILURE_LABELS = ("#0", "<phi>")
+NO_FAILURES = "none"
 
 
 def read_fst(
@@ -41,8 +43,8 @@ def read_fst(
     Args:
         path: a path or an open file, which may be compressed.
         symbols: the symbol table, as a file or a mapping from name to number. It overrides a binary file's own.
-        failure_label: the label of failure arcs, as a name or a number: 0 for OpenGrm NGram, "#0" for Kaldi, -1
-            or 0 for OpenGrm SFST.
+        failure_label: the label of failure arcs, as a name or a number: 0 for OpenGrm NGram, or "none". By default it
+            is Kaldi's "#0", "<phi>", or OpenGrm SFST's -1, where the arcs on that label can be failure arcs.
         acceptor: whether four fields of text are an acceptor's weighted arc. Needed only where both readings fit.
         semiring: the file holds costs (-ln), which are converted: `Log` negates them, `Tropical` keeps them.
         encoding: of the text or the symbols, if not UTF-8 or UTF-16.
@@ -53,7 +55,13 @@ def read_fst(
     table = None if symbols is None else read_symbols(symbols, encoding)
     reading = Reading(table, failure_label, acceptor, labels, side, encoding=encoding)
     with open_source(path, encoding) as source:
-        return convert_weights(parse_fst(source, reading), semiring)
+        fsa = parse_fst(source, reading)
+        converted = convert_weights(fsa, semiring)
+        for scores, values in zip(fields(fsa.weights), fields(converted.weights)) if semiring is not Log else ():
+            assert semiring.to_log
+            if (lost := np.asarray(scores)[np.isfinite(scores) & ~np.isfinite(semiring.to_log(values))]).size:
+                raise source.error(f"the cost {-lost[0]:g} is beyond the range of {semiring}. Read it in Log.")
+        return converted
 
 
 def parse_fst(source: Source, reading: Reading) -> Automaton:
@@ -79,7 +87,7 @@ def convert_weights(fsa: Automaton, semiring: Semiring) -> Automaton:
 def fst_automaton(source: Source, raw: RawFst, reading: Reading) -> Automaton:
     numbers, label = np.unique(raw.labels, return_inverse=True)
     names = _names(source, numbers.tolist(), raw)
-    is_failure = _failure_flags(source, numbers, names, raw, reading.failure_label)
+    is_failure = _failure_flags(source, numbers, names, raw, reading)
     may_differ = is_failure | np.array([name in _USUAL_FAILURE_LABELS for name in names], bool)
     if reading.doubts_side and reading.side is None and (raw.two_sided & ~may_differ[label]).any():
         source.warn(
@@ -106,7 +114,7 @@ def fst_automaton(source: Source, raw: RawFst, reading: Reading) -> Automaton:
         )
     final = np.full(len(ids), -np.inf)
     final[finals] = raw.final_scores
-    return Automaton.from_arrays(
+    fsa = Automaton.from_arrays(
         sources[arcs],
         np.where(is_word, np.cumsum(is_word) - 1, EPSILON)[label[arcs]],
         targets[arcs],
@@ -116,6 +124,10 @@ def fst_automaton(source: Source, raw: RawFst, reading: Reading) -> Automaton:
         final=_backed_off(final, fallback, backoff),
         symbols=[ANY if name == str(ANY) else name for name, kept in zip(names, is_word) if kept],
     )
+    if len(failing) and raw.scores[failing].any():
+        as_language_model(fsa)
+    is_numbered = raw.symbols is not None and all(isinstance(x, str) and n < UNNUMBERED for x, n in raw.symbols.items())
+    return with_symbol_table(fsa, raw.symbols) if raw.symbols and is_numbered else fsa
 
 
 def _backed_off(final: Floats, fallback: Ints, backoff: Floats) -> Floats:
@@ -138,15 +150,27 @@ def _names(source: Source, numbers: list[int], raw: RawFst) -> list[Hashable]:
     return [names[number] for number in numbers]
 
 
-def _failure_flags(
-    source: Source, numbers: Ints, names: Sequence[Hashable], raw: RawFst, failure_label: str | int | None
-) -> Flags:
-    if failure_label is None:
-        if usual := [name for name in (*_USUAL_FAILURE_LABELS, -1) if name in names]:
-            source.warn(
-                f"the label {usual[0]} usually marks failure arcs, and is read as an ordinary label. "
-                f"If it does, pass failure_label={usual[0]!r} (--failure-label={usual[0]!r})."
-            )
+def _usual_failure_flags(numbers: Ints, names: Sequence[Hashable], raw: RawFst, reading: Reading) -> Flags:
+    """Finds the label that a toolkit would mean as failure, if the arcs on it are a forest."""
+    candidates = [numbers[names.index(name)] for name in (*_USUAL_FAILURE_LABELS, -1) if name in names]
+    changed = np.unique(raw.labels[raw.two_sided])
+    if raw.symbols is None and len(changed) == 1 and changed[0] and not reading.reads_output:
+        # Without its table, Kaldi's #0 is the one label that differs on the output side, where it is epsilon.
+        candidates += [changed[0]] * bool(raw.two_sided[raw.labels == changed[0]].all())
+    for number in candidates:
+        sources, targets = raw.sources[raw.labels == number], raw.targets[raw.labels == number]
+        states, places = np.unique(np.append(sources, targets), return_inverse=True)
+        fallback = np.full(len(states), -1, np.int32)
+        fallback[places[: len(sources)]] = places[len(sources) :]
+        if len(np.unique(sources)) == len(sources) and not failure_cycle(fallback):
+            return numbers == number
+    return np.zeros(len(numbers), bool)
+
+
+def _failure_flags(source: Source, numbers: Ints, names: Sequence[Hashable], raw: RawFst, reading: Reading) -> Flags:
+    if (failure_label := reading.failure_label) is None:
+        return _usual_failure_flags(numbers, names, raw, reading)
+    if failure_label == NO_FAILURES:
         return np.zeros(len(numbers), bool)
     known = dict.fromkeys(EPSILON_NAMES, 0) | (raw.symbols or {})
     number = failure_label
@@ -160,6 +184,11 @@ def _failure_flags(
             f"the labels are numbers, so {shown(number)} names none. Give `symbols`, or the label's number."
         )
     flags = np.array([x == number for x in numbers.tolist()], bool)
+    if not flags.any() and (usual := where(_usual_failure_flags(numbers, names, raw, reading))).size:
+        raise source.error(
+            f"no arc has the failure label {failure_label!r}, and those on {names[usual[0]]} look like failure arcs. "
+            f"Give that label, or {NO_FAILURES!r}."
+        )
     if not flags.any():
         source.warn(f"no arc has the failure label {failure_label!r}. Check it against the file.")
     return flags

@@ -12,7 +12,7 @@ from jfail._base.arrays import Flags
 from jfail._base.limits import check_limit
 from jfail._files.io.source import Source, is_integer, is_number, shown
 from jfail._files.openfst.binary import RawFst
-from jfail._files.openfst.symbols import warn_if_both_fit
+from jfail._files.openfst.symbols import require_one_reading
 from jfail._files.reading import Reading
 from jfail.ngrams._words import EPSILON_NAMES
 
@@ -48,6 +48,8 @@ def parse_text(source: Source, reading: Reading) -> RawFst:
         scores.append(score)
         if not len(scores) % 4096:
             check_limit("arcs", len(scores), f"{source.name} has at least {{}} arcs")
+    if not start:
+        raise source.error("the file is empty. Check what wrote it.")
 
     is_acceptor = _is_acceptor(source, widths, {text for _, _, text in fourth}, reading.symbols, reading.acceptor)
     for arc, line, text in fourth:
@@ -143,7 +145,7 @@ def _label_numbers(source: Source, lines: dict[str, int], reading: Reading) -> t
     absent = [name for name in lines if name not in (symbols or ())]
     if lines and all(map(is_integer, lines)):
         if reading.labels is None and symbols is not None:
-            warn_if_both_fit(source, lines, symbols, "names")
+            require_one_reading(source, lines, symbols)
             if absent:
                 source.warn("the labels are not names in the symbol table, so they are read as its numbers.")
         if reading.labels == "numbers" or (absent and reading.labels is None):

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import numbers
-import os
 import re
 from collections.abc import Iterator
 
@@ -12,9 +10,11 @@ import numpy as np
 
 from jfail._base.arrays import Ints, where
 from jfail._base.errors import JfailError
-from jfail._files.io.output import open_output
+from jfail._files.io.kinds import FST
+from jfail._files.io.output import all_or_nothing, open_output
 from jfail._files.io.source import PathOrFile, is_integer
 from jfail._files.openfst.reader import convert_weights
+from jfail._files.openfst.symbols import symbol_table_of, write_symbols
 from jfail.automaton import ANY, EPSILON, Automaton, require_automaton
 from jfail.ngrams._words import EPSILON_NAMES
 from jfail.semirings import Log
@@ -29,16 +29,11 @@ def write_fst(
     """Writes OpenFst text, atomically, that `read_fst` reads back with the same pathsum.
 
     Arcs have five fields, labels are names and weights are costs. With `symbols`, the symbol table is written there,
-    for `fstcompile --isymbols=S --osymbols=S`. A state is added, with epsilon arcs, where OpenFst's one start state or
+    for `fstcompile --isymbols=S --osymbols=S`. Words keep their numbers in any table that is there already, and in
+    any that the automaton was read with. A state is added, with epsilon arcs, where OpenFst's one start state or
     its backed-off final weights could not otherwise say the same. A `failure_label` of 0 writes failure arcs as
     `<eps>`, as OpenGrm does, and so needs an automaton without epsilons.
     """
-    if (
-        isinstance(path, str | os.PathLike)
-        and isinstance(symbols, str | os.PathLike)
-        and os.path.realpath(path) == os.path.realpath(symbols)
-    ):
-        raise JfailError(f"{path} is named for both the automaton and its symbols. Give two files.")
     arcs, failures, initial, final = map(np.asarray, fields(convert_weights(require_automaton(fsa), Log).weights))
     if not all((x < np.inf).all() for x in (arcs, failures, initial, final)):
         raise JfailError("A weight is NaN, infinite or negative, and has no cost. Use `jfail.save` for these weights.")
@@ -78,25 +73,22 @@ def write_fst(
         ends = np.array([spare + 1, spare + 2] if are_words else [spare + 2, spare + 1])
         parts.append((ends[:1], ends[1:], np.array([0]), np.array([-np.inf], arcs.dtype)))
 
-    with contextlib.ExitStack() as stack:
-        stream = stack.enter_context(open_output(path))
+    with all_or_nothing():
         if symbols is not None:
-            table = "".join(
-                f"{name}\t{number}\n" for number, name in zip(_numbers(names, failure_label, has_own_name), names)
-            )
-            stack.enter_context(open_output(symbols)).write(table.encode())
-        columns = [np.concatenate(column) for column in zip(*parts)]
-        if start not in columns[0]:  # The first line names the start state.
-            stream.write(f"{start}\t{_cost(finals.pop(start, -np.inf))}\n".encode())
-        for text in _arc_lines(columns, start, names):
-            stream.write(text.encode())
-        stream.write("".join(f"{state}\t{_cost(score)}\n" for state, score in finals.items()).encode())
+            write_symbols(symbols, names, _given_numbers(fsa, names, failure_label if has_own_name else ""))
+        with open_output(path, FST) as stream:
+            columns = [np.concatenate(column) for column in zip(*parts)]
+            if start not in columns[0]:  # The first line names the start state.
+                stream.write(f"{start}\t{_cost(finals.pop(start, -np.inf))}\n".encode())
+            for text in _arc_lines(columns, start, names):
+                stream.write(text.encode())
+            stream.write("".join(f"{state}\t{_cost(score)}\n" for state, score in finals.items()).encode())
 
 
-def _numbers(names: list[str], failure_label: str | int, has_own_name: bool) -> list[int]:
-    if isinstance(failure_label, str) or not has_own_name:
-        return list(range(len(names)))
-    return [*[number for number in range(len(names)) if number != failure_label][: len(names) - 1], failure_label]
+def _given_numbers(fsa: Automaton, names: list[str], failure_label: str | int) -> dict[str, int]:
+    """Lists the names whose numbers are settled: by the table that the automaton was read with, or by the caller."""
+    table = symbol_table_of(fsa)
+    return table if isinstance(failure_label, str) else table | {names[-1]: int(failure_label)}
 
 
 def _arc_lines(columns: list[Ints], start: int, names: list[str]) -> Iterator[str]:

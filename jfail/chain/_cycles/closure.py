@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jfail._base.values import Value, concatenate, constant, equal_rows, nan_with_gradient_unless
 from jfail._scans.float64 import in_float64
 from jfail.chain._cycles.derivatives import differentiable_solution
-from jfail.chain._cycles.series import DIVERGES, NOT_A_NUMBER, SUMMED, VAST, Accuracy, Summed
+from jfail.chain._cycles.series import DIVERGES, NOT_A_NUMBER, OUT_OF_RANGE, SUMMED, VAST, Accuracy, Summed
 from jfail.chain._cycles.systems import Circuits, Settings, System, best_path_counts, solve_in_float64
 from jfail.chain._model import ends_by_continuation
 from jfail.chain._position import Position
-from jfail.semirings import Boolean, Counting, Log, MaxPlus, Tropical, sum_rows
+from jfail.semirings import Boolean, Counting, Log, MaxPlus, Real, Tropical, sum_rows
 from jfail.weights import Weights, log_weights
 
 
@@ -45,6 +45,11 @@ def closure(position: Position, weights: Weights, max_rounds: jax.Array) -> Summ
         total = _without_slope_if_vast(total)
     else:
         total, outcome = _total_with_slopes_at_zero(settings, circuits, system, initial)
+    if semiring is Real:  # Positive weights on a path cannot sum to 0.
+        is_positive = (is_reachable & (final > 0)).any() & (jnp.concatenate([edges, initial, final]) >= 0).all()
+        outcome = jnp.where(
+            (outcome == SUMMED) & is_positive & ((total == 0) | jnp.isinf(total)), OUT_OF_RANGE, outcome
+        )
     if semiring is Counting:
         outcome = jnp.where(outcome == SUMMED, SUMMED, DIVERGES)
     return Summed(nan_with_gradient_unless(outcome == SUMMED, total), outcome)

@@ -26,7 +26,7 @@ from jfail._scans.repeat import repeat
 from jfail.semirings import Log, Semiring
 
 # The outcomes of a sum, from best to worst.
-SUMMED, UNFINISHED, DIVERGES, NOT_A_NUMBER = range(4)
+SUMMED, UNFINISHED, DIVERGES, NOT_A_NUMBER, OUT_OF_RANGE = range(5)
 
 VAST = 1e9
 """Beyond this a logarithm has too few digits left to tell how it grows, even in float64."""

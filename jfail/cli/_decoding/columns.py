@@ -60,14 +60,18 @@ class Columns(NamedTuple):
     def text(self, labels: Sequence[int]) -> str:
         return self.writing.text(labels) if self.are_joined else " ".join(self.tokens[label] for label in labels)
 
-    def warn_of_other_blank(self, name: str, emissions: Floats) -> None:
+    def check_blank(self, name: str, emissions: Floats, *, was_given: bool) -> None:
+        """Refuses a blank that was chosen by its name, if the network seems to have another."""
         wins = np.bincount(emissions.argmax(axis=-1), minlength=len(self.tokens))
         if len(emissions) >= 20 and 3 * wins.max() > len(emissions) and wins.max() > 3 * wins[self.blank]:
-            warn(
-                f"{name}: column {wins.argmax()} is the likeliest in {wins.max():,} of {len(emissions):,} frames, and "
+            message = (
+                f"column {wins.argmax()} is the likeliest in {wins.max():,} of {len(emissions):,} frames, and "
                 f"the blank, column {self.blank}, in {wins[self.blank]:,}. If the network's blank is column "
                 f"{wins.argmax()}, give --blank {wins.argmax()}."
             )
+            if not was_given:
+                raise JfailError(f"{message} If not, give --blank {self.blank}.")
+            warn(f"{name}: {message}")
 
 
 def _without_extra_tokens(given: list[str], count: int) -> list[str]:

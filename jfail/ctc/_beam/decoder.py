@@ -24,7 +24,7 @@ from jfail._base.sharding import auto_sharded, leading_axes
 from jfail._base.values import is_traced, on_device, with_dtype
 from jfail._built import Built
 from jfail.automaton import Automaton, require_automaton
-from jfail.chain._queries import as_mask
+from jfail.chain._queries import with_mask
 from jfail.ctc._arguments import checked_emissions, checked_model_weights, checked_number
 from jfail.ctc._beam.boosts import Boosts, GivenPhrases, Phrases
 from jfail.ctc._beam.lexicon import NO_WORD, UNKNOWN, Lexicon, Trie
@@ -139,7 +139,8 @@ class BeamDecoder(Built):
         """
         vocabulary, width = self._vocabulary, require_count("beam", beam)
         scores = checked_emissions(emissions, len(self._writing.tokens))
-        weights, present = checked_model_weights(weights, vocabulary.model), as_mask(mask, scores.shape[:-1])
+        scores, present = with_mask(scores, mask, scores.shape[:-1])
+        weights = checked_model_weights(weights, vocabulary.model)
         dtype = jnp.result_type(weights.arcs, scores)
         penalty = as_array(unknown_penalty, "unknown_penalty")
         if (penalty.ndim or not is_traced(penalty)) and checked_penalty(unknown_penalty) < math.inf:

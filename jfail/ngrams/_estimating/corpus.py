@@ -60,12 +60,7 @@ class Corpus:
 
     def add(self, sentences: Sequence[Sequence[Hashable]]) -> None:
         lengths = np.array([*map(len, sentences)], np.int64)
-        check_limit(
-            "estimating",
-            (self._size + int(lengths.sum()) + 2 * len(lengths)) * self.order,
-            "The text's tokens times the order come to at least {}",
-            "jfail counts in memory. Use KenLM's lmplz, which counts on disk and makes the same model",
-        )
+        require_room(self._size + int(lengths.sum()) + 2 * len(lengths), self.order)
         self._parts.append(_with_marks(self._numbered(itertools.chain.from_iterable(sentences)), lengths))
         self._size += len(self._parts[-1])
 
@@ -79,6 +74,15 @@ class Corpus:
             return np.fromiter(map(self._numbers.__getitem__, words), np.int32)
         except TypeError:
             raise JfailError("A word is itself a list. Give a list of sentences, each a flat list of words.") from None
+
+
+def require_room(num_tokens: int, order: int) -> None:
+    check_limit(
+        "estimating",
+        num_tokens * order,
+        "The text's tokens times the order come to at least {}",
+        "jfail counts in memory. Use KenLM's lmplz, which counts on disk and makes the same model",
+    )
 
 
 def _with_marks(ids: Ints, lengths: Ints) -> Ints:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import numbers
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jfail._base.checks import require_count
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail.automaton import Automaton
-from jfail.ngrams._estimating.corpus import END_ID, Corpus
+from jfail.ngrams._estimating.corpus import END_ID, Corpus, require_room
 from jfail.ngrams._estimating.counts import count_ngrams
 from jfail.ngrams._estimating.kneser_ney import kneser_ney
 from jfail.ngrams._scored import ScoredNgrams
@@ -35,7 +35,8 @@ def estimate(
 
     Args:
         sentences: lists of words, or of characters or other tokens. They are read once, so they may come from a
-            generator. Any `<s>` and `</s>` in them only mark where sentences start and end.
+            generator. Any `<s>` and `</s>` in them only mark where sentences start and end. A `Counter` of tuples of
+            words stands for each of them so many times.
         order: the most words in an n-gram.
         prune: for each order from 1, the count up to which n-grams are dropped. The last stands for those above too.
         vocabulary: words that get a probability even if the text lacks them, such as a network's tokens.
@@ -56,6 +57,8 @@ def estimate(
             f"`sentences` is a {type(sentences).__name__}. Give lists of words, such as `map(str.split, lines)`; "
             "the command `jfail estimate` reads files."
         )
+    if isinstance(sentences, Mapping):
+        sentences = _repeated(sentences, order)
     corpus, remaining = Corpus(order, () if vocabulary is None else vocabulary), map(_checked_sentence, sentences)
     while batch := [*itertools.islice(remaining, _SENTENCES_AT_ONCE)]:
         corpus.add(batch)
@@ -94,6 +97,13 @@ def estimated_ngrams(corpus: Corpus, thresholds: Sequence[int]) -> ScoredNgrams:
     return kneser_ney(trie, counts, is_kept, corpus.words)
 
 
+def _repeated(counts: Mapping[Sequence[Hashable], int], order: int) -> Iterable[Sequence[Hashable]]:
+    if not all(isinstance(count, numbers.Integral) and int(count) >= 0 for count in counts.values()):
+        raise JfailError("`sentences` is a dict whose values are not whole counts. Give a list of the sentences.")
+    require_room(sum((len(_checked_sentence(words)) + 2) * int(count) for words, count in counts.items()), order)
+    return itertools.chain.from_iterable(itertools.starmap(itertools.repeat, counts.items()))
+
+
 def _checked_sentence(sentence: Sequence[Hashable]) -> Sequence[Hashable]:
     words = sentence.tolist() if hasattr(sentence, "tolist") else sentence
     if isinstance(words, str | bytes) or not isinstance(words, Sequence):
@@ -101,4 +111,6 @@ def _checked_sentence(sentence: Sequence[Hashable]) -> Sequence[Hashable]:
             f"The sentence {words!r:.60} is not a list of words. Give `text.split()`, or for characters "
             "`list(text.replace(' ', '|'))`."
         )
+    if len(words) == 2 and isinstance(words[0], tuple) and isinstance(words[1], numbers.Real):
+        raise JfailError(f"{words!r:.60} is a sentence with its count. Give the `Counter` itself, and not its items.")
     return words
