@@ -11,8 +11,8 @@ validation:
 
 nav:
   - Tutorial: index.md
-  - Guides: [crf.md, pytorch.md, tagger.md, ctc.md, words.md, decode.md, chains.md, streams.md, lattices.md,
-      estimating.md, models.md]
+  - Guides: [batches.md, crf.md, pytorch.md, tagger.md, ctc.md, words.md, decode.md, chains.md, streams.md,
+      lattices.md, estimating.md, models.md]
   - Reference: [reference.md, automata.md, commands.md, files.md, algorithms.md, performance.md, architecture.md]
 
 theme:
