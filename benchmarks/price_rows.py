@@ -20,12 +20,9 @@ from benchmarks.cuda import compiled, launches
 from benchmarks.measure import agree, count_row, medians, row
 from jfail import crf
 from jfail._scans import fusion, levels, loop, memory, sweep_derivatives
-from jfail.chain import _arithmetic as arithmetic
-from jfail.chain import _circuit as circuit
-from jfail.chain import _scheduling as scheduling
-from jfail.chain import _sub_batches as sub_batches
-from jfail.chain import _transitions as transitions
-from jfail.chain._sums import partition
+from jfail.chain import circuit, partition
+from jfail.chain.fast import arithmetic, sub_batches, transitions
+from jfail.chain.planning import schedule as scheduling
 
 Workload = tuple[Any, ...]
 """A function, and then its arguments."""

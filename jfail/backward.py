@@ -318,7 +318,7 @@ def _run_steps(traversal: Traversal, aggregator: AggregatorKind, semiring: Semir
 
 
 # The other algorithms (paper, §3 and §4), and the wavefront. The host has written down each sum that they compute as a
-# node of a circuit (`scheduling/_circuits/`), and has packed nodes that do not depend on each other into blocks.
+# node of a circuit (`scheduling/circuits/`), and has packed nodes that do not depend on each other into blocks.
 
 
 def scan_blocks(circuit: WeightedBlocks, buffer: Buffer, blocks: jax.Array) -> Buffer:

@@ -30,7 +30,7 @@ from jfail import crf
 from jfail._base import loops
 from jfail._files.detect import detect_format
 from jfail._files.io.source import open_source
-from jfail.cli._decoding.references import read_references
+from jfail.ctc._decoding.references import read_references
 from jfail.ctc._emissions import arrays_of
 from jfail.ctc._token_lists import read_vocabulary
 from jfail.ctc._word_files import read_lexicon, read_phrases

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jfail
-from jfail.chain._scheduling import schedule_position
+from jfail.chain.planning.schedule import schedule_position
 from jfail.scheduling._api import plan_batch
 
 

@@ -17,10 +17,10 @@ from jfail._built import Built
 from jfail.automaton import EPSILON, Automaton, require_automaton
 from jfail.chain import _labelled as labelled
 from jfail.chain import _queries as queries
-from jfail.chain._cycles.closure import closure
-from jfail.chain._cycles.series import DIVERGES, OUT_OF_RANGE, UNFINISHED
 from jfail.chain._position import Position
-from jfail.chain._scheduling import schedule_position
+from jfail.chain.closure.series import DIVERGES, OUT_OF_RANGE, UNFINISHED
+from jfail.chain.closure.total import closure
+from jfail.chain.planning.schedule import schedule_position
 from jfail.semirings import Counting, Log, Semiring, from_log_or_nan, require_marginals, require_no_overflow
 from jfail.weights import Weights, checked
 

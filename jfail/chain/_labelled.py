@@ -11,11 +11,11 @@ import numpy as np
 from jfail._base.errors import JfailError
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import Value, concatenate, constant, select
-from jfail.chain._model import Model
+from jfail.chain import partition
+from jfail.chain._inputs import Model
 from jfail.chain._position import Position
 from jfail.chain._queries import Sequences, batch_axes
-from jfail.chain._search.beam import search
-from jfail.chain._sums import partition
+from jfail.chain.search.beam import search
 from jfail.semirings import Log, MaxPlus
 from jfail.weights import Weights, as_values, log_weights
 

@@ -26,11 +26,11 @@ from jfail._base.padding import Padding
 from jfail._base.resize import is_staging
 from jfail._base.sharding import MeshAxes, auto_sharded, leading_axes
 from jfail._base.values import Value, is_traced, nan_unless, on_device
-from jfail.chain._model import Model
+from jfail.chain import partition
+from jfail.chain._inputs import Model
 from jfail.chain._position import Position
-from jfail.chain._search.beam import Paths, search
-from jfail.chain._search.best import best_labels
-from jfail.chain._sums import partition
+from jfail.chain.fast.best import best_labels
+from jfail.chain.search.beam import Paths, search
 from jfail.weights import as_array
 
 Query = Callable[[Position, Model], jax.Array]

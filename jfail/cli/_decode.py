@@ -10,13 +10,13 @@ from jfail._base.arrays import Floats
 from jfail._base.errors import JfailError
 from jfail._base.workers import Workers
 from jfail.cli._console import Record, printable, report, reported, show, show_json
-from jfail.cli._decoding.batches import Batches, Job
-from jfail.cli._decoding.choice import Chooser, fitted_model
-from jfail.cli._decoding.columns import Columns
-from jfail.cli._decoding.references import best_settings, differ_in_case, errors_of, read_references
-from jfail.cli._decoding.searches import Model, Settings, Text
-from jfail.cli._decoding.sequences import Cleaner, split_batch
 from jfail.cli._inputs import opened, read_model
+from jfail.ctc._decoding.batches import Batches, Job
+from jfail.ctc._decoding.choice import Chooser, fitted_model
+from jfail.ctc._decoding.columns import Columns
+from jfail.ctc._decoding.references import best_settings, differ_in_case, errors_of, read_references
+from jfail.ctc._decoding.searches import Model, Settings, Text
+from jfail.ctc._decoding.sequences import Cleaner, split_batch
 from jfail.ctc._emissions import arrays_of
 from jfail.ctc._error_rates import Errors
 from jfail.ctc._token_lists import read_vocabulary

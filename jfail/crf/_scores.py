@@ -11,7 +11,7 @@ from jax import lax
 
 from jfail._base.arrays import Ints
 from jfail._base.values import gather, varying_like
-from jfail.chain._model import Model, gather_per_sequence
+from jfail.chain._inputs import Model, gather_per_sequence
 from jfail.crf._contexts import Contexts
 from jfail.scorer._walk import walk
 

@@ -14,10 +14,10 @@ from jfail._base.padding import Padding
 from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import nan_with_gradient_unless
-from jfail.chain._model import Model
+from jfail.chain import partition
+from jfail.chain._inputs import Model
 from jfail.chain._position import Position
 from jfail.chain._queries import Sequences, batch_axes, extra_and_batch_axes
-from jfail.chain._sums import partition
 from jfail.crf._contexts import Contexts
 from jfail.crf._scores import chain_model, ngram_scores
 

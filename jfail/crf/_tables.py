@@ -15,7 +15,7 @@ import numpy as np
 from jfail._base.arrays import Ints, where
 from jfail.automaton import Automaton
 from jfail.chain._position import Position
-from jfail.chain._scheduling import schedule_position
+from jfail.chain.planning.schedule import schedule_position
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._trie import Trie
 from jfail.scorer import _tables as hashed

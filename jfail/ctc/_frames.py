@@ -12,10 +12,10 @@ from jax import lax
 from jfail._base.logs import at_least_zero, log_sum_exp, subtract_max
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import gather, nan_with_gradient_unless
-from jfail.chain._model import Model
+from jfail.chain import partition
+from jfail.chain._inputs import Model
 from jfail.chain._position import Position
 from jfail.chain._queries import Sequences, batch_axes, extra_and_batch_axes
-from jfail.chain._sums import partition
 from jfail.ctc._forced import best_alignment
 from jfail.ctc._topology import Topology
 from jfail.ctc._transcripts import Transcript, sum_of_alignments

@@ -16,7 +16,7 @@ from jfail._base.values import Array, on_device
 from jfail._built import Built
 from jfail.automaton import Automaton, require_automaton
 from jfail.chain._position import Position
-from jfail.chain._scheduling import schedule_position
+from jfail.chain.planning.schedule import schedule_position
 from jfail.ctc._tokens import checked_tokens, column_ids
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._words import Words

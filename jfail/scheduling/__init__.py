@@ -4,7 +4,7 @@ _api.py          `schedule`, `batch` and `pad`
 _schedules.py    what a schedule holds
 _trees.py        the failure trees, and the arcs grouped by state and label
 _general/        the paper's general algorithm
-_circuits/       the other algorithms, each of which writes down a circuit
+circuits/       the other algorithms, each of which writes down a circuit
 _counts.py       the cost model that chooses among those
 _stats.py        `stats`
 _graphs.py       depths and cycles of a graph

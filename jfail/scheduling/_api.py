@@ -14,7 +14,6 @@ from jfail._base.limits import limit
 from jfail._base.values import flatten, on_device
 from jfail._base.workers import on_every_core
 from jfail.automaton import Automaton, host_weights, require_automaton, sizes_of
-from jfail.scheduling._circuits import plan as circuits
 from jfail.scheduling._counts import Counts, circuit_costs, count_inherited
 from jfail.scheduling._general import plan as traversals
 from jfail.scheduling._general.splitting import aggregator_costs
@@ -28,6 +27,7 @@ from jfail.scheduling._schedules import (
     schedule_program,
 )
 from jfail.scheduling._trees import ArcGroups, group_arcs
+from jfail.scheduling.circuits import plan as circuits
 from jfail.weights import Weights, stacked
 
 _Result = TypeVar("_Result")

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from jfail._base.arrays import Floats, Ints, ranges, where
 from jfail._base.errors import JfailError, warn
 from jfail._base.workers import Workers
-from jfail.chain._sub_batches import SUB_BATCH_SIZE
+from jfail.chain.fast.sub_batches import SUB_BATCH_SIZE
 from jfail.crf import Contexts, VariableOrderCRF
 from jfail.tagger._adagrad import Adagrad
 from jfail.tagger._features import Corpus

@@ -13,8 +13,8 @@ from scipy import special
 
 import jfail
 from jfail import crf, ctc
-from jfail.chain import _passes as passes
-from jfail.chain._arithmetic import Logarithms
+from jfail.chain.fast import passes
+from jfail.chain.fast.arithmetic import Logarithms
 
 PAIRS = np.random.default_rng(0).permutation(list(itertools.product(range(40), repeat=2)))[:90].tolist()
 CONTEXTS = {"table": crf.Contexts.full(5), "circuit": crf.Contexts.from_ngrams([(0, 1), *PAIRS], 40)}

@@ -13,7 +13,7 @@ from reference import ALGEBRAS, Spec, assert_close, chain_paths, random_spec
 from scipy import special, stats
 
 import jfail
-from jfail.chain._arithmetic import Logarithms
+from jfail.chain.fast.arithmetic import Logarithms
 from jfail.semirings import MaxPlus, Real, Tropical
 
 MASKS = np.array([[1, 1, 1], [0, 1, 1], [1, 0, 1], [1, 0, 0], [0, 0, 0]])

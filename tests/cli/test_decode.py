@@ -12,7 +12,7 @@ import pytest
 from cli.test_cli import records, unigrams
 
 from jfail._files.io.source import open_source
-from jfail.cli._decoding.columns import Columns
+from jfail.ctc._decoding.columns import Columns
 from jfail.ctc._token_lists import read_vocabulary
 
 LETTERS = unigrams(**{"a": -0.3, "b": -2, "|": -0.5})

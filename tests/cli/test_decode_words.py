@@ -13,8 +13,8 @@ from cli.test_decode import LETTERS, LOGS
 from files.test_arpa import arpa
 from word_models import every_alignment, log_prob, model_of, random_entries
 
-from jfail.cli._decoding.choice import _is_word_model
-from jfail.cli._decoding.columns import Columns
+from jfail.ctc._decoding.choice import _is_word_model
+from jfail.ctc._decoding.columns import Columns
 from jfail.ctc._error_rates import edit_distance
 
 ENTRIES = random_entries(0)

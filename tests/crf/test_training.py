@@ -18,7 +18,7 @@ from scipy import special
 
 import jfail
 from jfail import crf, ctc
-from jfail.chain import _passes as passes
+from jfail.chain.fast import passes
 from jfail.semirings import Counting, Log, Real, Tropical, matrices, product
 
 BIO = ["O", "B-x", "I-x", "B-y", "I-y"]

@@ -135,7 +135,7 @@ def test_small_jobs_do_not_import_numba_and_many_do():
 SMALL_LOOP = """
 import numpy as np, numba
 from jfail._base import loops
-from jfail.scheduling._circuits import builder, operands
+from jfail.scheduling.circuits import builder, operands
 loops._uncompiled_work_left, compile_ir = 0, numba.core.compiler.compile_extra
 numba.core.compiler.compile_extra = lambda *x, **y: print("compiling") or compile_ir(*x, **y)
 built, _ = builder.build(lambda x: operands.add_pathsum(x, 4, 2), 6, reserved=3, most_terms=2, likely_terms=9)

@@ -1,0 +1,94 @@
+"""Tells a model of words from one of tokens, and chooses each sequence's search."""
+
+from __future__ import annotations
+
+import argparse
+
+from jfail._base.errors import JfailError
+from jfail._base.limits import check_limit, limit
+from jfail.automaton import Automaton
+from jfail.cli._arguments import DEFAULT_BEAM
+from jfail.cli._console import progress, report
+from jfail.ctc._decoding.columns import Columns
+from jfail.ctc._decoding.searches import Model, NoExactSearch, Search
+from jfail.ctc._decoding.sequences import Emissions
+from jfail.ctc._decoding.token_model import TokenModel
+from jfail.ctc._decoding.word_model import WordModel
+from jfail.ctc._writing import is_boundary
+from jfail.ngrams._spellings import NO_TEXT, vocabulary_of
+
+_FEW = 0.25  # A model of characters may have so many other words for each of them, such as SIL.
+
+
+def fitted_model(model: Automaton, columns: Columns, options: argparse.Namespace) -> Model:
+    if options.units == "tokens" and options.lexicon is not None:
+        raise JfailError("--lexicon spells the words of a model of words. Drop it, or --units.")
+    is_of_words = options.units == "words" if options.units else options.lexicon or _is_word_model(model, columns)
+    if not is_of_words:
+        options.used.update(("token_bonus", "unknown"))
+        return TokenModel(model, columns, options)
+    options.used.update(("word_bonus", "unknown_penalty", "boost"))
+    return WordModel(model, columns, options)
+
+
+def _is_word_model(model: Automaton, columns: Columns) -> bool:
+    """Says whether the model's words are mostly spelt by the tokens, and not the tokens themselves."""
+    writing = columns.writing
+    marks_words = any(writing.starts_word)
+    if not marks_words and not writing.is_by_characters:
+        return False  # The tokens are phones, or whole words.
+
+    words = {word.lower() for word in vocabulary_of(model) if isinstance(word, str) and word not in NO_TEXT}
+    tokens = {token.lower() for token, text in zip(columns.tokens, writing.texts) if text is not None}
+    letters = set("".join(text.lower() for text in writing.texts if text and (writing.has_pieces or len(text) == 1)))
+    other_words = [word for word in words if word not in tokens and not is_boundary(word)]
+    num_tokens, num_spelt = len(words) - len(other_words), sum(map(letters.issuperset, other_words))
+    if num_spelt > num_tokens:
+        return True
+    if not marks_words or any(map(is_boundary, words)):
+        return False
+
+    # A model of these tokens would mark words as they do. But it may just lack the space, or a stray piece.
+    if writing.has_pieces:
+        return num_spelt > 0 or 2 * num_tokens <= len(tokens)
+    return num_spelt >= max(_FEW * num_tokens, 1)
+
+
+class Chooser:
+    """Gives a sequence the exact search where that is affordable, unless --beam or --exact says otherwise."""
+
+    def __init__(self, model: Model, options: argparse.Namespace) -> None:
+        self._model, self._options = model, options
+        self._exact: Search | None = None
+        self._beam: Search | None = None
+        if options.beam is not None:
+            self._beam_search(None)
+            return
+        try:
+            with progress("scheduling a frame"):
+                self._exact = model.exact_search(at_any_cost=options.exact)
+        except NoExactSearch as reason:
+            if options.exact:
+                raise JfailError(f"there is no exact search, because {reason}. Drop --exact to use a beam.") from None
+            self._beam_search(str(reason))
+
+    def search_for(self, sequence: Emissions) -> Search:
+        if self._exact is None:
+            return self._beam_search(None)
+        size = len(sequence.logs) * self._exact.numbers_per_frame
+        if size > limit("decoding") and not self._options.exact:
+            return self._beam_search(f"{sequence.name}, and any sequence as long, is too long to search exactly")
+        check_limit("decoding", size, "Frames times states come to {}", "Cut the sequence in parts, drop --exact")
+        return self._exact
+
+    def _beam_search(self, reason: str | None) -> Search:
+        """Builds the beam when it is first needed, and says why if the user did not ask for it."""
+        if self._beam is None:
+            width = self._options.beam or DEFAULT_BEAM
+            with progress("spelling the words"):
+                self._beam = self._model.beam_search(width)
+            if reason:
+                report(
+                    f"note: {reason}, so a beam of {width} is used. It may miss the best text, and gives no confidence."
+                )
+        return self._beam

@@ -1,0 +1,211 @@
+"""Decoding under a model of the words that the network's tokens spell."""
+
+from __future__ import annotations
+
+import argparse
+import collections
+import functools
+import itertools
+import math
+from collections.abc import Hashable
+
+import jax
+import numpy as np
+
+from jfail._base.arrays import Floats, Ints
+from jfail._base.errors import JfailError, LimitError
+from jfail._base.limits import limit, limits
+from jfail.automaton import Automaton
+from jfail.cli._console import report
+from jfail.cli._inputs import opened
+from jfail.cli._sentences import labels_of
+from jfail.ctc import BackoffCTC, BeamDecoder, Topology
+from jfail.ctc._beam.boosts import Phrases
+from jfail.ctc._beam.decoder import beam_decoder
+from jfail.ctc._decoding.columns import Columns
+from jfail.ctc._decoding.searches import Batch, Model, NoExactSearch, Search, Settings, Span, Text, lacks_most, runs
+from jfail.ctc._decoding.sequences import Emissions
+from jfail.ctc._text_sums import log_sum_of_words
+from jfail.ctc._word_files import read_lexicon, read_phrases
+from jfail.ctc._writing import Match
+from jfail.ngrams._case import in_any_case
+from jfail.ngrams._spell_out import HomophoneError, spelt_automaton
+from jfail.ngrams._spellings import vocabulary_of
+from jfail.ngrams._spelt import Spelt
+from jfail.ngrams._unknown import UnknownWord
+from jfail.ngrams._words import listed
+from jfail.scorer._scorer import Scorer
+from jfail.weights import Weights
+
+UNKNOWN_PENALTY = 2.0
+_AFFORDABLE_ARCS = 250_000  # Of the spelt model. Near it, the exact search takes about half the speech's own time.
+_SEPARATOR = ("separator",)  # The spelt model's, which no letter can be.
+
+
+class WordModel(Model):
+    """A model of words, which are spelt by their characters or by a lexicon."""
+
+    unit = "word"
+    defaults = Settings(lm_scale=0.5, bonus=1.0)
+
+    def __init__(self, model: Automaton, columns: Columns, options: argparse.Namespace) -> None:
+        super().__init__(model, columns)
+        if not any(self.columns.writing.starts_word):
+            raise JfailError(
+                f"the model is one of words, and no token marks where a word ends: they are {listed(columns.tokens)}. "
+                "Name the separator '|' or ' ' in --tokens, or give a model of the tokens themselves."
+            )
+        self._vocabulary = vocabulary_of(model)
+        self._phrases = Phrases.of(_phrases_of(options), self._vocabulary, len(model.symbols))
+        words = self._vocabulary | self._phrases.new_words
+        self._match = Match.of(self.columns.writing, words, _lexicon_of(options, model, words, self.columns))
+        self._match.require_spellings(self._vocabulary)
+        if self._match.bridges_case:
+            report("note: the tokens and the model differ in case, which is ignored. Words are printed in the model's.")
+
+        has_unigrams = UnknownWord.of(model, self._match.spellings.words) is not None
+        default = UNKNOWN_PENALTY if has_unigrams and not options.lexicon else math.inf
+        self._unknown_penalty = default if options.unknown_penalty is None else options.unknown_penalty
+
+    def require_fit(self, first: Emissions) -> None:
+        match = self._match
+        in_words = set(match.spellings.letters.tolist())
+        is_lacking = np.array([not in_words.issuperset(letters or ()) for letters in match.letters])
+        has_letters, written = np.array([*map(bool, match.letters)]), self.likeliest_columns(first)
+        if lacks_most(is_lacking[has_letters], is_lacking[written[has_letters[written]]]):
+            lacking = list(itertools.compress(self.columns.tokens, is_lacking))
+            raise JfailError(
+                f"no word of the model has most of the tokens: {listed(lacking)}. Check that they go together."
+            )
+
+    def exact_search(self, *, at_any_cost: bool) -> Search:
+        match = self._match
+        if self._phrases.boosts:
+            raise NoExactSearch("phrases are boosted")
+        if not match.is_letter_by_letter:
+            raise NoExactSearch("the tokens are word pieces")
+        try:
+            with limits(expansion=limit("expansion") if at_any_cost else min(limit("expansion"), _AFFORDABLE_ARCS)):
+                spelt = spelt_automaton(self._model, match.spellings, _SEPARATOR, self._unknown_penalty)
+        except HomophoneError as error:
+            raise NoExactSearch(f"the words {listed(error.words)} have the same spelling") from None
+        except LimitError:
+            if at_any_cost:
+                raise
+            raise NoExactSearch("the model is too large to search exactly in good time") from None
+        exact = _ExactSearch(spelt, match, self._model, self.columns.blank)
+        return Search(exact.decode, exact.topology._position.sizes.states)
+
+    def beam_search(self, width: int) -> Search:
+        decoder = beam_decoder(self._model, self.columns.blank, self._match, self._phrases)
+        numbers = 3 * width + len(self.columns.tokens)
+        return Search(functools.partial(self._decode_by_beam, decoder, width), numbers, width)
+
+    def _decode_by_beam(self, decoder: BeamDecoder, width: int, batch: Batch) -> list[Text | None]:
+        settings = *batch.settings, self._unknown_penalty
+        decoded = jax.device_get(decoder.decode(self._model.weights, batch.emissions, batch.mask, width, *settings))
+        rows = zip(
+            decoder.spell(decoded)[: batch.num_real], decoded.starts.tolist(), decoded.ends.tolist(), decoded.score
+        )
+        return [
+            _text_of([*map(Span, map(str, words), starts, ends)]) if score > -np.inf else None
+            for words, starts, ends, score in rows
+        ]
+
+
+class _ExactSearch:
+    """Finds the best alignment under the spelt model, and reads its words off it."""
+
+    def __init__(self, spelt: Spelt, match: Match, model: Automaton, blank: int) -> None:
+        self._spelt, self._scorer, self._writing, self._blank = (
+            spelt,
+            Scorer.from_automaton(spelt),
+            match.writing,
+            blank,
+        )
+        self._separator = len(spelt.symbols) - 1
+        self._letters = [letters[0] if letters else self._separator for letters in match.letters]
+        self._columns: dict[int, list[int]] = collections.defaultdict(list)
+        for column, letter in enumerate(self._letters):
+            if column != blank:
+                self._columns[letter].append(column)
+        self.topology = Topology.from_model(spelt, [spelt.symbols[x] for x in self._letters], blank)
+
+        spellings = match.spellings
+        letters = np.split(spellings.letters, spellings.bounds[1:-1])
+        self._word_of = {tuple(x.tolist()): model.symbols[word] for x, word in zip(letters, spellings.words)}
+        self._spellings_of: dict[Hashable, list[tuple[int, ...]]] = collections.defaultdict(list)
+        for spelling, word in self._word_of.items():
+            self._spellings_of[word].append(spelling)
+
+    def decode(self, batch: Batch) -> list[Text | None]:
+        weights = _weights_under(self._spelt, *batch.settings)
+        dist = BackoffCTC(self.topology, weights, batch.emissions, batch.mask)
+        alignments = np.asarray(dist.argmax())[: batch.num_real]
+        found = [self._words_of(alignment) for alignment in alignments]
+        if not batch.needs_confidence:
+            return [_text_of(spans) for spans, _ in found]
+
+        letters = np.full(batch.mask.shape, -1, np.int32)
+        for row, alignment in zip(letters, alignments):
+            for column, start, _ in runs(alignment, self._blank):
+                row[start] = self._letters[column]
+        model_scores, totals = jax.device_get((self._scorer.score(weights, letters), dist.log_partition()))
+        texts = list[Text | None]()
+        for row, (spans, spellings) in enumerate(found):
+            score = self._log_sum(batch.emissions[row, batch.mask[row]], spellings) + float(model_scores[row])
+            texts.append(_text_of(spans, min(score - float(totals[row]), 0)) if totals[row] > -np.inf else None)
+        return texts
+
+    def _log_sum(self, emissions: Floats, spellings: list[list[tuple[int, ...]]]) -> float:
+        return log_sum_of_words(emissions, spellings, self._columns, self._separator, self._blank)
+
+    def _words_of(self, alignment: Ints) -> tuple[list[Span], list[list[tuple[int, ...]]]]:
+        """Returns the words, and all the spellings of each."""
+        spans, spellings = [], []
+        found = runs(alignment, self._blank)
+        for is_word, group in itertools.groupby(found, lambda run: self._letters[run[0]] != self._separator):
+            if not is_word:
+                continue
+            columns, starts, ends = zip(*group)
+            spelling = tuple(self._letters[column] for column in columns)
+            word = self._word_of.get(spelling)
+            spans.append(Span(self._writing.text(columns) if word is None else str(word), starts[0], ends[-1]))
+            spellings.append([spelling] if word is None else self._spellings_of[word])
+        return spans, spellings
+
+
+@jax.jit
+def _weights_under(spelt: Spelt, lm_scale: float, word_bonus: float) -> Weights:
+    return spelt.with_word_bonus(spelt.weights.scaled(lm_scale), word_bonus)
+
+
+def _text_of(spans: list[Span], log_prob: float | None = None) -> Text:
+    return Text(" ".join(span.name for span in spans), spans, log_prob)
+
+
+def _phrases_of(options: argparse.Namespace) -> dict[tuple[str, ...], float]:
+    if options.boost is None:
+        return {}
+    with opened(options.boost, options.encoding) as source:
+        return read_phrases(source)
+
+
+def _lexicon_of(
+    options: argparse.Namespace, model: Automaton, vocabulary: dict[Hashable, int], columns: Columns
+) -> list[tuple[Hashable, list[str]]] | None:
+    """Reads the lexicon, whose spellings serve a word in every case, unless it and the model both tell two apart."""
+    if options.lexicon is None:
+        return None
+    with opened(options.lexicon, options.encoding) as source:
+        words, spellings = zip(*read_lexicon(source))
+        known, used = set(map(str.lower, columns.tokens)), dict.fromkeys(itertools.chain.from_iterable(spellings))
+        if others := [token for token in used if token.lower() not in known]:
+            source.warn(f"the network has no token {listed(others)}, so the spellings that have one are left out.")
+    labels, variants_of = labels_of(list(words), model), in_any_case(vocabulary)
+    exact = vocabulary.keys() & labels
+
+    def words_for(word: Hashable) -> list[Hashable]:
+        return [other for other in variants_of(word) if other == word or word not in exact or other not in exact]
+
+    return [(other, tokens) for word, tokens in zip(labels, spellings) for other in words_for(word)]
