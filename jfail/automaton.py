@@ -252,12 +252,16 @@ class Automaton:
         return found if declared is None else np.union1d(declared, found).astype(np.int32)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leaves out what can be worked out again, such as a model's index."""
-        state = {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
-        return state | {"_cache": {name: note for name, note in self._cache.items() if name != "index"}}
+        return self._without_indexes(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: arrays.frozen(x) if isinstance(x, np.ndarray) else x for name, x in state.items()})
+        kept = self._without_indexes(state).items()
+        vars(self).update({name: arrays.frozen(x) if isinstance(x, np.ndarray) else x for name, x in kept})
+
+    def _without_indexes(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Leaves out of a pickle what can be worked out again."""
+        notes = {name: note for name, note in state.get("_cache", {}).items() if name != "index"}
+        return {field.name: state[field.name] for field in dataclasses.fields(self)} | {"_cache": notes}
 
     def __repr__(self) -> str:
         return (

@@ -26,7 +26,7 @@ from jfail.scheduling._schedules import (
     require_properties,
     schedule_program,
 )
-from jfail.scheduling._trees import ArcGroups, group_arcs
+from jfail.scheduling._trees import GroupedArcs, group_arcs
 from jfail.scheduling.circuits import plan as circuits
 from jfail.weights import Weights, stacked
 
@@ -129,7 +129,7 @@ def plan_batch(
 def _circuit_schedules(automata: Sequence[Automaton], algorithm: str, like: Schedule | None) -> Schedule:
     require_properties(algorithm, "", automata[0].semiring)
 
-    def measure(at: int) -> tuple[ArcGroups, Counts]:
+    def measure(at: int) -> tuple[GroupedArcs, Counts]:
         groups = _acyclic_groups(automata[at])
         return groups, count_inherited(groups)
 
@@ -190,14 +190,14 @@ def _for_each(function: Callable[[int], _Result], automata: Sequence[Automaton])
     return on_every_core(of_one, [fsa.num_arcs + fsa.num_states for fsa in automata])
 
 
-def _acyclic_groups(fsa: Automaton) -> ArcGroups:
+def _acyclic_groups(fsa: Automaton) -> GroupedArcs:
     """Groups the arcs. Most language models are refused here, before any work, for an arc from a state to itself."""
     if np.count_nonzero(is_loop := fsa.sources == fsa.targets):
         raise cycle_error([int(fsa.sources[is_loop.argmax()])])
     return group_arcs(fsa)
 
 
-def _cheapest(measured: Sequence[tuple[ArcGroups, Counts]]) -> str:
+def _cheapest(measured: Sequence[tuple[GroupedArcs, Counts]]) -> str:
     """Chooses the algorithm of the lowest predicted cost. One that copies must also keep within the limit."""
     costs, most = [circuit_costs(*each) for each in measured], limit("expansion")
     allowed = ["wavefront", *(name for name in ("memo", "expand") if all(cost[name] <= most for cost in costs))]

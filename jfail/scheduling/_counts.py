@@ -9,7 +9,7 @@ import numpy as np
 
 from jfail._base.arrays import Ints
 from jfail._base.loops import loop
-from jfail.scheduling._trees import ArcGroups, size_of
+from jfail.scheduling._trees import GroupedArcs, size_of
 
 _MOST_RELAYS_PER_GROUP = 4
 
@@ -38,12 +38,12 @@ class Counts(NamedTuple):
     inherited_terms: int
 
 
-def count_inherited(groups: ArcGroups) -> Counts:
+def count_inherited(groups: GroupedArcs) -> Counts:
     return Counts(*map(int, _count(groups, *np.empty((2, len(groups.forest.order)), np.int64))))
 
 
 @loop(size_of)
-def _count(groups: ArcGroups, labels_at: Ints, arcs_at: Ints) -> tuple[float, ...]:
+def _count(groups: GroupedArcs, labels_at: Ints, arcs_at: Ints) -> tuple[float, ...]:
     """Fills in how many labels and arcs each state has or inherits, and returns the fields of `Counts`."""
     forest, bounds = groups.forest, groups.bounds
     labels = arcs = labels_of_fallbacks = most_labels = overriding = skipped = inherited_by_fallbacks = 0
@@ -72,17 +72,17 @@ def _count(groups: ArcGroups, labels_at: Ints, arcs_at: Ints) -> tuple[float, ..
     return labels, arcs, labels_of_fallbacks, most_labels, overriding, skipped, most_relays, inherited_terms
 
 
-def has_few_relays(groups: ArcGroups, counts: Counts) -> bool:
+def has_few_relays(groups: GroupedArcs, counts: Counts) -> bool:
     """Says whether the wavefront's lists of summands stay within the bound on its size."""
     return counts.skipped <= _MOST_RELAYS_PER_GROUP * len(groups.state)
 
 
-def common_cost(groups: ArcGroups) -> int:
+def common_cost(groups: GroupedArcs) -> int:
     """Counts what every algorithm pays for: the arcs, and each state's initial and final weight."""
     return len(groups.arcs) + len(groups.epsilons) + 2 * len(groups.forest.order)
 
 
-def circuit_costs(groups: ArcGroups, counts: Counts) -> dict[str, int]:
+def circuit_costs(groups: GroupedArcs, counts: Counts) -> dict[str, int]:
     """Predicts the terms of each circuit. Copying needs a node of its own for each summand of a fallback."""
     common, num_groups = common_cost(groups), len(groups.state)
     in_trees = int(4 * num_groups * math.log2(max(counts.most_labels, 2)))

@@ -12,7 +12,7 @@ from jfail.automaton import Automaton, require_automaton
 from jfail.scheduling._counts import circuit_costs, common_cost, count_inherited
 from jfail.scheduling._general.order import greedy_order, is_compatible
 from jfail.scheduling._general.splitting import aggregator_costs
-from jfail.scheduling._trees import ArcGroups, group_arcs
+from jfail.scheduling._trees import GroupedArcs, group_arcs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +86,7 @@ def stats(fsa: Automaton) -> Stats:
     )
 
 
-def _general_cost(groups: ArcGroups, has_compatible_order: bool) -> int:
+def _general_cost(groups: GroupedArcs, has_compatible_order: bool) -> int:
     forest, costs = groups.forest, aggregator_costs(groups, "fenwick")
     has_fallback = forest.depth > 0
     # Out of order, a state may cost a Visit of every fallback but the root. Splitting caps that at two copies.

@@ -15,7 +15,7 @@ from jfail.automaton import EPSILON, Automaton
 from jfail.scheduling._graphs import group_by
 
 
-class FailureForest(NamedTuple):
+class Forest(NamedTuple):
     """All the failure trees.
 
     Attributes:
@@ -37,12 +37,12 @@ class FailureForest(NamedTuple):
     root: Ints
 
 
-def failure_forest(fsa: Automaton) -> FailureForest:
+def failure_forest(fsa: Automaton) -> Forest:
     return _forest(fsa.num_states, read_only(fsa.failure_sources), read_only(fsa.fallbacks))
 
 
 @loop(lambda num_states, *_: num_states)
-def _forest(num_states: int, failure_sources: Ints, fallbacks: Ints) -> FailureForest:
+def _forest(num_states: int, failure_sources: Ints, fallbacks: Ints) -> Forest:
     fallback, arc = np.full(num_states, -1, np.int32), np.full(num_states, -1, np.int32)
     for failure in range(len(fallbacks)):
         fallback[failure_sources[failure]] = fallbacks[failure]
@@ -63,10 +63,10 @@ def _forest(num_states: int, failure_sources: Ints, fallbacks: Ints) -> FailureF
                 stack[height] = parents[place]
                 depth[parents[place]] = depth[state] + 1
                 height += 1
-    return FailureForest(fallback, arc, parent_bounds, parents, order, depth, root)
+    return Forest(fallback, arc, parent_bounds, parents, order, depth, root)
 
 
-class ArcGroups(NamedTuple):
+class GroupedArcs(NamedTuple):
     """The labelled arcs, grouped by (state, label) in that order. A group stands for the paper's β(q, a).
 
     Attributes:
@@ -82,7 +82,7 @@ class ArcGroups(NamedTuple):
         epsilons: arc indices.
     """
 
-    forest: FailureForest
+    forest: Forest
     state_bounds: Ints
     state: Ints
     label: Ints
@@ -94,12 +94,12 @@ class ArcGroups(NamedTuple):
     epsilons: Ints
 
 
-def size_of(groups: ArcGroups, *_: object) -> int:
+def size_of(groups: GroupedArcs, *_: object) -> int:
     """Counts the states and arcs, which is the work of most loops."""
     return len(groups.state_bounds) + len(groups.arcs) + len(groups.epsilons)
 
 
-def group_arcs(fsa: Automaton, labels: Ints | None = None) -> ArcGroups:
+def group_arcs(fsa: Automaton, labels: Ints | None = None) -> GroupedArcs:
     """Groups an automaton's arcs, by its own labels or by others in their place."""
     labels, num_labels = fsa.labels if labels is None else labels, len(fsa.symbols)
     if num_labels > 4 * len(labels) + 1024:  # The loops keep a number for each label.
@@ -113,7 +113,7 @@ def group_arcs(fsa: Automaton, labels: Ints | None = None) -> ArcGroups:
 @loop(lambda num_states, num_labels, order, *_: num_states + len(order))
 def _groups(
     num_states: int, num_labels: int, order: Ints, sources: Ints, labels: Ints, failure_sources: Ints, fallbacks: Ints
-) -> ArcGroups:
+) -> GroupedArcs:
     """Cuts the arcs into groups. `order` sorts them by state and label."""
     num_arcs = len(order)
     state_bounds, epsilon_bounds = np.zeros(num_states + 1, np.int32), np.zeros(num_states + 1, np.int32)
@@ -146,7 +146,7 @@ def _groups(
         for group in range(state_bounds[source], state_bounds[source + 1]):
             overridden[group] = nearest_on_path(latest[label[group]], source, path, forest.depth, state, overridden)
             latest[label[group]] = group
-    return ArcGroups(
+    return GroupedArcs(
         forest,
         state_bounds,
         state[:num_groups],
@@ -172,7 +172,7 @@ def nearest_on_path(entry: int, state: int, path: Ints, depth: Ints, owner: Ints
 
 
 @loop(size_of)
-def tree_keys(groups: ArcGroups) -> tuple[Ints, Ints]:
+def tree_keys(groups: GroupedArcs) -> tuple[Ints, Ints]:
     """Numbers the labels of each failure tree from 0, in order. Returns each group's key, and each root's count."""
     num_states = len(groups.forest.root)
     keys, num_keys = np.empty(len(groups.label), np.int32), np.zeros(num_states, np.int32)
@@ -184,3 +184,10 @@ def tree_keys(groups: ArcGroups) -> tuple[Ints, Ints]:
             num_keys[root] += 1
         keys[group] = num_keys[root] - 1
     return keys, num_keys
+
+
+class ArcGroups:
+    """Takes the place of an index in a `CTCLoss` that release 3df8095 pickled. `Automaton` drops it on loading."""
+
+
+FailureForest = ArcGroups

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import torch
 
-from jfail._base.errors import JfailError
+from jfail._base.errors import JfailError, JfailWarning
 from jfail._base.padding import Padding, padded_text_length
 from jfail.automaton import Automaton
 from jfail.ctc import BackoffCTC, Topology
@@ -125,6 +126,19 @@ class CTCLoss(Fingerprinted):
 
     def extra_repr(self) -> str:
         return "" if self._model is None else f"model={self._model}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keeps each column's word and not the schedule, so that `torch.save` of the layer loads in later releases."""
+        return vars(self) | {"_topology": self._topology and self._topology._ids.tolist()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        model, stored = state["_model"], state["_topology"]
+        if model is not None:
+            ids = stored._ids.tolist() if isinstance(stored, Topology) else stored  # Release 3df8095 kept all of it.
+            words = [model.symbols[label] if 0 <= label < len(model.symbols) else object() for label in ids]
+            with warnings.catch_warnings(action="ignore", category=JfailWarning):
+                state = state | {"_topology": Topology.from_model(model, words, ids.index(-1), unknown=None)}
+        super().__setstate__(state)
 
     def _fingerprint(self) -> torch.Tensor | None:
         if (model := self._model) is None:

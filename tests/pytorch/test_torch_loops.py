@@ -172,3 +172,18 @@ def test_tracing_is_refused_and_meta_tensors_pass():
         layer, loss = CRF(3), CTCLoss()
     results = layer(emissions.to("meta"), tags.to("meta")), loss(emissions.to("meta"), tags[:1].to("meta"), [2], [1])
     assert [(x.is_meta, x.shape) for x in results] == [(True, ())] * 2
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_whole_layers_that_a_release_saved_load_and_save_again():
+    """The file and the figures are from release 3df8095. Its model had been intersected, and so has an index."""
+    expected = {"plain": 1.6635, "ctc": 2.1481, "lacking": 1.8617, "spelt": 0.9792, "first": -7.4321, "crf": -6.93}
+    stored = torch.load(Path(__file__).parents[1] / "stored/layers-3df8095.pt", weights_only=False)
+    torch.save(stored, stream := io.BytesIO())
+    assert b"Position" not in stream.getvalue()
+    emissions = torch.linspace(-1, 1, 20).reshape(5, 1, 4).sin().log_softmax(-1)
+    texts, tags = (torch.tensor([[2, 3]]), [5], [2]), (torch.tensor([[0], [1], [2], [3], [0]]),)
+    for layers in (stored, torch.load(io.BytesIO(stream.getvalue()), weights_only=False)):
+        found = {name: x(emissions, *(tags if isinstance(x, CRF) else texts)).item() for name, x in layers.items()}
+        assert found == pytest.approx(expected, abs=1e-4)
+    assert jfail.intersect(jfail.sentence(["the"]), stored["ctc"].trained_model()).num_arcs

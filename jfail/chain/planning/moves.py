@@ -7,12 +7,12 @@ import numpy as np
 from jfail._base.arrays import Ints, arange, offsets, pair_keys, ranges, sort_order, where
 from jfail.automaton import Automaton
 from jfail.chain._position import ArcList, Moves
-from jfail.scheduling._trees import ArcGroups
+from jfail.scheduling._trees import GroupedArcs
 
 
 def list_moves(
     fsa: Automaton,
-    groups: ArcGroups,
+    groups: GroupedArcs,
     continuations: Ints,
     arc_edges: Ints,
     failure_edges: Ints | None,

@@ -16,7 +16,7 @@ from jfail.chain.planning.transpose import transpose_of
 from jfail.scheduling._counts import common_cost, count_inherited
 from jfail.scheduling._graphs import depths_or_cycle
 from jfail.scheduling._schedules import NUM_CONSTANTS
-from jfail.scheduling._trees import ArcGroups, group_arcs
+from jfail.scheduling._trees import GroupedArcs, group_arcs
 from jfail.scheduling.circuits.builder import build
 from jfail.scheduling.circuits.lookups import find_lookups
 from jfail.scheduling.circuits.memo import inherited_arcs
@@ -116,7 +116,7 @@ class _Edges(NamedTuple):
     of_failure: Ints
 
     @classmethod
-    def of(cls, fsa: Automaton, groups: ArcGroups, num_arcs: int, num_failures: int) -> _Edges:
+    def of(cls, fsa: Automaton, groups: GroupedArcs, num_arcs: int, num_failures: int) -> _Edges:
         num_arcs, total = int(num_arcs), int(num_arcs + num_failures)
         arcs, failures = arange(fsa.num_arcs), groups.forest.arc
         return cls(
@@ -132,7 +132,7 @@ class _Edges(NamedTuple):
 
 
 def _circuit(
-    fsa: Automaton, groups: ArcGroups, edges: _Edges, continuation_of_arc: Ints, targets: Ints
+    fsa: Automaton, groups: GroupedArcs, edges: _Edges, continuation_of_arc: Ints, targets: Ints
 ) -> LinearCircuit:
     """Builds `Position.circuit`, in which a labelled arc is followed by its continuation."""
     is_epsilon, first_input = fsa.labels == EPSILON, NUM_CONSTANTS + edges.total
@@ -155,7 +155,7 @@ def _circuit(
     return pack_linear(builder, np.int32(first_node) + targets, edges.total)[0]
 
 
-def _table(fsa: Automaton, groups: ArcGroups, edges: _Edges, continuation_of_arc: Ints, targets: Ints) -> Ints | None:
+def _table(fsa: Automaton, groups: GroupedArcs, edges: _Edges, continuation_of_arc: Ints, targets: Ints) -> Ints | None:
     """Builds `Position.table`, unless it would be sparse or an entry would be a sum."""
     forest, size = groups.forest, len(targets)
     num_failure_factors = int(forest.depth.max(initial=0)) if edges.has_failures else 0

@@ -11,7 +11,7 @@ from jfail._base.loops import inner, loop, with_room
 from jfail.automaton import Automaton
 from jfail.scheduling._graphs import group_by
 from jfail.scheduling._schedules import OperationKind
-from jfail.scheduling._trees import FailureForest
+from jfail.scheduling._trees import Forest
 
 
 class Operations(NamedTuple):
@@ -30,7 +30,7 @@ class Operations(NamedTuple):
     other: Ints
 
 
-def operations_for(forest: FailureForest, order: Ints, credit: Ints, cost: Ints) -> Operations:
+def operations_for(forest: Forest, order: Ints, credit: Ints, cost: Ints) -> Operations:
     """Runs the outer loop of the paper's Algorithm 6, and lists the operations in place of doing them.
 
     Each Visit of a state takes its `cost` off its `credit`. If that is not enough, the aggregator is copied first.
@@ -46,7 +46,7 @@ def operations_for(forest: FailureForest, order: Ints, credit: Ints, cost: Ints)
 
 
 @loop(lambda forest, order, credit, cost, room: room // 2)
-def _operations(forest: FailureForest, order: Ints, credit: Ints, cost: Ints, room: int) -> tuple[int, Ints]:
+def _operations(forest: Forest, order: Ints, credit: Ints, cost: Ints, room: int) -> tuple[int, Ints]:
     fallback, num_states = forest.fallback, len(order)
     aggregator_of = np.full(num_states, -1, np.int32)  # The aggregator that has visited a state and not left it,
     visit_of = np.empty(num_states, np.int32)  # and by which operation.
@@ -92,7 +92,7 @@ def _add(table: Ints, count: int, kind: int, state: int, aggregator: int, other:
     return count + 1
 
 
-def greedy_order(fsa: Automaton, forest: FailureForest) -> Ints | None:
+def greedy_order(fsa: Automaton, forest: Forest) -> Ints | None:
     """Finds a reverse topological order of arcs and failure arcs, or None if they have a cycle.
 
     It prefers *cheap* states, which need one Visit. A state is *ready* once all its successors are in the order. Each
@@ -104,7 +104,7 @@ def greedy_order(fsa: Automaton, forest: FailureForest) -> Ints | None:
 
 
 @loop(lambda forest, sources, targets: len(forest.order) + len(sources))
-def _greedy_order(forest: FailureForest, sources: Ints, targets: Ints) -> Ints:
+def _greedy_order(forest: Forest, sources: Ints, targets: Ints) -> Ints:
     fallback, root, num_states = forest.fallback, forest.root, len(forest.order)
     bounds, edges_in = group_by(targets, num_states)
     successors_to_come = np.zeros(num_states, np.int32)
@@ -183,7 +183,7 @@ def _pop(stack: Ints) -> int:
 
 
 @loop(lambda forest, order: len(order))
-def is_compatible(forest: FailureForest, order: Ints) -> bool:
+def is_compatible(forest: Forest, order: Ints) -> bool:
     """Says whether the order goes through each failure tree depth first, so that no state is visited twice."""
     stands_at = np.full(len(order), -1, np.int32)  # By the root of the tree.
     for state in order:

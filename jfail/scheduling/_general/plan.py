@@ -26,7 +26,7 @@ from jfail.scheduling._general.splitting import AggregatorCosts, split_rule
 from jfail.scheduling._general.steps import Memory, Plan, write_steps
 from jfail.scheduling._graphs import unordered_error
 from jfail.scheduling._schedules import Layout, Step, Traversal
-from jfail.scheduling._trees import ArcGroups, size_of
+from jfail.scheduling._trees import GroupedArcs, size_of
 from jfail.weights import Sizes
 
 
@@ -52,7 +52,7 @@ def aggregator_of(name: str, height: int) -> AggregatorKind:
 
 
 def plan_traversal(
-    fsa: Automaton, groups: ArcGroups, costs: AggregatorCosts, aggregator: AggregatorKind, split: str
+    fsa: Automaton, groups: GroupedArcs, costs: AggregatorCosts, aggregator: AggregatorKind, split: str
 ) -> tuple[Plan, TraversalShape]:
     forest = groups.forest
     if (order := greedy_order(fsa, forest)) is None:

@@ -14,7 +14,7 @@ from jfail._aggregators.interface import LEAST_HEIGHT
 from jfail._base.arrays import Flags, Ints, bit_lengths
 from jfail._base.loops import loop
 from jfail.scheduling._graphs import group_by
-from jfail.scheduling._trees import ArcGroups, FailureForest, tree_keys
+from jfail.scheduling._trees import Forest, GroupedArcs, tree_keys
 
 
 class AggregatorCosts(NamedTuple):
@@ -42,7 +42,7 @@ class AggregatorCosts(NamedTuple):
     rebuilds: Flags
 
 
-def aggregator_costs(groups: ArcGroups, aggregator: str) -> AggregatorCosts:
+def aggregator_costs(groups: GroupedArcs, aggregator: str) -> AggregatorCosts:
     forest, num_states, (keys, num_labels_of_tree) = groups.forest, len(groups.forest.order), tree_keys(groups)
     root, num_labels = forest.root, np.diff(groups.state_bounds)
 
@@ -74,7 +74,7 @@ def aggregator_costs(groups: ArcGroups, aggregator: str) -> AggregatorCosts:
     return AggregatorCosts(keys, num_labels_of_tree, height, num_nodes, num_updates, visit, split, rebuilds)
 
 
-def split_rule(forest: FailureForest, costs: AggregatorCosts, split: str) -> tuple[Ints, Ints]:
+def split_rule(forest: Forest, costs: AggregatorCosts, split: str) -> tuple[Ints, Ints]:
     """Returns each state's credit, and what a Visit takes off it. A state is split when its credit runs out.
 
     The dynamic rule splits when one more Visit would bring what is spent on a state above the cost of a split. So no

@@ -24,7 +24,7 @@ from jfail.scheduling._general.memory import Placement
 from jfail.scheduling._general.order import Operations
 from jfail.scheduling._general.splitting import AggregatorCosts
 from jfail.scheduling._schedules import MOST_READS, ONE, ZERO, Layout, OperationKind, StepKind
-from jfail.scheduling._trees import ArcGroups, size_of
+from jfail.scheduling._trees import GroupedArcs, size_of
 
 
 class Plan(NamedTuple):
@@ -39,7 +39,7 @@ class Plan(NamedTuple):
         placement: where the aggregators and their undo stacks lie.
     """
 
-    groups: ArcGroups
+    groups: GroupedArcs
     targets: Ints
     costs: AggregatorCosts
     is_read_only: Flags

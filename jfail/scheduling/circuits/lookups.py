@@ -13,7 +13,7 @@ import numpy as np
 from jfail._base.arrays import Ints
 from jfail._base.loops import inner, loop, with_room
 from jfail.scheduling._schedules import ONE
-from jfail.scheduling._trees import ArcGroups, nearest_on_path
+from jfail.scheduling._trees import GroupedArcs, nearest_on_path
 from jfail.scheduling.circuits.builder import Builder, product, push
 
 
@@ -29,7 +29,7 @@ class Lookups(NamedTuple):
     at_fallback: Ints
 
 
-def find_lookups(groups: ArcGroups, most_relays: int) -> Lookups:
+def find_lookups(groups: GroupedArcs, most_relays: int) -> Lookups:
     """Finds the relays, and links each entry to the one at its fallback."""
     if not most_relays:
         return Lookups(groups.state, groups.overridden)
@@ -38,7 +38,7 @@ def find_lookups(groups: ArcGroups, most_relays: int) -> Lookups:
 
 
 @loop(lambda groups, room: len(groups.state) + room)
-def _lookups(groups: ArcGroups, room: int) -> tuple[int, Lookups]:
+def _lookups(groups: GroupedArcs, room: int) -> tuple[int, Lookups]:
     forest, num_groups = groups.forest, len(groups.state)
     owner, at_fallback = np.empty(num_groups + room, np.int32), np.empty(num_groups + room, np.int32)
     latest, path = np.full(groups.num_labels, -1, np.int32), np.empty(len(forest.order), np.int32)

@@ -12,7 +12,7 @@ import numpy as np
 from jfail._base.arrays import Ints
 from jfail._base.loops import inner, loop
 from jfail.scheduling._schedules import ONE
-from jfail.scheduling._trees import ArcGroups, size_of, tree_keys
+from jfail.scheduling._trees import GroupedArcs, size_of, tree_keys
 from jfail.scheduling.circuits.builder import Builder, pop_slot, product, push
 from jfail.scheduling.circuits.operands import Operands, failure_weight, pop_backward_value, push_arcs
 
@@ -22,7 +22,7 @@ _EMPTY = -1
 
 
 @loop(lambda builder, operands, groups: 30 * size_of(groups))
-def add_persistent_trees(builder: Builder, operands: Operands, groups: ArcGroups) -> None:
+def add_persistent_trees(builder: Builder, operands: Operands, groups: GroupedArcs) -> None:
     forest, num_states = groups.forest, len(groups.forest.order)
     keys, num_keys = tree_keys(groups)
 

@@ -15,7 +15,7 @@ from jfail.scheduling._buckets import SHAPES_OF_SMALL_CIRCUITS, bucket, large_si
 from jfail.scheduling._counts import Counts, circuit_costs, has_few_relays
 from jfail.scheduling._graphs import unordered_error
 from jfail.scheduling._schedules import MOST_READS, Circuit, Layout
-from jfail.scheduling._trees import ArcGroups
+from jfail.scheduling._trees import GroupedArcs
 from jfail.scheduling.circuits.builder import FAN_IN, Builder, build, copy_much_read_slots, finished_nodes, num_terms
 from jfail.scheduling.circuits.lookups import find_lookups
 from jfail.scheduling.circuits.memo import add_copies, inherited_arcs, inherited_groups
@@ -54,7 +54,7 @@ class CircuitShape(NamedTuple):
     longest_path: int
 
 
-def plan_circuit(fsa: Automaton, groups: ArcGroups, counts: Counts, algorithm: str) -> CircuitPlan:
+def plan_circuit(fsa: Automaton, groups: GroupedArcs, counts: Counts, algorithm: str) -> CircuitPlan:
     sizes = sizes_of(fsa)
     layout, add_backward_values = Layout.of(sizes), _algorithm(groups, counts, algorithm)
     operands = Operands(layout.arcs, layout.failures, layout.initial, layout.final, fsa.targets + np.int32(layout.end))
@@ -84,7 +84,7 @@ def plan_circuit(fsa: Automaton, groups: ArcGroups, counts: Counts, algorithm: s
         raise
 
 
-def _algorithm(groups: ArcGroups, counts: Counts, name: str) -> Callable[[Builder, Operands], None]:
+def _algorithm(groups: GroupedArcs, counts: Counts, name: str) -> Callable[[Builder, Operands], None]:
     if name in ("memo", "expand"):
         pairs = (inherited_groups if name == "memo" else inherited_arcs)(groups, counts)
         return lambda builder, operands: add_copies(builder, operands, groups, pairs)

@@ -18,7 +18,7 @@ from jfail._base.arrays import Ints
 from jfail._base.loops import inner, loop
 from jfail.scheduling._graphs import group_by
 from jfail.scheduling._schedules import ONE, ZERO
-from jfail.scheduling._trees import ArcGroups, size_of
+from jfail.scheduling._trees import GroupedArcs, size_of
 from jfail.scheduling.circuits.builder import FAN_IN, Builder, mark, pop_slot, pop_term, push
 from jfail.scheduling.circuits.lookups import Lookups, push_relay
 from jfail.scheduling.circuits.operands import Operands, failure_weight, pop_backward_value, push_arcs
@@ -68,7 +68,7 @@ class _Lists(NamedTuple):
     inherited: Ints
 
 
-def add_sums_of_lists(builder: Builder, operands: Operands, groups: ArcGroups, lookups: Lookups) -> None:
+def add_sums_of_lists(builder: Builder, operands: Operands, groups: GroupedArcs, lookups: Lookups) -> None:
     """Writes the circuit. Its left operands are all weights, and never nodes."""
     lists = _lists(lookups, len(groups.forest.order))
     num_chunks = lists.longest // (FAN_IN - 1) + 1
@@ -79,7 +79,7 @@ def add_sums_of_lists(builder: Builder, operands: Operands, groups: ArcGroups, l
 
 @loop(lambda groups, builder, operands, at_fallback, *_: 2 * size_of(groups) + len(at_fallback))
 def _add_states(
-    groups: ArcGroups, builder: Builder, operands: Operands, at_fallback: Ints, lists: _Lists, tree: _SumTree
+    groups: GroupedArcs, builder: Builder, operands: Operands, at_fallback: Ints, lists: _Lists, tree: _SumTree
 ) -> None:
     forest, num_groups = groups.forest, len(groups.state)
     for state in forest.order:
