@@ -166,7 +166,9 @@ def _other_rounding(semiring: Semiring) -> Semiring:
         return jax.tree.map(lowered, negative, semiring.zero)
 
     changes: dict[str, Any] = {"times": times, "negate": semiring.negate and negate, "exact_negate": semiring.negate}
-    return _OtherRounding(**{x.name: getattr(semiring, x.name) for x in dataclasses.fields(Semiring)} | changes)
+    return _OtherRounding(
+        **{x.name: getattr(semiring, x.name) for x in dataclasses.fields(Semiring) if x.init} | changes
+    )
 
 
 def _on_linear(semiring: Semiring, function: Callable[..., jax.Array], *values: Value) -> Value:

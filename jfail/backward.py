@@ -58,7 +58,7 @@ from jfail.scheduling._schedules import (
     schedule_program,
     subtracts,
 )
-from jfail.semirings import Log, Real, Semiring, require_marginals, require_no_overflow, sum_rows
+from jfail.semirings import Log, Semiring, require_marginals, require_no_overflow, sum_rows
 from jfail.weights import Weights, checked, fields, log_weights
 
 
@@ -164,14 +164,14 @@ def _verified(question: _Question, program: Program, weights: Weights, can_cance
 @auto_sharded()
 def _marginals(program: Program, weights: Weights, subtracting: bool) -> tuple[Weights, jax.Array | bool]:
     """Returns the marginals, and whether the total that they are shares of is accurate."""
-    if weights.semiring is Real and not subtracting:
+    if weights.semiring.holds_reals and not subtracting:
         weights = log_weights(weights, Log)  # The marginals are in range even where the total is not.
 
     def total_of(weights: Weights) -> tuple[Value, jax.Array | bool]:
         return _verified(_total, program, weights, True) if subtracting else (program_pathsum(program, weights), True)
 
     (total, is_right), gradient = jax.value_and_grad(total_of, has_aux=True)(weights)
-    if weights.semiring is Real:  # Turn ∂Z/∂w into ∂ log Z/∂ log w.
+    if weights.semiring.holds_reals:  # Turn ∂Z/∂w into ∂ log Z/∂ log w.
         divisor = jnp.where(total == 0, jnp.inf, total)
         gradient = jax.tree.map(lambda weight, slope: weight * slope / divisor, weights, gradient)
     return jax.tree.map(lambda x: jnp.where(jnp.isnan(total), jnp.nan, x), gradient), is_right

@@ -14,7 +14,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, SupportsIndex
+from typing import Any, Literal, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +62,9 @@ class Semiring:
         to_log: a value's log score, if paths can be ranked and sampled: it turns ⊗ into +.
         from_log: the inverse of `to_log`.
         total: ⊕ of a list of values, where that is cheaper than a chain of `plus`.
+        computes_on: declares an arithmetic for which jfail has faster or surer ways. "numbers" is + and × of plain
+            numbers. "logs" is + for ⊗, with log-sum-exp for ⊕, or the maximum if that is idempotent. It is read by
+            the properties below, and `dataclasses.replace` does not copy it.
     """
 
     name: str
@@ -77,6 +80,37 @@ class Semiring:
     to_log: _Unary | None = None
     from_log: _Unary | None = None
     total: _Unary | None = None
+    computes_on: dataclasses.InitVar[Literal["numbers", "logs"] | None] = None
+    _arithmetic: str | None = dataclasses.field(default=None, init=False)
+
+    def __post_init__(self, computes_on: str | None) -> None:
+        if computes_on not in (None, "numbers", "logs"):
+            raise JfailError(f'`computes_on` is {computes_on!r}. Give "numbers" or "logs", or leave it out.')
+        vars(self)["_arithmetic"] = computes_on
+        if self.holds_logs:
+            vars(self).update(to_log=self.to_log or _same, from_log=self.from_log or _same)
+        elif self.holds_reals:
+            vars(self).update(to_log=self.to_log or safe_log, from_log=self.from_log or jnp.exp)
+
+    @property
+    def holds_logs(self) -> bool:
+        """Whether a value is its own log score, as in `Log` and `MaxPlus`."""
+        return self._arithmetic == "logs"
+
+    @property
+    def sums_logs(self) -> bool:
+        """Whether ⊕ is also log-sum-exp, as in `Log`."""
+        return self.holds_logs and not self.idempotent
+
+    @property
+    def holds_reals(self) -> bool:
+        """Whether values are floats under + and ×, as in `Real`."""
+        return self._arithmetic == "numbers" and not self.counts_paths
+
+    @property
+    def counts_paths(self) -> bool:
+        """Whether values are integers under + and ×, as in `Counting`."""
+        return self._arithmetic == "numbers" and isinstance(self.one, int)
 
     @property
     def has_subtraction(self) -> bool:
@@ -182,8 +216,7 @@ Real = Semiring(
     negate=operator.neg,
     invert=lambda x: 1 / x,
     commutative=True,
-    to_log=safe_log,
-    from_log=jnp.exp,
+    computes_on="numbers",
 )
 """Real numbers under + and ×."""
 
@@ -195,13 +228,14 @@ Log = Semiring(
     times=operator.add,
     invert=operator.neg,
     commutative=True,
-    to_log=_same,
-    from_log=_same,
     total=_logsumexp,
+    computes_on="logs",
 )
 """Natural logarithms of non-negative reals: higher is likelier."""
 
-MaxPlus = dataclasses.replace(Log, name="MaxPlus", plus=_first_best(operator.ge, -np.inf), idempotent=True, total=None)
+MaxPlus = dataclasses.replace(
+    Log, name="MaxPlus", plus=_first_best(operator.ge, -np.inf), idempotent=True, total=None, computes_on="logs"
+)
 """The best path's log score."""
 
 Tropical = dataclasses.replace(
@@ -235,6 +269,7 @@ Counting = Semiring(
     times=_with_overflow_mark(operator.mul, annihilates=True),
     negate=operator.neg,
     commutative=True,
+    computes_on="numbers",
 )
 """Exact integers. A count that overflows is an error, or the dtype's minimum inside `jit`."""
 
@@ -312,7 +347,7 @@ def sum_rows(semiring: Semiring, values: Value) -> Value:
 def require_marginals(semiring: Semiring) -> None:
     """Refuses a semiring in which the gradient of the pathsum gives no marginals."""
     adds_along_paths = semiring.to_log and isinstance(semiring.one, float) and semiring.one == 0  # As logarithms do.
-    if semiring is not Real and not adds_along_paths:
+    if not semiring.holds_reals and not adds_along_paths:
         raise JfailError(
             f"Marginals need Log, Real, MaxPlus or Tropical weights, and these are {semiring}. "
             "Convert them, or differentiate `pathsum` with jax.grad."

@@ -11,6 +11,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+if os.environ.get("JFAIL_TEST_WITHOUT_PRIMITIVES"):
+    del jax.interpreters.batching.fancy_primitive_batchers
+
 from jfail._base import loops
 from jfail._scans.targets import lowered_as_for_accelerators
 from jfail.cli import main

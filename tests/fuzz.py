@@ -35,7 +35,7 @@ from jfail.ctc._emissions import arrays_of
 from jfail.ctc._token_lists import read_vocabulary
 from jfail.ctc._word_files import read_lexicon, read_phrases
 from jfail.tagger import Tagger, read_tagged
-from jfail.tagger._tagged.text import Wanted
+from jfail.tagger._tagged.text import ColumnChoice
 from jfail.tagger._tagged_files import format_of, parse_tagged
 
 ROOT = Path(__file__).parents[1]
@@ -132,7 +132,7 @@ def retagged(file):
     """Whatever is read can be written back, with a new column too."""
     with open_source(file) as source:
         lines = [line for _, line in source.lines()]
-        text = parse_tagged(source, lines, Wanted(), format_of(lines))
+        text = parse_tagged(source, lines, ColumnChoice(), format_of(lines))
         for each in (text, text.with_new_column() or text):
             each.with_tags([["X"] * len(tokens) for tokens in text.sentences])
 

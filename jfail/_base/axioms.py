@@ -56,6 +56,15 @@ def _laws(semiring: Any, a: Value, b: Value, c: Value) -> Iterator[tuple[str, Va
         yield "a ⊗ b = b ⊗ a", times(a, b), times(b, a)
     if semiring.idempotent:
         yield "a ⊕ a = a", plus(a, a), a
+    if semiring.holds_logs:
+        yield "a ⊗ b = a + b", times(a, b), a + b
+        yield (
+            "a ⊕ b = log(eᵃ + eᵇ), or max(a, b)",
+            plus(a, b),
+            (jnp.logaddexp if semiring.sums_logs else jnp.maximum)(a, b),
+        )
+    if semiring.holds_reals or semiring.counts_paths:
+        yield "a ⊕ b = a + b, and a ⊗ b = a × b", (plus(a, b), times(a, b)), (a + b, a * b)
     if semiring.negate:
         yield "a ⊕ negate(a) = 0", plus(a, semiring.negate(a)), zero
     if semiring.invert:

@@ -7,10 +7,9 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
 from jfail._base.errors import JfailError
+from jfail._base.primitives import CAN_DEFINE_PRIMITIVES
 from jfail._base.values import Array, is_traced
 
 
@@ -38,19 +37,23 @@ def outside_jit(check: Callable[[np.ndarray], None], facts: Array) -> None:
 
     Each `vmap` adds a leading axis. Inside `jit` it does nothing, so there the caller must mark its result.
     """
-    if is_traced(facts):
-        _check_p.bind(facts, check=check)
-    else:
+    if not is_traced(facts):
         check(np.asarray(facts))
+    elif CAN_DEFINE_PRIMITIVES:
+        _check_p.bind(facts, check=check)
 
 
 def _batch(_: object, facts: Sequence[jax.Array], axes: Sequence[int | None], *, check: object) -> tuple[list, list]:
     return _check_p.bind(jax.numpy.moveaxis(facts[0], axes[0], 0) if axes[0] else facts[0], check=check), []
 
 
-_check_p = Primitive("jfail_check")
-_check_p.multiple_results = True
-_check_p.def_impl(lambda facts, *, check: check(np.asarray(facts)) or [])
-_check_p.def_abstract_eval(lambda facts, *, check: [])
-mlir.register_lowering(_check_p, lambda context, facts, *, check: [])
-batching.fancy_primitive_batchers[_check_p] = _batch
+if CAN_DEFINE_PRIMITIVES:
+    from jax.extend.core import Primitive
+    from jax.interpreters import batching, mlir
+
+    _check_p = Primitive("jfail_check")
+    _check_p.multiple_results = True
+    _check_p.def_impl(lambda facts, *, check: check(np.asarray(facts)) or [])
+    _check_p.def_abstract_eval(lambda facts, *, check: [])
+    mlir.register_lowering(_check_p, lambda context, facts, *, check: [])
+    batching.fancy_primitive_batchers[_check_p] = _batch

@@ -6,27 +6,26 @@ JAX primitive that uses NumPy there instead, and is an ordinary `pad` inside `ji
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jfail._base.primitives import CAN_DEFINE_PRIMITIVES
 from jfail._base.values import Array, is_traced
 
 
 def resized(array: Array, shape: tuple[int, ...], fill: int = 0) -> jax.Array:
     """Pads or cuts each axis at its end."""
-    return cast(jax.Array, array) if array.shape == shape else _resize_p.bind(array, shape=shape, fill=fill)
+    return cast(jax.Array, array) if array.shape == shape else _resize(array, shape=shape, fill=fill)
 
 
 def is_staging() -> bool:
     """Says whether operations are being recorded for the compiler, as under `jit`. Under a bare `grad` they are run."""
-    return is_traced(_resize_p.bind(np.zeros(0, np.int32), shape=(0,), fill=0))
+    return is_traced(_resize(np.zeros(0, np.int32), shape=(0,), fill=0))
 
 
 def is_on_host(array: Array) -> bool:
@@ -57,10 +56,16 @@ def _batch(
     return _resize_p.bind(array, shape=shape, fill=fill), axis
 
 
-_resize_p = Primitive("jfail_resize")
-_resize_p.def_impl(_evaluate)
-_resize_p.def_abstract_eval(lambda array, *, shape, fill: array.update(shape=shape, weak_type=False))
-mlir.register_lowering(_resize_p, mlir.lower_fun(_pad, multiple_results=False))
-batching.fancy_primitive_batchers[_resize_p] = _batch
-# Only floats have derivatives, and they are filled with 0.
-ad.deflinear2(_resize_p, lambda cotangent, array, **_: [resized(cotangent, array.aval.shape)])
+_resize: Callable[..., jax.Array] = _pad
+if CAN_DEFINE_PRIMITIVES:
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    _resize_p = Primitive("jfail_resize")
+    _resize_p.def_impl(_evaluate)
+    _resize_p.def_abstract_eval(lambda array, *, shape, fill: array.update(shape=shape, weak_type=False))
+    mlir.register_lowering(_resize_p, mlir.lower_fun(_pad, multiple_results=False))
+    batching.fancy_primitive_batchers[_resize_p] = _batch
+    # Only floats have derivatives, and they are filled with 0.
+    ad.deflinear2(_resize_p, lambda cotangent, array, **_: [resized(cotangent, array.aval.shape)])
+    _resize = _resize_p.bind

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jfail._base.primitives import CAN_DEFINE_PRIMITIVES
 from jfail._base.values import Array, RowRange, Value, cast_like, flatten, gather, rows, stack, zero_rows
 from jfail._scans.fusion import as_one_kernel
 from jfail._scans.loop import Inputs, Loop
@@ -61,15 +62,15 @@ def as_branch(function: StepFunction, addresses: Addresses, value_structure: Any
 
     def branch(step: Columns, read: Read) -> Written:
         operands_at, results_at = addresses(step)  # Only their structure is used.
-        places, operand_structure = flatten(operands_at)
+        ranges, operand_structure = flatten(operands_at)
         values = [value_structure.unflatten(read.rows[at : at + size]) for at in range(0, len(read.rows), size)]
-        operands = [x if isinstance(where, RowRange) else rows(x, 0) for where, x in zip(places, values)]
+        operands = [x if isinstance(where, RowRange) else rows(x, 0) for where, x in zip(ranges, values)]
 
         results = function(step, operand_structure.unflatten(operands))
 
-        places, result_structure = flatten(results_at)
+        ranges, result_structure = flatten(results_at)
         results = result_structure.flatten_up_to(results)
-        written = [x if isinstance(where, RowRange) else stack([x]) for where, x in zip(places, results)]
+        written = [x if isinstance(where, RowRange) else stack([x]) for where, x in zip(ranges, results)]
         return Written(jax.tree.leaves([cast_like(x, values[0]) for x in written]), emitted=[])
 
     return branch
@@ -97,8 +98,10 @@ class InPlace:
 
     def __call__(self, steps: Array, length: Array, arrays: Arrays, streams: Arrays = ()) -> list[jax.Array]:
         """Returns the arrays after the first `length` steps, and then the streams that those emitted."""
-        loop = Loop("in_place", self._run, self._outline, self._jvp, self._transpose)
-        return loop(Inputs(indices=[jnp.asarray(steps), jnp.asarray(length)], shared=[], data=[*arrays, *streams]))
+        inputs = Inputs(indices=[jnp.asarray(steps), jnp.asarray(length)], shared=[], data=[*arrays, *streams])
+        if not CAN_DEFINE_PRIMITIVES:  # One scan over the padding too, which JAX can differentiate by itself.
+            return list(self.scan(self.branches, self._start(inputs), inputs.indices[0]).arrays)
+        return Loop("in_place", self._run, self._outline, self._jvp, self._transpose)(inputs)
 
     def _start(self, inputs: Inputs[jax.Array]) -> Memory:
         steps, length = inputs.indices

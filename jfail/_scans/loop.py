@@ -8,6 +8,8 @@ from a large carry, so this one has three of its own:
 - `vmap` would put the batch axis first, so that a gather reads scattered numbers. Here it goes right after the rows, so
   that a gather reads whole cache lines.
 - `jit` would trace one program for every platform. Here the loop is traced once the platform is known.
+
+A JAX that cannot define primitives gets the bare loop, with its own rules.
 """
 
 from __future__ import annotations
@@ -21,11 +23,14 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jfail._base.primitives import CAN_DEFINE_PRIMITIVES
 from jfail._scans.tangents import Arrays, Tangents
 from jfail._scans.targets import ACCELERATOR, PLAIN, Target, cpu_target
+
+if CAN_DEFINE_PRIMITIVES:
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
 
 _T = TypeVar("_T")
 _Function = TypeVar("_Function", bound=Callable[..., object])
@@ -66,6 +71,8 @@ class Loop:
     uses_float64: bool = False
 
     def __call__(self, inputs: Inputs[jax.Array]) -> list[jax.Array]:
+        if not CAN_DEFINE_PRIMITIVES:
+            return list(self.run(jax.tree.map(jnp.asarray, inputs), PLAIN))
         call = _Call(self, len(inputs.indices), len(inputs.shared), program_axes=0)
         return _loop_p.bind(*inputs.indices, *inputs.shared, *inputs.data, call=call)
 
@@ -166,35 +173,37 @@ def _batch(_: object, flat: Arrays, flat_axes: Sequence[int | None], *, call: _C
     size = next((x.shape[axis] for x, axis in zip(flat, flat_axes) if axis is not None), None)
     inputs, axes = call.grouped(flat), call.grouped(flat_axes)
 
-    def with_axis_at(place: int, arrays: Arrays, axes: Sequence[int | None]) -> list[jax.Array]:
+    def with_axis_at(batch_axis: int, arrays: Arrays, axes: Sequence[int | None]) -> list[jax.Array]:
         return [
-            jnp.expand_dims(x, place) if axis is None else jnp.moveaxis(x, axis, place) for x, axis in zip(arrays, axes)
+            jnp.expand_dims(x, batch_axis) if axis is None else jnp.moveaxis(x, axis, batch_axis)
+            for x, axis in zip(arrays, axes)
         ]
 
-    def with_full_axis_at(place: int, arrays: Arrays, axes: Sequence[int | None]) -> list[jax.Array]:
-        moved = with_axis_at(place, arrays, axes)
-        return [jnp.broadcast_to(x, (*x.shape[:place], size, *x.shape[place + 1 :])) for x in moved]
+    def with_full_axis_at(batch_axis: int, arrays: Arrays, axes: Sequence[int | None]) -> list[jax.Array]:
+        moved = with_axis_at(batch_axis, arrays, axes)
+        return [jnp.broadcast_to(x, (*x.shape[:batch_axis], size, *x.shape[batch_axis + 1 :])) for x in moved]
 
     if size is None:
-        place = None
+        batch_axis = None
     elif any(axis is not None for axis in axes.indices):
-        place = 0
-        flat = with_full_axis_at(place, flat, flat_axes)
+        batch_axis = 0
+        flat = with_full_axis_at(batch_axis, flat, flat_axes)
         call = call._replace(program_axes=call.program_axes + 1)
     else:
-        place = call.program_axes + 1
-        shared = with_axis_at(place, inputs.shared, axes.shared)
-        flat = [*inputs.indices, *shared, *with_full_axis_at(place, inputs.data, axes.data)]
+        batch_axis = call.program_axes + 1
+        shared = with_axis_at(batch_axis, inputs.shared, axes.shared)
+        flat = [*inputs.indices, *shared, *with_full_axis_at(batch_axis, inputs.data, axes.data)]
     results = _loop_p.bind(*flat, call=call)
-    return results, [place] * len(results)
+    return results, [batch_axis] * len(results)
 
 
-_loop_p = Primitive("jfail_scan")
-_loop_p.multiple_results = True
-_loop_p.def_impl(_evaluate)
-_loop_p.def_abstract_eval(_result_types)
-mlir.register_lowering(_loop_p, functools.partial(_lower, lambda _: ACCELERATOR))
-mlir.register_lowering(_loop_p, functools.partial(_lower, cpu_target), platform="cpu")
-ad.primitive_jvps[_loop_p] = _jvp
-ad.primitive_transposes[_loop_p] = _transpose
-batching.fancy_primitive_batchers[_loop_p] = _batch
+if CAN_DEFINE_PRIMITIVES:
+    _loop_p = Primitive("jfail_scan")
+    _loop_p.multiple_results = True
+    _loop_p.def_impl(_evaluate)
+    _loop_p.def_abstract_eval(_result_types)
+    mlir.register_lowering(_loop_p, functools.partial(_lower, lambda _: ACCELERATOR))
+    mlir.register_lowering(_loop_p, functools.partial(_lower, cpu_target), platform="cpu")
+    ad.primitive_jvps[_loop_p] = _jvp
+    ad.primitive_transposes[_loop_p] = _transpose
+    batching.fancy_primitive_batchers[_loop_p] = _batch

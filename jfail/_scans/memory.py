@@ -23,7 +23,7 @@ import jax.numpy as jnp
 
 from jfail._base.pytrees import static
 from jfail._base.values import Index, RowRange, read_row, read_rows, varying_like, write_rows, zero_rows
-from jfail._scans.repeat import only_if
+from jfail._scans.repeat import run_if
 from jfail._scans.tangents import Arrays
 
 Columns: TypeAlias = Sequence[jax.Array]
@@ -152,9 +152,9 @@ class Memory:
         """The arrays with the pending writes."""
         if not self._is_flat:
             return self._with_writes(self.arrays, self.done - 1, self.pending.rows)
-        # The loop of `only_if` keeps XLA from fusing the flattening into the writes, which would leave them scalar.
+        # The loop of `run_if` keeps XLA from fusing the flattening into the writes, which would leave them scalar.
         rows = [x.ravel() for x in self.pending.rows]
-        return only_if(self.done > 0, lambda zero, x: self._with_writes(x, self.done - 1 + zero, rows), self.arrays)
+        return run_if(self.done > 0, lambda zero, x: self._with_writes(x, self.done - 1 + zero, rows), self.arrays)
 
     def _with_writes(self, arrays: Arrays, count: jax.Array, rows: Arrays) -> Arrays:
         """Writes the rows of the step that ran after `count` others."""

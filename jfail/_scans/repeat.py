@@ -45,7 +45,7 @@ def repeat_while(
     return some_steps(carry) if at_most <= STEPS_PER_CHECK else lax.while_loop(unfinished, some_steps, carry)
 
 
-def only_if(condition: jax.Array, step: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:
+def run_if(condition: jax.Array, step: Callable[[jax.Array, _Carry], _Carry], carry: _Carry) -> _Carry:
     """Applies `step(0, carry)` if the condition holds. It is a loop, which unlike a conditional works in place.
 
     `step` should add that 0 to its indices. XLA hoists whatever depends on neither the 0 nor the carry out of the

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jfail._base.primitives import CAN_DEFINE_PRIMITIVES
 from jfail._base.values import Index, Value, flatten, num_rows
 from jfail._scans.blocks import Blocks, Buffer, WeightedBlocks
 from jfail._scans.levels import fill_levels
@@ -18,7 +19,7 @@ from jfail._scans.loop import Inputs, Loop
 from jfail._scans.repeat import repeat
 from jfail._scans.sweep_derivatives import CircuitType, NodeValues, tangent_of_sweep
 from jfail._scans.tangents import Arrays, Tangents
-from jfail._scans.targets import Target
+from jfail._scans.targets import PLAIN, Target
 from jfail.semirings import Semiring
 
 # A scan's length is static, so it takes the blocks in chunks. They are short enough to waste little at the end.
@@ -54,8 +55,10 @@ class Sweep(NamedTuple):
         chex.assert_tree_shape_prefix(values, (num_rows(values),))
         if not len(blocks.reads):
             return values
-        if inside is not None:
-            return self._run_inside(WeightedBlocks(semiring, blocks, num_rows(values), left_values), values, inside)
+        if inside is not None or not CAN_DEFINE_PRIMITIVES:  # JAX can differentiate that scan by itself.
+            return self._run_inside(
+                WeightedBlocks(semiring, blocks, num_rows(values), left_values), values, inside or PLAIN
+            )
         circuit_type = CircuitType(semiring, blocks.level_bounds, self.node_values)
         indices = jax.tree.leaves([blocks.reads, blocks.length, blocks.levels])
         arrays, structure = flatten(values)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-from jax.interpreters import mlir
 
 from jfail._scans.fusion import can_fuse
 
@@ -43,7 +42,7 @@ PLAIN = Target()
 ACCELERATOR = Target(accelerator=True, partitioned=True)
 
 
-def cpu_target(context: mlir.LoweringRuleContext) -> Target:
+def cpu_target(context: Any) -> Target:
     """Finds the target of a program for the CPU. An exported one may run on several devices, or under another XLA."""
     if _as_accelerator:
         return ACCELERATOR

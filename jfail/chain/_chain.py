@@ -21,7 +21,7 @@ from jfail.chain._position import Position
 from jfail.chain.closure.series import DIVERGES, OUT_OF_RANGE, UNFINISHED
 from jfail.chain.closure.total import closure
 from jfail.chain.planning.schedule import schedule_position
-from jfail.semirings import Counting, Log, Semiring, from_log_or_nan, require_marginals, require_no_overflow
+from jfail.semirings import Semiring, from_log_or_nan, require_marginals, require_no_overflow
 from jfail.weights import Weights, checked
 
 
@@ -52,7 +52,7 @@ class Chain(Built):
         """Schedules one position. Only a cycle of epsilons is refused."""
         if not (require_automaton(fsa).labels != EPSILON).any():
             raise JfailError("The automaton has no labelled arc, so it cannot read a position. Add one.")
-        return cls(on_device(schedule_position(fsa, cyclic=True)))
+        return cls(on_device(schedule_position(fsa)))
 
     def closure(self, weights: Weights) -> Value:
         """Takes ⊕ over the accepting paths of every length, in any semiring.
@@ -87,7 +87,7 @@ class Chain(Built):
             mask: [*batch, length]; a position with 0 is skipped.
         """
         sequences = self._sequences(weights, scores, mask)
-        padding = sequences.padding(skips_padding=weights.semiring is Log)
+        padding = sequences.padding(skips_padding=weights.semiring.sums_logs)
         return padding.removed_from_batch(accurately(labelled.pathsum, weights.semiring, sequences.padded(padding)))
 
     def marginals(self, weights: Weights, scores: Value, mask: ArrayLike | None = None) -> jax.Array:
@@ -154,7 +154,7 @@ def _require_summed(outcome: int, semiring: Semiring) -> None:
     """Raises the error that an outcome of `closure` stands for, if any."""
     refuse_out_of_range(np.asarray(outcome != OUT_OF_RANGE))
     if outcome == DIVERGES:
-        if semiring is Counting:
+        if semiring.counts_paths:
             cause = "there are infinitely many, or too many to count"
         elif semiring.idempotent:
             cause = "a cycle improves a path each time round"

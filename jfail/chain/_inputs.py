@@ -7,17 +7,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jfail._base.logs import subtract_max
 from jfail._base.values import Array, Value, concatenate, constant, gather, rows, select, varying_like
 from jfail.chain._circuit import WeightedCircuit
 from jfail.chain._position import Position
-from jfail.semirings import Semiring
+from jfail.semirings import Log, Semiring
 
 
-class Model(NamedTuple):
+class ChainInputs(NamedTuple):
     """A chain's weights and scores, with the batch axes after the rows. Where the batch shares a field, they are 1.
 
     Attributes:
-        weights: [length or 1, edges, *batch or 1s]. With a table, its entries take the place of the edges.
+        weights: [length or 1, edges, *batch or 1s] those of the arcs, and then of the failure arcs.
         scores: [length, labels, *batch]. Those under the mask may be anything.
         initial: [states, *batch or 1s]. After `with_continuations`, it has a row for each continuation.
         final: likewise.
@@ -31,8 +32,10 @@ class Model(NamedTuple):
     mask: jax.Array
 
     @classmethod
-    def of_shared_weights(cls, edges: Value, initial: Value, final: Value, scores: Value, mask: jax.Array) -> Model:
-        """Makes a model from one automaton's weights, [*batch, length, labels] scores and a [*batch, length] mask."""
+    def of_shared_weights(
+        cls, edges: Value, initial: Value, final: Value, scores: Value, mask: jax.Array
+    ) -> ChainInputs:
+        """Takes one automaton's weights, [*batch, length, labels] scores and a [*batch, length] mask."""
         rank = mask.ndim - 1
         dtypes = jax.tree.map(jnp.result_type, edges, scores)
 
@@ -60,11 +63,16 @@ class Model(NamedTuple):
         spread = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(x), *batch, *x.shape[1 + len(batch) :])), values)
         return varying_like(spread, self)
 
-    def masked(self, semiring: Semiring) -> Model:
+    def masked(self, semiring: Semiring) -> ChainInputs:
         """Sets the scores under the mask to one, so that a NaN there cannot reach a derivative."""
         return self._replace(scores=select(self.mask[:, None], self.scores, constant(semiring.one, self.scores)))
 
-    def with_continuations(self, position: Position, semiring: Semiring) -> Model:
+    def centred(self) -> tuple[ChainInputs, jax.Array]:
+        """Makes each position's best log score 0, which changes no probability. Returns those [length, *batch] too."""
+        scores, offsets = subtract_max(self.masked(Log).scores, axis=1)
+        return self._replace(scores=scores), offsets
+
+    def with_continuations(self, position: Position, semiring: Semiring) -> ChainInputs:
         """Puts the initial and the final weights in terms of continuations."""
         last_edges = jax.tree.map(lambda x: x[-1], self.weights)
         initial, final = ends_by_continuation(position, semiring, last_edges, self.initial, self.final)
@@ -79,7 +87,9 @@ def ends_by_continuation(
     Only the one that stands in for a state gets the initial weight. The final weights take in the epsilons that may
     follow the last position, whose [edges, *batch or 1s] weights are given.
     """
-    stands_in = gather(position.stand_ins, position.targets) == jnp.arange(len(position.targets), dtype=jnp.int32)
+    stands_in = gather(position.continuation_of_state, position.targets) == jnp.arange(
+        len(position.targets), dtype=jnp.int32
+    )
     own_initial, own_final = gather((initial, final), position.targets)
     if position.has_epsilons:
         no_label_follows = constant(semiring.zero, own_final)
@@ -94,41 +104,3 @@ def gather_per_sequence(values: jax.Array, index: Array) -> jax.Array:
     if values.shape[1] == 1:
         return jax.vmap(gather_per_sequence, (None, 0))(values[:, 0], index)
     return jax.vmap(gather_per_sequence, (1, 0))(values, index)
-
-
-class Batch(NamedTuple):
-    """A `Model` of log weights by continuation, as the fast passes take it: with one axis of sequences, which is first.
-
-    Attributes:
-        weights: [sequences or 1, length or 1, edges or a table's entries].
-        initial: [sequences or 1, continuations].
-        final: likewise.
-        scores: [sequences, length, labels].
-        offsets: [sequences, length] the best score at each position, which is taken off the others before any sum.
-        mask: [sequences, length].
-    """
-
-    weights: jax.Array
-    initial: jax.Array
-    final: jax.Array
-    scores: jax.Array
-    offsets: jax.Array
-    mask: jax.Array
-
-    @property
-    def has_weights_by_position(self) -> bool:
-        return self.weights.shape[-2] != 1
-
-    def padded(self, extra: int) -> Batch:
-        """Appends so many masked positions."""
-
-        def pad(x: jax.Array) -> jax.Array:
-            return jnp.pad(x, [(0, 0), (0, extra), *[(0, 0)] * (x.ndim - 2)])
-
-        weights = pad(self.weights) if self.has_weights_by_position else self.weights
-        return Batch(weights, self.initial, self.final, pad(self.scores), pad(self.offsets), pad(self.mask))
-
-    def as_model(self) -> Model:
-        """Moves the axis of sequences last, and takes the offsets off the scores."""
-        fields = self.weights, self.scores - self.offsets[..., None], self.initial, self.final, self.mask
-        return Model(*(jnp.moveaxis(x, 0, -1) for x in fields))

@@ -12,11 +12,11 @@ from jfail._base.errors import JfailError
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import Value, concatenate, constant, select
 from jfail.chain import partition
-from jfail.chain._inputs import Model
+from jfail.chain._inputs import ChainInputs
 from jfail.chain._position import Position
 from jfail.chain._queries import Sequences, batch_axes
 from jfail.chain.search.beam import search
-from jfail.semirings import Log, MaxPlus
+from jfail.semirings import Log
 from jfail.weights import Weights, as_values, log_weights
 
 
@@ -32,12 +32,12 @@ class LabelledSequences(Sequences):
     def position(self) -> Position:
         return self.schedule
 
-    def log_model(self) -> Model:
+    def log_inputs(self) -> ChainInputs:
         weights, semiring, scores = log_weights(self.weights, Log), self.weights.semiring, self.scores
         assert semiring.to_log
-        if semiring not in (Log, MaxPlus):
+        if not semiring.holds_logs:
             scores = semiring.to_log(select(self.mask, scores, constant(semiring.one, scores)))
-        return _model(weights, scores, self.mask)
+        return _inputs(weights, scores, self.mask)
 
 
 def label_scores(weights: Weights, scores: Value, num_labels: int) -> tuple[Value, tuple[int, ...]]:
@@ -58,21 +58,21 @@ def label_scores(weights: Weights, scores: Value, num_labels: int) -> tuple[Valu
 @auto_sharded(batch_axes)
 def pathsum(sequences: LabelledSequences) -> Value:
     """Returns [*batch] values in the semiring of the weights."""
-    model = _model(sequences.weights, sequences.scores, sequences.mask)
-    return partition.pathsum(sequences.position, sequences.weights.semiring, model)
+    inputs = _inputs(sequences.weights, sequences.scores, sequences.mask)
+    return partition.pathsum(sequences.position, sequences.weights.semiring, inputs)
 
 
-def best_path_marginals(position: Position, model: Model) -> jax.Array:
+def best_path_marginals(position: Position, inputs: ChainInputs) -> jax.Array:
     """Returns [*batch, length, labels] with 1 at the labels of the best path, and 0 elsewhere."""
-    (labels,), (best,) = search(position, model, 1, key=None)
+    (labels,), (best,) = search(position, inputs, 1, key=None)
     is_taken = jax.nn.one_hot(labels, position.num_labels, dtype=best.dtype)
     return jnp.where(jnp.isnan(best)[..., None, None], jnp.nan, is_taken)
 
 
-def best_path_log_marginals(position: Position, model: Model) -> jax.Array:
-    return jnp.log(best_path_marginals(position, model))
+def best_path_log_marginals(position: Position, inputs: ChainInputs) -> jax.Array:
+    return jnp.log(best_path_marginals(position, inputs))
 
 
-def _model(weights: Weights, scores: Value, mask: jax.Array) -> Model:
+def _inputs(weights: Weights, scores: Value, mask: jax.Array) -> ChainInputs:
     edges = concatenate([weights.arcs, weights.failures])
-    return Model.of_shared_weights(edges, weights.initial, weights.final, scores, mask)
+    return ChainInputs.of_shared_weights(edges, weights.initial, weights.final, scores, mask)

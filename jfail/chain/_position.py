@@ -56,7 +56,7 @@ class LinearCircuit:
 class Transpose:
     """A position's circuit reversed: it maps the forward values before the position to those after it.
 
-    A *use* of an edge is a place where its weight multiplies a backward value. The probability of a use is the forward
+    A *use* of an edge is a term in which its weight multiplies a backward value. A use's probability is the forward
     value that reaches it × the weight × that backward value. A labelled arc has one use, on its continuation. A failure
     arc or an epsilon multiplies nodes of the circuit, and has an *inner* use for each.
 
@@ -86,22 +86,22 @@ class Transpose:
 class ArcList:
     """Arcs ordered by the failure depth of their source, so that of two on one label the later overrides.
 
-    To look at all the arcs that a state has or inherits, a scan uses a row of fixed size. Each *place* in that row
+    To look at all the arcs that a state has or inherits, a scan uses a row of fixed size. Each *option* in that row
     stands for "the n-th arc of the fallback at depth d", which a given state may or may not have.
 
     Attributes:
         arcs: the list, and then any arc as padding.
         starts: [states] where each state's arcs start in it.
         counts: [states] how many there are.
-        place_depths: [places] d.
-        place_ranks: [places] n.
+        option_depths: [options] d.
+        option_ranks: [options] n.
     """
 
     arcs: Array
     starts: Array
     counts: Array
-    place_depths: Array
-    place_ranks: Array
+    option_depths: Array
+    option_ranks: Array
 
 
 @jax.tree_util.register_dataclass
@@ -112,7 +112,7 @@ class Moves:
     Attributes:
         first_arcs: each state's first arc on each label.
         root_row: [labels] if there is only one root, its first arcs, as indices into `first_arcs.arcs`; else -1. Every
-            state inherits these, so they need no places.
+            state inherits these, so they need no options.
         other_arcs: the further arcs on those labels, and the epsilons.
         first_of: [arcs] the index in `first_arcs.arcs` of the first arc with the same source and label.
         labels: [arcs].
@@ -149,9 +149,9 @@ class Position:
     Attributes:
         labels: [continuations] the label of each. A state that no label leads to has one too, which nothing reads.
         targets: [continuations] the state of each.
-        stand_ins: [states] one continuation of each, which stands in for the state where no label has led to it.
+        continuation_of_state: [states] the one that stands in for each state where no label has led to it.
         circuit: its inputs are the scored continuations and then, if there are epsilons, each state's final weight.
-        transpose: for the forward pass. None if the table always serves.
+        transpose: for the forward pass.
         table: [factors, continuations, continuations] the edges whose product leads from one to the next, or None.
         moves: for path queries.
         sizes: the automaton's.
@@ -162,9 +162,9 @@ class Position:
 
     labels: Array
     targets: Array
-    stand_ins: Array
+    continuation_of_state: Array
     circuit: LinearCircuit
-    transpose: Transpose | None
+    transpose: Transpose
     table: Array | None
     moves: Moves
     sizes: Sizes = static()

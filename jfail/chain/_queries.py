@@ -26,14 +26,13 @@ from jfail._base.padding import Padding
 from jfail._base.resize import is_staging
 from jfail._base.sharding import MeshAxes, auto_sharded, leading_axes
 from jfail._base.values import Value, is_traced, nan_unless, on_device
-from jfail.chain import partition
-from jfail.chain._inputs import Model
+from jfail.chain import partition, reference
+from jfail.chain._inputs import ChainInputs
 from jfail.chain._position import Position
-from jfail.chain.fast.best import best_labels
 from jfail.chain.search.beam import Paths, search
 from jfail.weights import as_array
 
-Query = Callable[[Position, Model], jax.Array]
+Query = Callable[[Position, ChainInputs], jax.Array]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,8 +53,8 @@ class Sequences(abc.ABC):
         """The schedule of one position."""
 
     @abc.abstractmethod
-    def log_model(self) -> Model:
-        """Makes the `Model` of log weights. This runs under `jit`."""
+    def log_inputs(self) -> ChainInputs:
+        """Makes the `ChainInputs` of log weights. This runs under `jit`."""
 
     @property
     def numbers_per_token(self) -> int:
@@ -130,11 +129,11 @@ def marginals(sequences: Sequences) -> jax.Array:
 
 
 def log_marginals(sequences: Sequences) -> jax.Array:
-    return per_position(sequences, partition.log_marginals, skips_padding=False)
+    return per_position(sequences, reference.log_marginals, skips_padding=False)
 
 
 def argmax(sequences: Sequences) -> jax.Array:
-    return explained(per_position(sequences, best_labels), sequences)
+    return explained(per_position(sequences, partition.best_labels), sequences)
 
 
 def entropy(sequences: Sequences) -> jax.Array:
@@ -169,7 +168,7 @@ def require_few_paths(name: str, count: int | None, sequences: Sequences) -> Non
 @functools.partial(jax.jit, static_argnums=1)
 @auto_sharded(batch_axes)
 def _run(sequences: Sequences, query: Query) -> jax.Array:
-    return query(sequences.position, sequences.log_model())
+    return query(sequences.position, sequences.log_inputs())
 
 
 def _paths_and_batch_axes(sequences: Sequences, *_: object) -> MeshAxes:
@@ -179,10 +178,10 @@ def _paths_and_batch_axes(sequences: Sequences, *_: object) -> MeshAxes:
 @functools.partial(jax.jit, static_argnums=1)
 @auto_sharded(_paths_and_batch_axes)
 def _best_paths(sequences: Sequences, count: int) -> Paths:
-    return search(sequences.position, sequences.log_model(), count, key=None).best_first()
+    return search(sequences.position, sequences.log_inputs(), count, key=None).best_first()
 
 
 @functools.partial(jax.jit, static_argnums=1)
 @auto_sharded(_paths_and_batch_axes)
 def _sampled_labels(sequences: Sequences, count: int, key: jax.Array) -> jax.Array:
-    return search(sequences.position, sequences.log_model(), count, key).labels
+    return search(sequences.position, sequences.log_inputs(), count, key).labels

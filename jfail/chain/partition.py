@@ -1,196 +1,54 @@
-"""A chain's log Z, marginals and entropy, from a `Model` of log weights, under every transformation.
+"""The one seam of the engine: log Z, the marginals and the best path, by the reference or by the fast kernel.
 
-This is where the gradient of a CRF or of CTC comes from. JAX does not differentiate the scan. The sums are one `Loop`,
-whose rule says that the derivative of log Z by a weight is that weight's expected count. So `jax.grad` runs the same
-loop with the counts switched on, which is the forward-backward algorithm of `_passes`. Only the derivatives of those
-counts come from differentiating a scan, that of `_plain_scans`.
-
-An *edge* is an arc or a failure arc. Counts are kept for each *use* of one: each place in a position's circuit where
-its weight is a factor. A labelled arc has one use, and a failure arc may have several.
+The two give the same answers, under every transformation. Only this file knows of `fast/`. Set JFAIL_REFERENCE=1 to do
+without it, as `make test-reference` does.
 """
 
 from __future__ import annotations
 
-import functools
-from typing import Any, NamedTuple
+import os
 
 import jax
-import jax.numpy as jnp
 
-from jfail._base.logs import entropy_of, log_sum_exp, subtract_max
-from jfail._base.values import Value, varying_like
-from jfail._scans.loop import Inputs, Loop
-from jfail._scans.tangents import Arrays, Tangents, float_tangents
-from jfail._scans.targets import Target
-from jfail.chain import reference as plain_scans
-from jfail.chain._inputs import Batch, Model
+from jfail._base.logs import entropy_of
+from jfail._base.primitives import CAN_DEFINE_PRIMITIVES
+from jfail._base.values import Value
+from jfail.chain import fast, reference
+from jfail.chain._inputs import ChainInputs
 from jfail.chain._position import Position
-from jfail.chain.fast.attempts import checked_sums
-from jfail.chain.fast.batch import as_inputs, named, on_flat_batch, run_on_devices
-from jfail.chain.fast.results import Sums, Wanted, shapes_of_sums
-from jfail.chain.fast.transitions import Transitions
-from jfail.semirings import Log, Semiring
+from jfail.chain.reference import LogPartition
+from jfail.chain.search.beam import search
+from jfail.semirings import Semiring
+
+USES_REFERENCE = bool(os.environ.get("JFAIL_REFERENCE")) or not CAN_DEFINE_PRIMITIVES
+
+BEST_BATCH_SIZE = fast.SUB_BATCH_SIZE
+"""A CPU does best on a multiple of this many sequences."""
 
 
-class LogPartition(NamedTuple):
-    """log Z in parts, so that a path's score can be subtracted from it position by position without losing digits.
-
-    Only the values are split. `rest` carries the whole derivative of log Z, and the other parts have none.
-
-    Attributes:
-        offsets: [*batch, length] the best score at each position, and 0 under the mask.
-        per_position: [*batch, length] what each position adds besides.
-        rest: [*batch] what the ends add. It is -inf if there is no path.
-    """
-
-    offsets: jax.Array
-    per_position: jax.Array
-    rest: jax.Array
-
-    def total(self) -> jax.Array:
-        return (self.offsets + self.per_position).sum(axis=-1) + self.rest
+def log_partition(position: Position, inputs: ChainInputs) -> LogPartition:
+    """Computes log Z, whose gradient is the expected counts. With no path, it is -inf and its gradient is zero."""
+    return (reference if USES_REFERENCE else fast).log_partition(position, inputs)
 
 
-def log_partition(position: Position, model: Model) -> LogPartition:
-    """Computes log Z. With no path, it is -inf and its gradient is zero."""
-    offsets, sums = _sums(position, model, Wanted())
-    return LogPartition(offsets, sums.per_position, sums.rest[..., 0])
-
-
-def marginals(position: Position, model: Model) -> jax.Array:
+def marginals(position: Position, inputs: ChainInputs) -> jax.Array:
     """Returns [*batch, length, labels]: each label's probability."""
-    _, sums = _sums(position, model, Wanted(scores=True))
-    assert sums.scores is not None
-    return sums.scores
+    return (reference if USES_REFERENCE else fast).marginals(position, inputs)
 
 
-def log_marginals(position: Position, model: Model) -> jax.Array:
-    """Returns the logarithm of `marginals`, however small they are."""
-    return jnp.moveaxis(plain_scans.log_marginals(*_with_transitions(position, _centred(model))), (0, 1), (-2, -1))
+def best_labels(position: Position, inputs: ChainInputs) -> jax.Array:
+    """Returns the best path's [*batch, length] labels: -1 under the mask, and throughout with no path or a NaN."""
+    return search(position, inputs, 1, key=None).labels[0] if USES_REFERENCE else fast.best_labels(position, inputs)
 
 
-def entropy(position: Position, model: Model) -> jax.Array:
+def pathsum(position: Position, semiring: Semiring, inputs: ChainInputs) -> Value:
+    """Returns [*batch] totals in any semiring."""
+    if semiring.sums_logs:
+        return log_partition(position, inputs).total()
+    return reference.pathsum(position, semiring, inputs)
+
+
+def entropy(position: Position, inputs: ChainInputs) -> jax.Array:
     """Returns the [*batch] entropy of the distribution over paths."""
-    weights, scores, initial, final, mask = _centred(model)
-    return entropy_of(lambda x: log_partition(position, Model(*x, mask)).total(), (weights, scores, initial, final))
-
-
-def pathsum(position: Position, semiring: Semiring, model: Model) -> Value:
-    """Returns [*batch] values, for a model in any semiring."""
-    if semiring is Log:
-        return log_partition(position, model).total()
-    return plain_scans.pathsum(Transitions.by_circuit(position), semiring, model.with_continuations(position, semiring))
-
-
-def _centred(model: Model) -> Model:
-    """Makes each position's best score 0, which changes no probability."""
-    scores, _ = subtract_max(model.masked(Log).scores, axis=1)
-    return model._replace(scores=scores)
-
-
-def _with_transitions(position: Position, model: Model) -> tuple[Transitions, Model]:
-    transitions, weights = Transitions.of(position, model.weights)
-    return transitions, model.with_continuations(position, Log)._replace(weights=weights)
-
-
-def _sums(position: Position, model: Model, wanted: Wanted) -> tuple[jax.Array, Sums]:
-    """Returns the offsets and the sums, with the model's batch axes in place of the axis of sequences."""
-    transitions, model = _with_transitions(position, model)
-    inputs = as_inputs(transitions, model)
-    results = _loop(jax.tree.structure(transitions), wanted)(inputs)
-    return named(inputs).offsets[0], Sums.of_leaves([x[0] for x in results], wanted)
-
-
-@functools.lru_cache(maxsize=256)
-def _loop(structure: Any, wanted: Wanted) -> Loop:
-    """Makes the sums a `Loop`, for `Transitions` of this pytree structure.
-
-    Then `vmap` only adds sequences to the batch. Plain `vmap` would turn the condition of the second attempt into a
-    select, so that every sequence would also run on logarithms.
-    """
-
-    def run(inputs: Inputs[jax.Array], target: Target) -> Arrays:
-        compute = functools.partial(checked_sums, wanted)
-        return run_on_devices(compute, structure.unflatten(inputs.indices), named(inputs), target)
-
-    def outline(inputs: Inputs[jax.Array]) -> Arrays:
-        batch = named(inputs)
-        like = varying_like(batch.scores, batch)
-        shapes = shapes_of_sums(structure.unflatten(inputs.indices), batch, wanted)
-        return [jnp.zeros_like(like, shape=(*batch.mask.shape[:-1], *shape)) for shape in shapes]
-
-    if any(wanted):
-        return Loop("chain", run, outline, jvp=functools.partial(_jvp_of_marginals, structure, wanted))
-    return Loop("chain", run, outline, jvp=functools.partial(_jvp_of_log_partition, structure))
-
-
-def _jvp_of_log_partition(
-    structure: Any, inputs: Inputs[jax.Array], tangents: Inputs[jax.Array | None]
-) -> tuple[Arrays, Tangents]:
-    """The change in log Z is the sum of each weight's change × its expected count. All of it is put in `Sums.rest`."""
-    mask = named(inputs).mask
-    (d_weights, d_initial, d_final), (d_scores, _, _) = tangents.shared, tangents.data
-    if d_weights is not None:
-        d_weights = _by_use(structure.unflatten(inputs.indices), d_weights)
-    if d_scores is not None:
-        d_scores = jnp.where(mask[..., None], d_scores, 0)
-    changes = [d_weights, d_initial, d_final, d_scores]
-
-    wanted = Wanted(*(change is not None for change in changes))
-    per_position, rest, *counts = _loop(structure, wanted)(inputs)
-    terms = [_dot(count, change, mask.ndim - 1)[..., None] for count, change in zip(counts, jax.tree.leaves(changes))]
-    return [per_position, rest], [None, functools.reduce(jnp.add, terms) if terms else None]
-
-
-def _dot(counts: jax.Array, changes: jax.Array, num_leading: int) -> jax.Array:
-    """Sums their products over all but the leading axes.
-
-    Where the batch shares the changes, it is a matrix product, whose transpose is the fastest sum over the batch.
-    """
-    leading = changes.shape[:num_leading]
-    if leading == (1,) * num_leading and counts.shape[:num_leading] != leading:
-        shared = changes.reshape(changes.shape[num_leading:])
-        return jnp.tensordot(counts, shared, shared.ndim, precision="highest")
-    return (counts * changes).sum(axis=range(num_leading, counts.ndim))
-
-
-def _jvp_of_marginals(
-    structure: Any, wanted: Wanted, inputs: Inputs[jax.Array], tangents: Inputs[jax.Array | None]
-) -> tuple[Arrays, Tangents]:
-    transitions, batch = structure.unflatten(inputs.indices), named(inputs)
-
-    def plain_sums(weights: jax.Array, initial: jax.Array, final: jax.Array, scores: jax.Array) -> Arrays:
-        moved = Batch(weights, initial, final, scores, batch.offsets, batch.mask)
-        return on_flat_batch(lambda x: _sums_by_autodiff(wanted, transitions, varying_like(x, x)), moved)
-
-    primals = [batch.weights, batch.initial, batch.final, batch.scores]
-    return jax.jvp(plain_sums, primals, float_tangents(primals, [*tangents.shared, tangents.data[0]]))
-
-
-def _sums_by_autodiff(wanted: Wanted, transitions: Transitions, batch: Batch) -> Sums:
-    """Computes what `checked_sums` does, by differentiating the plain scan."""
-
-    def log_partition_of(fields: dict[str, jax.Array]) -> tuple[jax.Array, Sums]:
-        model = batch._replace(**fields).as_model()
-        backward = plain_scans.backward_values(transitions, Log, model)
-        assert backward.subtracted is not None
-        rest = log_sum_exp(model.initial + backward.first)
-        return rest.sum(), Sums(backward.subtracted.T, rest[:, None])
-
-    # Each sequence gets its own copy of what they share, in order to have its own derivative.
-    fields = {name: getattr(batch, name) for name, is_wanted in wanted._asdict().items() if is_wanted}
-    fields = {name: jnp.broadcast_to(x, (batch.mask.shape[0], *x.shape[1:])) for name, x in fields.items()}
-    derivatives, sums = jax.grad(log_partition_of, has_aux=True)(fields)
-    if wanted.weights:
-        # An edge's count is spread evenly over its uses. Only their sum matters, since they all have its weight.
-        num_edges = batch.weights.shape[2]
-        num_uses = jnp.bincount(transitions.by_use(jnp.arange(num_edges), 0), length=num_edges)
-        per_use = derivatives["weights"] / jnp.maximum(num_uses.astype(batch.weights.dtype), 1)[None, None]
-        derivatives["weights"] = _by_use(transitions, per_use)
-    return sums._replace(**derivatives)
-
-
-def _by_use(transitions: Transitions, weights: jax.Array) -> jax.Array:
-    """Gives [..., length or 1, edges] values the shape of `Sums.weights`, which has an entry for each use."""
-    weights = weights[..., 0, :] if weights.shape[-2] == 1 else weights
-    return transitions.by_use(weights, weights.ndim - 1)
+    (*logs, mask), _ = inputs.centred()
+    return entropy_of(lambda x: log_partition(position, ChainInputs._make([*x, mask])).total(), logs)

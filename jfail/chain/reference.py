@@ -1,14 +1,23 @@
-"""A chain's sums as plain scans, which JAX can differentiate to any order.
+"""The sum along a sequence, as one plain scan in any semiring. Start here: `fast/` only gives the same answers sooner.
 
-They serve what the faster `_passes` cannot: other semirings, second derivatives, and marginals as logarithms. They run
-over every position, masked or not, and take a model whose ends are by continuation.
+This is the backward algorithm. A *continuation* is a state together with the label that led to it, which in a CRF is
+just a state. Its backward value βₜ is the sum over the paths from it that read the positions from t on:
+
+    β_length = final
+    βₜ       = M (scoresₜ ⊗ βₜ₊₁)
+    total    = initial · β₀
+
+M is the automaton's matrix of transitions, with every arc that a state inherits. It is never written out: the host has
+planned its product with a vector as a circuit, whose size is that of the automaton with its failure arcs.
+
+JAX differentiates this scan. Its reverse mode is the forward algorithm, so the gradient of log Z is the marginals.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,22 +26,25 @@ from jax import lax
 from jfail._base.logs import log_sum_exp, safe_log, subtract_max
 from jfail._base.values import Array, Value, gather, select
 from jfail.chain._circuit import WeightedCircuit
-from jfail.chain._inputs import Model
-from jfail.chain.fast.transitions import Transitions
-from jfail.semirings import Log, MaxPlus, Semiring, sum_rows
+from jfail.chain._inputs import ChainInputs
+from jfail.chain._position import LinearCircuit, Position
+from jfail.semirings import Log, Semiring, sum_rows
 
-_Map: TypeAlias = Callable[[Value], Value]
-_Inputs = TypeVar("_Inputs")
-_Outputs = TypeVar("_Outputs")
+Matrix: TypeAlias = Callable[[Value], Value]
+"""Multiplies [continuations, *batch] values by M."""
+
+MatrixOf: TypeAlias = Callable[[Value], Matrix]
+"""Makes M from one position's weights."""
 
 
 class BackwardValues(NamedTuple):
-    """The result of a backward scan. Logarithms are kept near 0: each position subtracts the largest value after it.
+    """The result of the backward scan.
 
     Attributes:
-        first: [continuations, *batch] the values before the first position.
-        values_after: [length, continuations, *batch] those after each position. XLA drops them if they are not used.
-        subtracted: [length, *batch] what each position subtracted, and 0 under the mask. None in other semirings.
+        first: [continuations, *batch] β₀.
+        values_after: [length, continuations, *batch] βₜ₊₁ for each position t. XLA drops them if they are not used.
+        subtracted: [length, *batch] what each position took off all the values, or None if they are not logarithms.
+            That keeps logarithms near 0, where they have the most digits.
     """
 
     first: Value
@@ -40,92 +52,102 @@ class BackwardValues(NamedTuple):
     subtracted: jax.Array | None
 
 
-def backward_values(transitions: Transitions, semiring: Semiring, model: Model) -> BackwardValues:
-    """Scans from the final weights to the first position."""
-    model = model.masked(semiring)
+def backward_values(semiring: Semiring, inputs: ChainInputs, labels: Array, matrix_of: MatrixOf) -> BackwardValues:
+    """Scans from the last position to the first. `labels` has each continuation's, and a masked position is skipped."""
 
-    def step(after: Value, linear_map: _Map, inputs: tuple[Value, jax.Array]) -> tuple[Value, tuple[Value, Value]]:
-        scores, is_present = inputs
+    def step(after: Value, matrix: Matrix, scores: Value, is_present: jax.Array) -> tuple[Value, Any]:
         centred, subtracted = after, None
-        if semiring in (Log, MaxPlus):
+        if semiring.holds_logs:
             centred, largest = subtract_max(after)
             subtracted = jnp.where(is_present, largest, 0)
-        before = linear_map(semiring.times(gather(scores, transitions.labels), centred))
+        before = matrix(semiring.times(gather(scores, labels), centred))
         return select(is_present[None], before, after), (after, subtracted)
 
-    map_with = functools.partial(_backward_map, transitions, semiring)
-    first, (values_after, subtracted) = _scan(
-        step, model.final, (model.scores, model.mask), model, map_with, reverse=True
-    )
+    first, (values_after, subtracted) = _scan(step, inputs.final, inputs.masked(semiring), matrix_of, reverse=True)
     return BackwardValues(first, values_after, subtracted)
 
 
-def pathsum(transitions: Transitions, semiring: Semiring, model: Model) -> Value:
-    """Returns [*batch] values."""
-    backward = backward_values(transitions, semiring, model)
-    total = sum_rows(semiring, semiring.times(model.for_each_sequence(model.initial), backward.first))
+def by_circuit(circuit: LinearCircuit, semiring: Semiring) -> MatrixOf:
+    return functools.partial(WeightedCircuit, circuit, semiring)
+
+
+def pathsum(position: Position, semiring: Semiring, inputs: ChainInputs) -> Value:
+    """Returns the [*batch] totals."""
+    inputs = inputs.with_continuations(position, semiring)
+    backward = backward_values(semiring, inputs, position.labels, by_circuit(position.circuit, semiring))
+    total = sum_rows(semiring, semiring.times(inputs.for_each_sequence(inputs.initial), backward.first))
     return total if backward.subtracted is None else total + backward.subtracted.sum(axis=0)
 
 
-def log_marginals(transitions: Transitions, model: Model) -> jax.Array:
-    """Returns [length, labels, *batch]: the log of each label's probability, however small it is."""
-    model, labels = model.masked(Log), transitions.labels
+class LogPartition(NamedTuple):
+    """log Z in parts, so that a path's score can be subtracted from it position by position without losing digits.
 
-    def step(before: jax.Array, linear_map: _Map, inputs: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        scores, is_present, backward = inputs
-        after, _ = subtract_max(linear_map(before) + gather(scores, labels))
-        by_label = _log_sum_exp_by_label(after + backward, labels, transitions.num_labels)
+    Only the values are split. `rest` carries the whole derivative of log Z, and the other parts have none.
+
+    Attributes:
+        offsets: [*batch, length] the best score at each position, and 0 under the mask.
+        per_position: [*batch, length] what each position adds besides.
+        rest: [*batch] what the ends add. It is -inf if there is no path.
+    """
+
+    offsets: jax.Array
+    per_position: jax.Array
+    rest: jax.Array
+
+    def total(self) -> jax.Array:
+        return (self.offsets + self.per_position).sum(axis=-1) + self.rest
+
+
+def log_partition(position: Position, inputs: ChainInputs) -> LogPartition:
+    """Does `pathsum` in `Log`, and leaves the total in its parts."""
+    inputs, offsets = inputs.with_continuations(position, Log).centred()
+    backward = backward_values(Log, inputs, position.labels, by_circuit(position.circuit, Log))
+    assert backward.subtracted is not None
+    rest = log_sum_exp(inputs.initial + backward.first)
+    return LogPartition(jnp.moveaxis(offsets, 0, -1), jnp.moveaxis(backward.subtracted, 0, -1), rest)
+
+
+def marginals(position: Position, inputs: ChainInputs) -> jax.Array:
+    """Returns [*batch, length, labels]: each label's probability, which is the gradient of log Z by its score."""
+    gradient = jax.grad(lambda x: log_partition(position, inputs._replace(scores=x)).rest.sum())(inputs.scores)
+    return jnp.moveaxis(gradient, (0, 1), (-2, -1))
+
+
+def log_marginals(position: Position, inputs: ChainInputs) -> jax.Array:
+    """Returns the logarithm of `marginals`, however small they are. That takes the forward algorithm, written out."""
+    (inputs, _), labels = inputs.with_continuations(position, Log).centred(), position.labels
+    values_after = backward_values(Log, inputs, labels, by_circuit(position.circuit, Log)).values_after
+
+    def step(
+        before: jax.Array, transposed: Matrix, scores: jax.Array, is_present: jax.Array, backward: jax.Array
+    ) -> Any:
+        forward, _ = subtract_max(transposed(before) + gather(scores, labels))
+        by_label = _log_sum_exp_by_label(forward + backward, labels, position.num_labels)
         total = log_sum_exp(by_label)
         normalised = by_label - jnp.where(total == -jnp.inf, 0, total)[None]
-        return jnp.where(is_present[None], after, before), jnp.where(is_present[None], normalised, -jnp.inf)
+        return jnp.where(is_present[None], forward, before), jnp.where(is_present[None], normalised, -jnp.inf)
 
-    inputs = model.scores, model.mask, backward_values(transitions, Log, model).values_after
-    return _scan(step, model.initial, inputs, model, functools.partial(_forward_map, transitions), reverse=False)[1]
+    _, logs = _scan(step, inputs.initial, inputs, by_circuit(position.transpose.circuit, Log), values_after)
+    return jnp.moveaxis(logs, (0, 1), (-2, -1))
 
 
 def _scan(
-    step: Callable[[Value, _Map, _Inputs], tuple[Value, _Outputs]],
-    start: Value,
-    inputs: _Inputs,
-    model: Model,
-    map_with: Callable[[Value], _Map],
-    *,
-    reverse: bool,
-) -> tuple[Value, _Outputs]:
-    """Scans `step(values, the position's map, its inputs)`. `map_with(weights)` makes that map.
+    step: Callable[..., Any], start: Value, inputs: ChainInputs, matrix_of: MatrixOf, *more: Any, reverse: bool = False
+) -> tuple[Value, Any]:
+    """Scans `step(values, matrix, scores, is_present, *more)` over the positions.
 
     Reverse mode keeps only the values between positions, and computes the circuit's nodes again.
     """
-    by_position = model.has_weights_by_position
-    shared_map = None if by_position else map_with(jax.tree.map(lambda x: x[0], model.weights))
+    own_weights = inputs.weights if inputs.has_weights_by_position else None
+    shared_matrix = None if inputs.has_weights_by_position else matrix_of(jax.tree.map(lambda x: x[0], inputs.weights))
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def run_position(values: Value, current: tuple[Value, _Inputs]) -> tuple[Value, _Outputs]:
-        weights, inputs = current
-        return step(values, shared_map or map_with(weights), inputs)
+    def at_position(values: Value, here: tuple[Any, ...]) -> Any:
+        weights, *others = here
+        return step(values, shared_matrix or matrix_of(weights), *others)
 
-    weights = model.weights if by_position else None
-    return lax.scan(run_position, model.for_each_sequence(start), (weights, inputs), reverse=reverse)
-
-
-def _backward_map(transitions: Transitions, semiring: Semiring, weights: Value) -> _Map:
-    """Makes one position's map from [weights, *batch or 1s] weights. A table's must be logarithms."""
-    if transitions.circuit:
-        return WeightedCircuit(transitions.circuit, semiring, weights)
-    table = _as_table(transitions, weights)
-    return lambda values: log_sum_exp(table + values[None], axis=1)
-
-
-def _forward_map(transitions: Transitions, weights: jax.Array) -> _Map:
-    """Makes the transpose of that map, in `Log`."""
-    if transitions.transpose:
-        return WeightedCircuit(transitions.transpose.circuit, Log, weights)
-    table = _as_table(transitions, weights)
-    return lambda values: log_sum_exp(table + values[:, None], axis=0)
-
-
-def _as_table(transitions: Transitions, entries: jax.Array) -> jax.Array:
-    return entries.reshape(len(transitions.labels), len(transitions.labels), *entries.shape[1:])
+    positions = own_weights, inputs.scores, inputs.mask, *more
+    return lax.scan(at_position, inputs.for_each_sequence(start), positions, reverse=reverse)
 
 
 def _log_sum_exp_by_label(values: jax.Array, labels: Array, num_labels: int) -> jax.Array:

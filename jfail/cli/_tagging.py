@@ -24,7 +24,7 @@ from jfail.tagger._settings import Settings
 from jfail.tagger._tagged import plain, tables
 from jfail.tagger._tagged.json_lines import JsonLines
 from jfail.tagger._tagged.slashed import Slashed
-from jfail.tagger._tagged.text import Tagged, Token, Wanted
+from jfail.tagger._tagged.text import ColumnChoice, Tagged, Token
 from jfail.tagger._tagged_files import format_of, parse_tagged
 
 _WORDS_SHOWN = 8
@@ -61,7 +61,7 @@ def _examples(paths: Sequence[str], options: argparse.Namespace) -> tuple[Any, A
         with opened(path, options.encoding) as source:
             lines = [line for _, line in source.lines()]
             kind = options.format or format_of(lines)
-            text = parse_tagged(source, lines, Wanted(options.column, options.word_column), kind)
+            text = parse_tagged(source, lines, ColumnChoice(options.column, options.word_column), kind)
             _check_examples(source, text)
             sentences += text.sentences
     tags = [[token.tag for token in tokens] for tokens in sentences]
@@ -126,11 +126,11 @@ def _parsed(source: Source, lines: list[str], saved: saving.Saved, options: argp
     if (kind := options.format or guess) == "text":
         return _plain_text(source, lines, saved.model, options)
 
-    wanted = Wanted(options.column, options.word_column, known)
+    wanted = ColumnChoice(options.column, options.word_column, known)
     if not options.column and not options.word_column:
         trained = ((x or "").partition(":") for x in (saved.column, saved.word_column))
         tags, words = (column if trained_kind == kind else None for trained_kind, _, column in trained)
-        wanted = Wanted(tags, words, known, are_hints=True)
+        wanted = ColumnChoice(tags, words, known, are_hints=True)
     text = parse_tagged(source, lines, wanted, kind)
     gold = {str(token.tag) for tokens in text.sentences for token in tokens if token.tag is not None}
     if not gold or not gold.isdisjoint(known):

@@ -132,7 +132,7 @@ class VariableOrderCRF:
             raise JfailError(
                 "Only one sentence with shared weights unrolls. Index the batch and drop masked positions."
             )
-        model, fsa = self._sentences().log_model(), self.contexts._tables.automaton
+        model, fsa = self._sentences().log_inputs(), self.contexts._tables.automaton
         final = jnp.where(self.mask.all(), model.final, jnp.nan)
         weights = fsa.weights.replace(arcs=model.weights[0], initial=model.initial, final=final)
         return unroll(fsa.with_weights(weights), model.scores)

@@ -50,7 +50,7 @@ def _bans_a_sequence_of(p: Sentences, q: Sentences) -> jax.Array:
         return jnp.where(of_p == -jnp.inf, -jnp.inf, (of_q == -jnp.inf).astype(of_p.dtype))
 
     bans = dataclasses.replace(p, weights=count_bans(p.weights, q.weights), scores=count_bans(p.scores, q.scores))
-    return partition.pathsum(bans.position, MaxPlus, bans.log_model()) > 0
+    return partition.pathsum(bans.position, MaxPlus, bans.log_inputs()) > 0
 
 
 def _centred(sentences: Sentences) -> Sentences:

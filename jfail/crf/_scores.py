@@ -11,12 +11,12 @@ from jax import lax
 
 from jfail._base.arrays import Ints
 from jfail._base.values import gather, varying_like
-from jfail.chain._inputs import Model, gather_per_sequence
+from jfail.chain._inputs import ChainInputs, gather_per_sequence
 from jfail.crf._contexts import Contexts
 from jfail.scorer._walk import walk
 
 
-def chain_model(contexts: Contexts, weights: jax.Array, emissions: jax.Array, mask: jax.Array) -> Model:
+def chain_inputs(contexts: Contexts, weights: jax.Array, emissions: jax.Array, mask: jax.Array) -> ChainInputs:
     """Gives each arc the sum of the weights of the n-grams that end with it, and likewise the start and the end.
 
     Args:
@@ -33,7 +33,7 @@ def chain_model(contexts: Contexts, weights: jax.Array, emissions: jax.Array, ma
     at_first, at_last = _at_ends(ngrams, mask)
 
     is_start = np.expand_dims(np.arange(tables.automaton.num_states) == tables.start, tuple(range(1, mask.ndim)))
-    return Model(
+    return ChainInputs(
         weights=_sum_ngrams(contexts, ngrams, tables.arcs),
         scores=jnp.moveaxis(emissions, (-2, -1), (0, 1)),
         initial=jnp.where(is_start, _sum_ngrams(contexts, at_first, np.array([[tables.opening]]))[0], -jnp.inf),
@@ -52,7 +52,7 @@ def with_bans(contexts: Contexts, weights: jax.Array, num_zeros: int = 0) -> jax
     return jnp.where(np.expand_dims(is_banned, tuple(range(weights.ndim - 1))), -jnp.inf, weights)
 
 
-def ngram_scores(contexts: Contexts, model: Model, tags: jax.Array) -> tuple[jax.Array, jax.Array]:
+def ngram_scores(contexts: Contexts, inputs: ChainInputs, tags: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Follows [*batch, length] tags through the automaton. They are in range, or -1 under the mask.
 
     Returns the [*batch, length] weight of the arc at each position, and the [*batch] initial plus final weight.
@@ -61,10 +61,10 @@ def ngram_scores(contexts: Contexts, model: Model, tags: jax.Array) -> tuple[jax
     start = varying_like(jnp.full(tags.shape[:-1], tables.start, jnp.int32), labels)
     end, steps = walk(tables, start, labels)
     arcs = jnp.moveaxis(gather(tables.arcs, steps.places), 0, -1)
-    if model.has_weights_by_position:
+    if inputs.has_weights_by_position:
         arcs += tables.sizes.arcs * lax.broadcasted_iota(jnp.int32, arcs.shape, arcs.ndim - 1)
-    of_arcs = gather_per_sequence(lax.collapse(model.weights, 0, 2), arcs)
-    return jnp.where(tags < 0, 0, of_arcs), model.initial[tables.start] + gather_per_sequence(model.final, end)
+    of_arcs = gather_per_sequence(lax.collapse(inputs.weights, 0, 2), arcs)
+    return jnp.where(tags < 0, 0, of_arcs), inputs.initial[tables.start] + gather_per_sequence(inputs.final, end)
 
 
 def _at_ends(ngrams: jax.Array, mask: jax.Array) -> tuple[jax.Array, jax.Array]:

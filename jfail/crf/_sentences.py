@@ -15,11 +15,11 @@ from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import nan_with_gradient_unless
 from jfail.chain import partition
-from jfail.chain._inputs import Model
+from jfail.chain._inputs import ChainInputs
 from jfail.chain._position import Position
 from jfail.chain._queries import Sequences, batch_axes, extra_and_batch_axes
 from jfail.crf._contexts import Contexts
-from jfail.crf._scores import chain_model, ngram_scores
+from jfail.crf._scores import chain_inputs, ngram_scores
 
 
 @jax.tree_util.register_dataclass
@@ -46,39 +46,39 @@ class Sentences(Sequences):
         weights = self.weights if self.shares_weights else padding.added_to_shared(self.weights)
         return dataclasses.replace(super().padded(padding), weights=weights)
 
-    def log_model(self) -> Model:
+    def log_inputs(self) -> ChainInputs:
         weights = self.weights
         if not self.shares_weights and weights.shape[-2] != 1:  # Those under the mask may be anything, even NaN.
             shared_axes = [axis for axis in range(self.mask.ndim - 1) if weights.shape[axis] == 1]
             weights = jnp.where(self.mask.any(axis=shared_axes, keepdims=True)[..., None], weights, 0)
-        return chain_model(self.contexts, weights, self.scores, self.mask)
+        return chain_inputs(self.contexts, weights, self.scores, self.mask)
 
 
 @jax.jit
 @auto_sharded(batch_axes)
 def log_partition(sentences: Sentences) -> jax.Array:
-    return partition.log_partition(sentences.position, sentences.log_model()).total()
+    return partition.log_partition(sentences.position, sentences.log_inputs()).total()
 
 
 @jax.jit
 @auto_sharded(extra_and_batch_axes)
 def log_prob(sentences: Sentences, tags: jax.Array, is_in_range: jax.Array) -> jax.Array:
     """Returns the score of [..., *batch, length] tags less log Z. `partition` says how its gradient is computed."""
-    model = sentences.log_model()
-    log_z = partition.log_partition(sentences.position, model)
-    of_one_sequence = functools.partial(_log_prob, sentences, model, log_z)
+    inputs = sentences.log_inputs()
+    log_z = partition.log_partition(sentences.position, inputs)
+    of_one_sequence = functools.partial(_log_prob, sentences, inputs, log_z)
     for _ in range(tags.ndim - sentences.mask.ndim):
         of_one_sequence = jax.vmap(of_one_sequence)
     return of_one_sequence(tags, is_in_range)
 
 
 def _log_prob(
-    sentences: Sentences, model: Model, log_z: partition.LogPartition, tags: jax.Array, is_in_range: jax.Array
+    sentences: Sentences, inputs: ChainInputs, log_z: partition.LogPartition, tags: jax.Array, is_in_range: jax.Array
 ) -> jax.Array:
     """Does `log_prob` for one sequence of each sentence. It subtracts position by position, which keeps the digits."""
     mask, tags = sentences.mask, tags.clip(0, sentences.contexts.num_tags - 1)
     emitted = jnp.take_along_axis(sentences.scores, tags[..., None], axis=-1, mode="promise_in_bounds")[..., 0]
-    of_ngrams, of_ends = ngram_scores(sentences.contexts, model, jnp.where(mask, tags, -1))
+    of_ngrams, of_ends = ngram_scores(sentences.contexts, inputs, jnp.where(mask, tags, -1))
     per_position = jnp.where(mask, emitted - log_z.offsets, 0) + of_ngrams
 
     result = -at_least_zero((log_z.per_position - per_position).sum(axis=-1) + (log_z.rest - of_ends))

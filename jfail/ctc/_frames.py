@@ -13,7 +13,7 @@ from jfail._base.logs import at_least_zero, log_sum_exp, subtract_max
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import gather, nan_with_gradient_unless
 from jfail.chain import partition
-from jfail.chain._inputs import Model
+from jfail.chain._inputs import ChainInputs
 from jfail.chain._position import Position
 from jfail.chain._queries import Sequences, batch_axes, extra_and_batch_axes
 from jfail.ctc._forced import best_alignment
@@ -64,14 +64,14 @@ class Frames(Sequences):
         )
         return Weights(arcs, failures, initial, final, Log)
 
-    def log_model(self) -> Model:
+    def log_inputs(self) -> ChainInputs:
         topology, tables, weights = self.topology, self.topology._tables, self.scaled_weights()
         arcs = gather(weights.arcs, topology._arcs) + self.token_bonus
         failures = gather(weights.failures, topology._failures) if tables.sizes.failures else weights.failures
         final = ending_weights(tables, weights, topology._states)
         opening = nan_with_gradient_unless(has_one_start(tables, weights), opening_weight(tables, weights))
         initial = jnp.full_like(final, -jnp.inf).at[topology._start].set(opening)
-        return Model.of_shared_weights(jnp.concatenate([arcs, failures]), initial, final, self.scores, self.mask)
+        return ChainInputs.of_shared_weights(jnp.concatenate([arcs, failures]), initial, final, self.scores, self.mask)
 
 
 @jax.jit
@@ -113,7 +113,7 @@ def align(frames: Frames, labels: jax.Array, is_valid: jax.Array) -> jax.Array:
 
 def _log_partition_in_parts(frames: Frames) -> partition.LogPartition:
     if not frames.are_independent:
-        return partition.log_partition(frames.position, frames.log_model())
+        return partition.log_partition(frames.position, frames.log_inputs())
     emissions, offsets = subtract_max(jnp.where(frames.mask[..., None], frames.scores, 0), axis=-1)
     per_frame = jnp.where(frames.mask, log_sum_exp(emissions, -1), 0)
     has_path = (per_frame != -jnp.inf).all(axis=-1)

@@ -90,4 +90,4 @@ def word_posteriors(
 
 
 def _in_logs(fsa: Automaton) -> Automaton:
-    return fsa if require_automaton(fsa).semiring is Log else fsa.with_weights(log_weights(fsa.weights, Log))
+    return fsa if require_automaton(fsa).semiring.sums_logs else fsa.with_weights(log_weights(fsa.weights, Log))

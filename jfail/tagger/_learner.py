@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from jfail._base.arrays import Floats, Ints, ranges, where
 from jfail._base.errors import JfailError, warn
 from jfail._base.workers import Workers
-from jfail.chain.fast.sub_batches import SUB_BATCH_SIZE
+from jfail.chain import partition
 from jfail.crf import Contexts, VariableOrderCRF
 from jfail.tagger._adagrad import Adagrad
 from jfail.tagger._features import Corpus
@@ -158,7 +158,7 @@ class Learner:
         emissions = np.full((len(batch.gold), len(self.tags) + 1), -np.inf, np.float32)
         emissions[batch.present, :-1] = batch.lookup.scores(weights)
         emissions[batch.gold == len(self.tags), -1] = 0
-        num_parts = max(self._batch_size // SUB_BATCH_SIZE, 1)
+        num_parts = max(self._batch_size // partition.BEST_BATCH_SIZE, 1)
         rows = _Rows(emissions, batch.gold, batch.bans)
         rows = jax.tree.map(lambda x: x.reshape(num_parts, -1, _ROW_LENGTH, *x.shape[1:]), rows)
         return [jax.tree.map(operator.itemgetter(part), rows) for part in range(num_parts)]

@@ -8,7 +8,7 @@ from jfail._files.io.source import PathOrFile, Source, open_source
 from jfail._files.reading import require_choice
 from jfail.tagger._labels import Tag, require_few_tags
 from jfail.tagger._tagged import conllu, json_lines, slashed, tables
-from jfail.tagger._tagged.text import Tagged, Wanted
+from jfail.tagger._tagged.text import ColumnChoice, Tagged
 
 FORMATS = ("conllu", "columns", "csv", "slashed", "jsonl")
 
@@ -35,7 +35,7 @@ def read_tagged(
     require_choice("format", format, FORMATS)
     with open_source(path, encoding) as source:
         lines = [line for _, line in source.lines()]
-        sentences = parse_tagged(source, lines, Wanted(column, word_column), format or format_of(lines)).sentences
+        sentences = parse_tagged(source, lines, ColumnChoice(column, word_column), format or format_of(lines)).sentences
         if not sentences:
             raise source.error("there are no sentences. Check the file.")
     return [[token.word for token in x] for x in sentences], [[token.tag for token in x] for x in sentences]
@@ -52,7 +52,7 @@ def format_of(lines: list[str], known_tags: Collection[str] = ()) -> str:
     return "csv" if tables.delimiter_of(lines) else "columns"
 
 
-def parse_tagged(source: Source, lines: list[str], wanted: Wanted, format: str) -> Tagged:
+def parse_tagged(source: Source, lines: list[str], wanted: ColumnChoice, format: str) -> Tagged:
     if format in ("columns", "csv"):
         delimiter = (tables.delimiter_of(lines) or ",") if format == "csv" else None
         text: Tagged = tables.parse(source, lines, wanted, delimiter)

@@ -57,7 +57,7 @@ def read_fst(
     with open_source(path, encoding) as source:
         fsa = parse_fst(source, reading)
         converted = convert_weights(fsa, semiring)
-        for scores, values in zip(fields(fsa.weights), fields(converted.weights)) if semiring is not Log else ():
+        for scores, values in zip(fields(fsa.weights), fields(converted.weights)) if not semiring.holds_logs else ():
             assert semiring.to_log
             if (lost := np.asarray(scores)[np.isfinite(scores) & ~np.isfinite(semiring.to_log(values))]).size:
                 raise source.error(f"the cost {-lost[0]:g} is beyond the range of {semiring}. Read it in Log.")

@@ -21,7 +21,7 @@ from jfail._scans.float64 import in_float64
 from jfail._scans.tangents import Arrays, floats, with_floats
 from jfail.chain.closure.series import SUMMED, Summed, any_series
 from jfail.chain.closure.systems import Circuits, Settings, System, solve, solve_by_sign, solve_in_float64
-from jfail.semirings import Log, Real, Semiring
+from jfail.semirings import Real, Semiring
 
 
 class Solution(NamedTuple):
@@ -40,7 +40,7 @@ class Solution(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable_solution(settings: Settings, circuits: Circuits, system: System) -> Solution:
-    if settings.semiring is Log and system.seed.dtype == jnp.float32:
+    if settings.semiring.sums_logs and system.seed.dtype == jnp.float32:
         like = Solution(system.seed, system.seed, system.max_rounds)
         return in_float64(_solve_with_residue, settings, circuits, system, like)
     x, outcome = solve_in_float64(settings, circuits, system)
@@ -99,9 +99,9 @@ def _right_side(semiring: Semiring, circuits: Circuits, system: System, x: Value
 def _solve_tangent(settings: Settings, circuits: Circuits, arguments: tuple[System, Solution, Arrays]) -> Arrays:
     """Solves v = known + J·v, or its transpose, where J is taken at the solution. It gives NaN if that fails."""
     system, solution, known = arguments
-    if settings.semiring is Real:  # J is M.
+    if settings.semiring.holds_reals:  # J is M.
         tangent, outcome = solve(settings, circuits, system._replace(seed=known[0]))
-    elif settings.semiring is Log:  # J is M, with each state's value in units of its own exp(x).
+    elif settings.semiring.sums_logs:  # J is M, with each state's value in units of its own exp(x).
         takes_part = solution.x != -jnp.inf
         x = solution.x if solution.residue is None else solution.x + solution.residue
         log_units = jnp.where(takes_part, -x if settings.transposed else x, 0)

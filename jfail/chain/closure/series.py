@@ -23,7 +23,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jfail._base.values import Index, Value, constant, equal_rows, select, varying_like
 from jfail._scans.repeat import repeat
-from jfail.semirings import Log, Semiring
+from jfail.semirings import Semiring
 
 # The outcomes of a sum, from best to worst.
 SUMMED, UNFINISHED, DIVERGES, NOT_A_NUMBER, OUT_OF_RANGE = range(5)
@@ -138,7 +138,7 @@ def _probed_series(semiring: Semiring, accuracy: Accuracy, step: _Step, first: j
 
     def run_stage(stage: _Stage) -> _Stage:
         main, is_probe = stage.main, stage.is_probe
-        takes_part = ~is_probe | (main.total > stage.earlier_total + (0.2 if semiring is Log else 0))
+        takes_part = ~is_probe | (main.total > stage.earlier_total + (0.2 if semiring.sums_logs else 0))
         more_rounds = jnp.minimum(max_rounds - main.rounds, main.rounds.clip(_ROUNDS_BEFORE_FIRST_PROBE))
         last_round = jnp.where(is_probe, main.rounds // 2, main.rounds + more_rounds)
         probe = _Series.of(jnp.where(takes_part, main.term, -jnp.inf))
@@ -170,7 +170,7 @@ def _with_term(semiring: Semiring, accuracy: Accuracy, before: _Series, term: ja
         recent=jnp.where(renews, term, semiring.plus(before.recent, term)),
         total=semiring.plus(before.total, term),
     )
-    if semiring is Log:
+    if semiring.sums_logs:
         is_summed, grows, rest = _judge_sum(accuracy, series, before.total)
     else:
         least_growth, _ = _growth(series, noise=0)

@@ -79,9 +79,9 @@ def solve(settings: Settings, circuits: Circuits, system: System) -> Summed:
         logs = system._replace(edges=safe_log(system.edges), seed=seed)
         return solve_by_sign(settings, circuits, logs, log_units=jnp.zeros_like(seed))
 
-    if semiring is Log:
+    if semiring.sums_logs:
         return log_series(Log, settings.accuracy, system.linear_map(Log, circuit), seed, system.max_rounds)
-    if semiring is Real and not jnp.iscomplexobj(system.edges):
+    if semiring.holds_reals and not jnp.iscomplexobj(system.edges):
         return lax.cond((system.edges < 0).any(), term_by_term, as_logarithms)
     return term_by_term()
 

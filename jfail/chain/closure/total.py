@@ -14,22 +14,23 @@ from jfail.chain._position import Position
 from jfail.chain.closure.derivatives import differentiable_solution
 from jfail.chain.closure.series import DIVERGES, NOT_A_NUMBER, OUT_OF_RANGE, SUMMED, VAST, Accuracy, Summed
 from jfail.chain.closure.systems import Circuits, Settings, System, best_path_counts, solve_in_float64
-from jfail.semirings import Boolean, Counting, Log, MaxPlus, Real, Tropical, sum_rows
+from jfail.semirings import Boolean, MaxPlus, sum_rows
 from jfail.weights import Weights, log_weights
 
 
 def closure(position: Position, weights: Weights, max_rounds: jax.Array) -> Summed:
     """Returns the sum and its outcome. The sum is NaN unless that is `SUMMED`."""
     semiring = weights.semiring
-    wants_best_path = semiring in (MaxPlus, Tropical)
+    # Where ⊕ picks one of two values and paths can be ranked, the sum is the best path.
+    is_flag = isinstance(semiring.one, bool)
+    wants_best_path = semiring.idempotent and bool(semiring.to_log and semiring.from_log) and not is_flag
     if wants_best_path:
         weights = log_weights(weights, MaxPlus)
-    if semiring in (Boolean, Counting):  # These end within a round for each state, or never.
+    if is_flag or semiring.counts_paths:  # These end within a round for each state, or never.
         max_rounds = jnp.int32(len(position.targets) + 1)
 
     edges = concatenate([weights.arcs, weights.failures])
     initial, final = ends_by_continuation(position, weights.semiring, edges, weights.initial, weights.final)
-    assert position.transpose
     circuits = Circuits(position.circuit, position.transpose.circuit)
     settings = Settings(weights.semiring, Accuracy.of(jax.tree.leaves(edges)[0].dtype))
     # A cycle that no path enters must not count, even if it diverges.
@@ -40,17 +41,17 @@ def closure(position: Position, weights: Weights, max_rounds: jax.Array) -> Summ
         assert semiring.from_log
         total, outcome = _best_path_total(settings, circuits, system, initial)
         total = semiring.from_log(total)
-    elif semiring is Log:
+    elif semiring.sums_logs:
         total, outcome = _total(settings, circuits, system, initial)
         total = _without_slope_if_vast(total)
     else:
         total, outcome = _total_with_slopes_at_zero(settings, circuits, system, initial)
-    if semiring is Real:  # Positive weights on a path cannot sum to 0.
+    if semiring.holds_reals:  # Positive weights on a path cannot sum to 0.
         is_positive = (is_reachable & (final > 0)).any() & (jnp.concatenate([edges, initial, final]) >= 0).all()
         outcome = jnp.where(
             (outcome == SUMMED) & is_positive & ((total == 0) | jnp.isinf(total)), OUT_OF_RANGE, outcome
         )
-    if semiring is Counting:
+    if semiring.counts_paths:
         outcome = jnp.where(outcome == SUMMED, SUMMED, DIVERGES)
     return Summed(nan_with_gradient_unless(outcome == SUMMED, total), outcome)
 

@@ -13,11 +13,11 @@ from jax import lax
 
 from jfail._base.values import zero_rows
 from jfail._scans.targets import Target
-from jfail.chain._inputs import Batch
 from jfail.chain.fast.arithmetic import Logarithms, Probabilities
+from jfail.chain.fast.batch import Batch
 from jfail.chain.fast.floors import Floors, ScaledBatch, checked_backward_pass
 from jfail.chain.fast.passes import Finished, Forward, Passes, no_notes, tape_length
-from jfail.chain.fast.results import Sums, Wanted, shapes_of_sums
+from jfail.chain.fast.results import Sums, WantedDerivatives, shapes_of_sums
 from jfail.chain.fast.sub_batches import SubBatch, SubBatches
 from jfail.chain.fast.transitions import Transitions
 
@@ -36,7 +36,7 @@ class _Progress(NamedTuple):
     tape: jax.Array | None
 
 
-def checked_sums(wanted: Wanted, transitions: Transitions, batch: Batch, target: Target) -> Sums:
+def checked_sums(wanted: WantedDerivatives, transitions: Transitions, batch: Batch, target: Target) -> Sums:
     """Tries every sequence on probabilities, and repeats on logarithms those whose error is above rounding."""
     (num_sequences, length), dtype = batch.mask.shape, batch.scores.dtype
     sub_batches = SubBatches(batch.mask, transitions, target)

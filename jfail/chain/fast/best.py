@@ -19,10 +19,10 @@ from jfail._scans.repeat import repeat
 from jfail._scans.tangents import Arrays
 from jfail._scans.targets import Target
 from jfail.chain._circuit import with_constants
-from jfail.chain._inputs import Batch, Model
+from jfail.chain._inputs import ChainInputs
 from jfail.chain._position import Position
 from jfail.chain.fast.arithmetic import Logarithms
-from jfail.chain.fast.batch import as_inputs, named, run_on_devices
+from jfail.chain.fast.batch import Batch, as_loop_inputs, named, run_on_devices
 from jfail.chain.fast.passes import Backward, BackwardStep, Passes
 from jfail.chain.fast.sub_batches import SomeSequences, SubBatch, SubBatches
 from jfail.chain.fast.transitions import Transitions
@@ -30,20 +30,20 @@ from jfail.chain.search.hypotheses import Beam, Surroundings, first_beam, read_o
 from jfail.semirings import Log, MaxPlus
 
 
-def best_labels(position: Position, model: Model) -> jax.Array:
+def best_labels(position: Position, inputs: ChainInputs) -> jax.Array:
     """Returns [*batch, length] labels. They are -1 under the mask, and throughout if there is no path or a NaN."""
-    model = lax.stop_gradient(model).with_continuations(position, MaxPlus)
-    (labels,) = _loop(jax.tree.structure(position))(as_inputs(position, model))
+    inputs = lax.stop_gradient(inputs).with_continuations(position, MaxPlus)
+    (labels,) = _loop(jax.tree.structure(position))(as_loop_inputs(position, inputs))
     return labels[0]
 
 
 @functools.lru_cache(maxsize=256)
 def _loop(structure: Any) -> Loop:
-    def run(inputs: Inputs[jax.Array], target: Target) -> Arrays:
-        return run_on_devices(_best_of_batch, structure.unflatten(inputs.indices), named(inputs), target)
+    def run(arrays: Inputs[jax.Array], target: Target) -> Arrays:
+        return run_on_devices(_best_of_batch, structure.unflatten(arrays.indices), named(arrays), target)
 
-    def outline(inputs: Inputs[jax.Array]) -> Arrays:
-        batch = named(inputs)
+    def outline(arrays: Inputs[jax.Array]) -> Arrays:
+        batch = named(arrays)
         return [varying_like(batch.mask.astype(jnp.int32), batch)]
 
     return Loop("best_labels", run, outline)

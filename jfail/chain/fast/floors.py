@@ -21,8 +21,8 @@ from jax import lax
 from jfail._base.logs import finite_max, subtract_max
 from jfail._base.values import zero_rows
 from jfail.chain._circuit import WeightedCircuit
-from jfail.chain._inputs import Batch
 from jfail.chain.fast.arithmetic import smaller
+from jfail.chain.fast.batch import Batch
 from jfail.chain.fast.passes import Backward, BackwardStep, Finished, Passes
 from jfail.chain.fast.transitions import Transitions
 from jfail.semirings import Log

@@ -19,10 +19,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jfail._base.values import Index, gather, read_row, read_rows, write_rows
-from jfail._scans.repeat import only_if, repeat
+from jfail._scans.repeat import repeat, run_if
 from jfail._scans.targets import Target
-from jfail.chain._inputs import Batch
 from jfail.chain.fast.arithmetic import Arithmetic, Normaliser
+from jfail.chain.fast.batch import Batch
 from jfail.chain.fast.sub_batches import SubBatch
 from jfail.chain.fast.transitions import LinearMap, Transitions
 
@@ -135,7 +135,7 @@ class Passes:
         Args:
             state: that after the last of them.
             take_notes: updates the state's notes at each step.
-            floor: [1, size or 1], which is added to every new value (see `_sums/floors.py`).
+            floor: [1, size or 1], which is added to every new value (see `floors.py`).
             segment: the first position and the number of them, if the pass is to cover only those.
         """
         arithmetic = self.arithmetic
@@ -241,7 +241,7 @@ class Passes:
             turns = index == 0
             total = jnp.where(turns, self.total(backward.values), total)
             forward = forward._replace(values=jnp.where(turns, self._first_forward_values(total), forward.values))
-            forward = only_if(done >= last, lambda zero, x: self._forward(x, backward, first + zero, count), forward)
+            forward = run_if(done >= last, lambda zero, x: self._forward(x, backward, first + zero, count), forward)
             return Finished(backward, total, forward), checkpoints
 
         # Row i holds the backward values before segment i.

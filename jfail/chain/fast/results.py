@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import jax
 
-from jfail.chain._inputs import Batch
+from jfail.chain.fast.batch import Batch
 from jfail.chain.fast.transitions import Transitions
 
 
-class Wanted(NamedTuple):
+class WantedDerivatives(NamedTuple):
     """Which of log Z's derivatives to compute, named by the fields of a `Batch`."""
 
     weights: bool = False
@@ -42,13 +42,13 @@ class Sums(NamedTuple):
     scores: jax.Array | None = None
 
     @classmethod
-    def of_leaves(cls, leaves: list[jax.Array], wanted: Wanted) -> Sums:
+    def of_leaves(cls, leaves: list[jax.Array], wanted: WantedDerivatives) -> Sums:
         """Names the arrays that are left of a `Sums` once the Nones are dropped."""
         remaining = iter(leaves[2:])
         return cls(leaves[0], leaves[1], *(next(remaining) if is_wanted else None for is_wanted in wanted))
 
 
-def shapes_of_sums(transitions: Transitions, batch: Batch, wanted: Wanted) -> list[tuple[int, ...]]:
+def shapes_of_sums(transitions: Transitions, batch: Batch, wanted: WantedDerivatives) -> list[tuple[int, ...]]:
     """Lists the shape, for one sequence, of each field of `Sums` that is not None."""
     length, ends = batch.mask.shape[-1], (len(transitions.labels),)
     counts = (length, transitions.num_uses) if batch.has_weights_by_position else (transitions.num_uses,)

@@ -17,7 +17,7 @@ from jax import lax
 
 from jfail._base.values import Index, gather, read_row, read_rows
 from jfail._scans.fusion import as_one_kernel
-from jfail._scans.repeat import only_if, repeat
+from jfail._scans.repeat import repeat, run_if
 from jfail._scans.targets import Target
 from jfail.chain.fast.transitions import Transitions
 
@@ -140,7 +140,7 @@ class SubBatches:
 
         def step(sequence: jax.Array, carry: _Carry) -> _Carry:
             is_wanted = ~read_row(is_done, sequence)
-            return only_if(is_wanted, lambda zero, x: run(self._sub_batch((sequence + zero)[None]), x), carry)
+            return run_if(is_wanted, lambda zero, x: run(self._sub_batch((sequence + zero)[None]), x), carry)
 
         return self._loop(self._num_sequences, step, start)
 

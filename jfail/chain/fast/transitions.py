@@ -13,12 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jfail._base.logs import log_sum_exp
 from jfail._base.pytrees import static
 from jfail._base.values import Array, Index, gather, read_rows, write_rows, zero_rows
 from jfail._scans.repeat import repeat
 from jfail.chain._circuit import WeightedCircuit, with_constants
 from jfail.chain._position import LinearCircuit, Position, Transpose
 from jfail.chain.fast.arithmetic import Arithmetic, Normaliser, Probabilities
+from jfail.chain.reference import Matrix
 from jfail.semirings import Log
 
 _POSITIONS_PER_PRODUCT = 32
@@ -36,7 +38,7 @@ class Transitions:
 
     @classmethod
     def of(cls, position: Position, edges: jax.Array) -> tuple[Transitions, jax.Array]:
-        """Takes the table if there is one. Also returns the weights for it, from those of a `Model` in `Log`."""
+        """Takes the table if there is one. Also returns the weights for it, from the edges' log weights."""
         table = position.table
         if table is None:
             return cls.by_circuit(position), edges
@@ -71,6 +73,13 @@ class Transitions:
             return lax.slice_in_dim(weights, 0, self.num_uses, axis=axis)
         of_arcs = lax.slice_in_dim(weights, 0, len(self.transpose.arc_forward_slots), axis=axis)
         return jnp.concatenate([of_arcs, jnp.take(weights, self.transpose.inner_edges, axis, mode="clip")], axis)
+
+    def log_matrix(self, weights: jax.Array) -> Matrix:
+        """Makes the map as the reference takes it, from [weights, *batch or 1s] log weights."""
+        if self.circuit:
+            return WeightedCircuit(self.circuit, Log, weights)
+        table = weights.reshape(len(self.labels), len(self.labels), *weights.shape[1:])
+        return lambda values: log_sum_exp(table + values[None], axis=1)
 
     def weighted(self, arithmetic: Arithmetic, log_weights: jax.Array) -> LinearMap:
         """Makes the map for a sub-batch, from its [weights, size or 1] log weights."""

@@ -53,17 +53,17 @@ def list_moves(
 
 
 def _arc_list(fsa: Automaton, depth: Ints, arcs: Ints, least_depth: int) -> ArcList:
-    """Lists these arcs. Those whose source has less than `least_depth` get no places."""
+    """Lists these arcs. Those whose source has less than `least_depth` get no options."""
     sources, num_states = fsa.sources[arcs], fsa.num_states
     counts = np.bincount(sources, minlength=num_states).astype(np.int32)
     by_depth = sort_order(depth)
     starts = np.empty(num_states, np.int32)
     starts[by_depth] = offsets(counts[by_depth])[:-1]
 
-    places_per_depth = np.zeros(int(depth.max()) + 1, np.int32)
-    np.maximum.at(places_per_depth, depth, counts)
-    places_per_depth[:least_depth] = 0
-    place_depths, place_ranks = ranges(np.zeros_like(places_per_depth), places_per_depth)
+    options_per_depth = np.zeros(int(depth.max()) + 1, np.int32)
+    np.maximum.at(options_per_depth, depth, counts)
+    options_per_depth[:least_depth] = 0
+    option_depths, option_ranks = ranges(np.zeros_like(options_per_depth), options_per_depth)
 
     ordered = arcs[sort_order(pair_keys(depth[sources], sources, num_states))]
-    return ArcList(np.append(ordered, np.int32(0)), starts, counts, place_depths, place_ranks)
+    return ArcList(np.append(ordered, np.int32(0)), starts, counts, option_depths, option_ranks)

@@ -30,16 +30,13 @@ _SHORTEST_ROW = 16
 _MOST_FAILURE_FACTORS = 4
 
 
-def schedule_position(
-    fsa: Automaton, *, num_weighted: tuple[int, int] | None = None, blank: int = EPSILON, cyclic: bool = False
-) -> Position:
+def schedule_position(fsa: Automaton, *, num_weighted: tuple[int, int] | None = None, blank: int = EPSILON) -> Position:
     """Schedules one position of the automaton.
 
     Args:
         fsa: the automaton.
         num_weighted: how many of the arcs and of the failure arcs have weights. The later ones weigh one.
         blank: a label that every state has an arc on. None inherits it, so it can stay out of the sums that they share.
-        cyclic: whether paths of every length will be summed, which needs the transpose even beside a table.
     """
     is_epsilon = fsa.labels == EPSILON
     has_epsilons = bool(is_epsilon.any())
@@ -52,8 +49,8 @@ def schedule_position(
     first, rank = distinct(pair_keys(fsa.targets[labelled], fsa.labels[labelled], len(fsa.symbols)))
     labels, targets = fsa.labels[labelled[first]], fsa.targets[labelled[first]]
     targets = np.append(targets, where(np.bincount(targets, minlength=fsa.num_states) == 0))
-    stand_ins, _ = distinct(targets)
-    continuation_of_arc = stand_ins[fsa.targets]
+    continuation_of_state, _ = distinct(targets)
+    continuation_of_arc = continuation_of_state[fsa.targets]
     continuation_of_arc[labelled] = rank
 
     # Pad them to whole vectors, with continuations that nothing reads.
@@ -64,15 +61,12 @@ def schedule_position(
     # No state inherits a blank, so the circuit takes it as it does an epsilon.
     shared_groups = groups if blank == EPSILON else group_arcs(fsa, np.where(fsa.labels == blank, EPSILON, fsa.labels))
     circuit = _circuit(fsa, shared_groups, edges, continuation_of_arc, targets)
-    transpose = None
-    if table is None or cyclic:
-        transpose = transpose_of(circuit, fsa, edges.num_arcs, edges.total, continuation_of_arc)
     return Position(
         labels=np.pad(labels, (0, len(targets) - len(labels))),
         targets=targets,
-        stand_ins=stand_ins,
+        continuation_of_state=continuation_of_state,
         circuit=circuit,
-        transpose=transpose,
+        transpose=transpose_of(circuit, fsa, edges.num_arcs, edges.total, continuation_of_arc),
         table=table,
         moves=list_moves(
             fsa,

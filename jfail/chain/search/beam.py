@@ -11,10 +11,9 @@ from jax import lax
 from jfail._base.logs import subtract_max
 from jfail._base.values import concatenate, gather, varying_like
 from jfail.chain._circuit import with_constants
-from jfail.chain._inputs import Model, gather_per_sequence
+from jfail.chain._inputs import ChainInputs, gather_per_sequence
 from jfail.chain._position import Position
-from jfail.chain.fast.transitions import Transitions
-from jfail.chain.reference import BackwardValues, backward_values
+from jfail.chain.reference import BackwardValues, backward_values, by_circuit
 from jfail.chain.search.hypotheses import Beam, Move, Surroundings, first_beam, read_or_skip, read_position
 from jfail.paths._beam import fold_in, trace_back
 from jfail.semirings import Log, MaxPlus
@@ -37,19 +36,18 @@ class Paths(NamedTuple):
         return Paths(jnp.take_along_axis(self.labels, order[..., None], 0), jnp.take_along_axis(self.scores, order, 0))
 
 
-def search(position: Position, model: Model, count: int, key: jax.Array | None) -> Paths:
+def search(position: Position, inputs: ChainInputs, count: int, key: jax.Array | None) -> Paths:
     """Finds the `count` best paths, or with a key draws so many samples.
 
     It costs one backward pass, and for each path and position the arcs that its state can take.
     """
-    semiring, length = MaxPlus if key is None else Log, model.mask.shape[0]
-    scores, offsets = subtract_max(model.masked(Log).scores, axis=1)
-    model = model._replace(scores=scores)
-    initial, final = gather((model.initial, model.final), position.targets)
+    semiring, length = MaxPlus if key is None else Log, inputs.mask.shape[0]
+    inputs, offsets = inputs.centred()
+    initial, final = gather((inputs.initial, inputs.final), position.targets)
 
     # The backward values only guide the choices. A path's score is the sum of its own weights.
-    guide = lax.stop_gradient(model).with_continuations(position, semiring)
-    backward = backward_values(Transitions.by_circuit(position), semiring, guide)
+    guide = lax.stop_gradient(inputs).with_continuations(position, semiring)
+    backward = backward_values(semiring, guide, position.labels, by_circuit(position.circuit, semiring))
     totals = guide.initial + backward.first
 
     beam, parents = first_beam(totals, count, fold_in(key, 0))
@@ -58,13 +56,13 @@ def search(position: Position, model: Model, count: int, key: jax.Array | None) 
     beam = beam._replace(score=subtract_max(lax.stop_gradient(first_gains), -1)[0])
     history = [Move(parents[None], jnp.full_like(parents, -1)[None], first_gains[None])]
 
-    beam, moves = _read_all_positions(position, model, backward, beam, key)
+    beam, moves = _read_all_positions(position, inputs, backward, beam, key)
     history.append(jax.tree.map(lambda x: lax.collapse(x, 0, 2), moves))
 
     last_gains: jax.Array | int = 0
     if position.has_epsilons:  # They may follow the last position too. There, no label can be read.
-        no_scores = jnp.full_like(scores, -jnp.inf, shape=scores.shape[1:])
-        edges = with_constants(Log, model.weights[0])
+        no_scores = jnp.full_like(inputs.scores, -jnp.inf, shape=inputs.scores.shape[1:])
+        edges = with_constants(Log, inputs.weights[0])
         end = Surroundings(edges, no_scores, jnp.zeros_like(guide.final), values_before=guide.final, final=final)
         history.append(read_position(position, beam, end, fold_in(key, 1))[1])
     else:
@@ -93,11 +91,11 @@ class _AtPosition(NamedTuple):
 
 
 def _read_all_positions(
-    position: Position, model: Model, backward: BackwardValues, beam: Beam, key: jax.Array | None
+    position: Position, inputs: ChainInputs, backward: BackwardValues, beam: Beam, key: jax.Array | None
 ) -> tuple[Beam, Move]:
     """Returns the beam after the last position, and its [length, rounds, *batch, beam] moves."""
-    by_position = model.has_weights_by_position
-    shared_edges = None if by_position else with_constants(Log, model.weights[0])
+    by_position = inputs.has_weights_by_position
+    shared_edges = None if by_position else with_constants(Log, inputs.weights[0])
 
     def step(carry: tuple[Beam, jax.Array | None], at: _AtPosition) -> tuple[tuple[Beam, jax.Array | None], Move]:
         beam, values_before = carry
@@ -107,8 +105,8 @@ def _read_all_positions(
         return (beam, at.values_after if position.has_epsilons else None), moves
 
     assert backward.subtracted is not None
-    weights, numbers = model.weights if by_position else None, jnp.arange(model.mask.shape[0])
-    inputs = _AtPosition(weights, model.scores, backward.values_after, backward.subtracted, model.mask, numbers)
-    start = varying_like((beam, backward.first if position.has_epsilons else None), model)
-    (beam, _), moves = lax.scan(step, start, inputs)
+    weights, numbers = inputs.weights if by_position else None, jnp.arange(inputs.mask.shape[0])
+    positions = _AtPosition(weights, inputs.scores, backward.values_after, backward.subtracted, inputs.mask, numbers)
+    start = varying_like((beam, backward.first if position.has_epsilons else None), inputs)
+    (beam, _), moves = lax.scan(step, start, positions)
     return beam, moves

@@ -74,24 +74,24 @@ def _list_arcs(moves: Moves, fallbacks: jax.Array) -> tuple[jax.Array, jax.Array
     """Returns each option's arc, its label and whether it exists, for one state followed by its fallbacks."""
     depth, num_labels = gather(moves.depths, fallbacks[0]), len(moves.root_row)
 
-    def fill_places(listed: ArcList) -> tuple[jax.Array, jax.Array]:
-        """Finds each place's index in the list, and whether the state has an arc for it."""
-        source = gather(fallbacks, (depth - listed.place_depths).clip(0))
-        exists = (listed.place_depths <= depth) & (listed.place_ranks < gather(listed.counts, source))
-        return jnp.where(exists, gather(listed.starts, source) + listed.place_ranks, len(listed.arcs) - 1), exists
+    def fill_options(listed: ArcList) -> tuple[jax.Array, jax.Array]:
+        """Finds each option's index in the list, and whether the state has an arc for it."""
+        source = gather(fallbacks, (depth - listed.option_depths).clip(0))
+        exists = (listed.option_depths <= depth) & (listed.option_ranks < gather(listed.counts, source))
+        return jnp.where(exists, gather(listed.starts, source) + listed.option_ranks, len(listed.arcs) - 1), exists
 
     # Of the first arcs on one label, the latest in the list overrides the others.
-    index, exists = fill_places(moves.first_arcs)
+    index, exists = fill_options(moves.first_arcs)
     labels = jnp.where(exists, gather(moves.labels, gather(moves.first_arcs.arcs, index)), num_labels)
     winners = jnp.asarray(moves.root_row).at[labels].max(index, mode="drop")
     by_label = gather(moves.first_arcs.arcs, winners.clip(0)), jnp.arange(num_labels, dtype=jnp.int32), winners >= 0
-    if not len(moves.other_arcs.place_depths):
+    if not len(moves.other_arcs.option_depths):
         return by_label
 
     # A further arc on a label counts if the first one beside it has won. An epsilon counts if it is the state's own.
-    index, exists = fill_places(moves.other_arcs)
+    index, exists = fill_options(moves.other_arcs)
     arcs = gather(moves.other_arcs.arcs, index)
     labels = gather(moves.labels, arcs)
     is_beside_winner = gather(winners, labels.clip(0)) == gather(moves.first_of, arcs)
-    exists &= jnp.where(labels < 0, moves.other_arcs.place_depths == depth, is_beside_winner)
+    exists &= jnp.where(labels < 0, moves.other_arcs.option_depths == depth, is_beside_winner)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), by_label, (arcs, labels, exists))

@@ -11,7 +11,7 @@ from jfail._files.io.source import Source
 from jfail.ngrams._words import listed
 from jfail.tagger._metrics import are_span_tags
 from jfail.tagger._tagged.content import NO_TAG, Column
-from jfail.tagger._tagged.text import Wanted
+from jfail.tagger._tagged.text import ColumnChoice
 
 # What headers call their columns, in letters alone and without a plural's s. Earlier names are preferred.
 _WORD_NAMES = ("word", "token", "form", "wordform", "text")
@@ -33,7 +33,7 @@ def has_known_names(row: Sequence[str]) -> bool:
     return any(name in _WORD_NAMES for name in names) and any(others)
 
 
-def is_header(source: Source, first: Sequence[str], columns: Sequence[Column], wanted: Wanted) -> bool:
+def is_header(source: Source, first: Sequence[str], columns: Sequence[Column], wanted: ColumnChoice) -> bool:
     """Judges the first row by its names, or by how it differs from the columns below it."""
     given = {str(x).lower() for x in (wanted.tags, wanted.words) if x is not None and not str(x).isdecimal()}
     if given.intersection(map(str.lower, first)):
@@ -78,7 +78,9 @@ class Choice(NamedTuple):
 class Chooser:
     """Chooses among the columns of one table, and warns wherever another choice could be meant."""
 
-    def __init__(self, source: Source, names: Sequence[str] | None, columns: Sequence[Column], wanted: Wanted) -> None:
+    def __init__(
+        self, source: Source, names: Sequence[str] | None, columns: Sequence[Column], wanted: ColumnChoice
+    ) -> None:
         self._source, self._names, self._columns, self._wanted = source, names, columns, wanted
 
     def choice(self) -> Choice:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from jfail._base.errors import JfailError
 from jfail._files.io.source import Source, shown
 from jfail.tagger._tagged.fields import BY_SPACES, spaced_into
-from jfail.tagger._tagged.text import Tagged, Token, Wanted, in_sentences
+from jfail.tagger._tagged.text import ColumnChoice, Tagged, Token, in_sentences
 
 _COLUMNS = {"form": 2, "lemma": 3, "upos": 4, "xpos": 5, "feats": 6, "deprel": 8, "misc": 10}
 _WIDTH = 10
@@ -21,7 +21,7 @@ def is_conllu(lines: list[str]) -> bool:
     return len(fields) >= 8 and bool(_ID.fullmatch(fields[0])) and (line.count("\t") >= 9 or "_" in fields)
 
 
-def parse(source: Source, lines: list[str], wanted: Wanted) -> Tagged:
+def parse(source: Source, lines: list[str], wanted: ColumnChoice) -> Tagged:
     words, tags = _number_of(wanted.words, "form", least=2), _number_of(wanted.tags, "upos", least=3)
     return Tagged(lines, in_sentences(source, _tokens(source, lines, words, tags)))
 

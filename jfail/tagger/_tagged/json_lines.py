@@ -12,7 +12,7 @@ from jfail._files.io.source import Source, is_integer, shown
 from jfail.tagger._labels import Tag, require_short_sentence
 from jfail.tagger._tagged.choice import Chooser
 from jfail.tagger._tagged.content import NO_TAG, Column
-from jfail.tagger._tagged.text import SAMPLE_LINES, Edit, Tagged, Token, Wanted
+from jfail.tagger._tagged.text import SAMPLE_LINES, ColumnChoice, Edit, Tagged, Token
 
 _DECODER = json.JSONDecoder()
 _PUNCTUATION = re.compile(r"[ \t]*[{:,]?[ \t]*")
@@ -58,7 +58,7 @@ class _Object(NamedTuple):
     values: dict[str, Any]
 
 
-def parse(source: Source, lines: list[str], wanted: Wanted) -> JsonLines:
+def parse(source: Source, lines: list[str], wanted: ColumnChoice) -> JsonLines:
     objects = [_Object(at, _parsed(source, line, at)) for at, line in enumerate(lines) if line.strip(" \t")]
     if not (keys := _keys_of_lists(objects[:SAMPLE_LINES])):
         raise source.error(f"no object has a list of words. {_REMEDY}.")
@@ -93,7 +93,7 @@ def _keys_of_lists(objects: list[_Object]) -> list[str]:
     ]
 
 
-def _columns(objects: list[_Object], keys: list[str], wanted: Wanted) -> list[Column]:
+def _columns(objects: list[_Object], keys: list[str], wanted: ColumnChoice) -> list[Column]:
     def column(key: str) -> Column:
         lists = (each.values.get(key) for each in objects[:SAMPLE_LINES])
         values = ["" if item is None else str(item) for own in lists if isinstance(own, list) for item in own]

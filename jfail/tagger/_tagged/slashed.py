@@ -8,7 +8,7 @@ from jfail._base.errors import JfailError
 from jfail._files.io.source import Source, shown
 from jfail.tagger._tagged.content import NO_TAG
 from jfail.tagger._tagged.fields import BY_SPACES
-from jfail.tagger._tagged.text import SAMPLE_LINES, Tagged, Token, Wanted, in_sentences
+from jfail.tagger._tagged.text import SAMPLE_LINES, ColumnChoice, Tagged, Token, in_sentences
 
 
 def is_slashed(lines: list[str], known_tags: Collection[str]) -> bool:
@@ -27,7 +27,7 @@ class Slashed(Tagged):
         return tag
 
 
-def parse(source: Source, lines: list[str], wanted: Wanted) -> Slashed:
+def parse(source: Source, lines: list[str], wanted: ColumnChoice) -> Slashed:
     if not wanted.are_hints and (wanted.tags, wanted.words) != (None, None):
         raise JfailError("this is read as word/TAG, which has no columns. Name none, or give the format.")
     return Slashed(lines, in_sentences(source, _tokens(source, lines)))

@@ -15,7 +15,7 @@ from jfail.tagger._labels import Tag
 from jfail.tagger._tagged.choice import Choice, Chooser, has_known_names, is_header
 from jfail.tagger._tagged.content import NO_TAG, Column, number_in_sentence
 from jfail.tagger._tagged.fields import BY_SPACES, BY_TABS, Field, as_cell, delimited, spaced, spaced_into
-from jfail.tagger._tagged.text import SAMPLE_LINES, Edit, Tagged, Token, Wanted, in_sentences
+from jfail.tagger._tagged.text import SAMPLE_LINES, ColumnChoice, Edit, Tagged, Token, in_sentences
 
 _DOCUMENT_START = "-DOCSTART-"
 _DELIMITER_LINE = re.compile("sep=[,;\t]")  # Excel's.
@@ -127,7 +127,7 @@ class _Row(NamedTuple):
         return [field.text for field in self.fields]
 
 
-def parse(source: Source, lines: list[str], wanted: Wanted, delimiter: str | None) -> Table:
+def parse(source: Source, lines: list[str], wanted: ColumnChoice, delimiter: str | None) -> Table:
     return _Reader(source, lines, delimiter).table(wanted)
 
 
@@ -140,7 +140,7 @@ class _Reader:
         self._header: list[str] | None = None
         self._header_lines, self._are_given = list[int](), False
 
-    def table(self, wanted: Wanted) -> Table:
+    def table(self, wanted: ColumnChoice) -> Table:
         sample = [row for row in itertools.islice(self._rows(), SAMPLE_LINES) if len(row.fields) == self._width]
         if not sample:
             return Table(self._lines, [], self._delimiter, [], adds_column=False)
@@ -177,7 +177,7 @@ class _Reader:
             return True
         return _DOCUMENT_START in line and any(field.text.split(" ")[0] == _DOCUMENT_START for field in fields[:2])
 
-    def _columns(self, rows: list[_Row], wanted: Wanted) -> list[Column]:
+    def _columns(self, rows: list[_Row], wanted: ColumnChoice) -> list[Column]:
         return [Column([row.fields[at].text for row in rows], wanted.known_tags) for at in range(self._width)]
 
     def _refuse_whole_sentences(self, columns: list[Column], choice: Choice) -> None:

@@ -14,7 +14,7 @@ SAMPLE_LINES = 20_000
 """How many lines a file's layout is judged by."""
 
 
-class Wanted(NamedTuple):
+class ColumnChoice(NamedTuple):
     """What the caller knows of a file.
 
     Attributes:
