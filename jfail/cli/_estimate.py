@@ -20,12 +20,12 @@ from jfail._files.saved import save
 from jfail.cli._console import progress, report
 from jfail.cli._inputs import opened, opened_with_progress, require_one_standard_input
 from jfail.ctc._token_lists import read_vocabulary
-from jfail.ctc._writing import SPACES, Writing, is_blank, is_special
 from jfail.ngrams._case import folded, is_bracketed
 from jfail.ngrams._estimating.corpus import Corpus
 from jfail.ngrams._estimating.estimate import checked_thresholds, estimated_ngrams
 from jfail.ngrams._scored import ScoredNgrams
 from jfail.ngrams._words import BEGIN, END, UNKNOWN_WORDS, listed
+from jfail.ngrams._writing import SPACES, Writing, is_blank, is_special
 
 _SEPARATOR = "|"
 _DECIMALS = 7  # Of log10. KenLM reads them as float32, which holds no more.

@@ -9,8 +9,8 @@ import numpy as np
 
 from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError, warn
-from jfail.ctc._writing import is_special
 from jfail.ngrams._words import SENTENCE_MARKS, UNLISTED, Words, listed
+from jfail.ngrams._writing import is_special
 from jfail.scorer._walk import LACKING
 
 

@@ -32,11 +32,11 @@ from jfail.ctc._beam.results import Decoded, decoded_of
 from jfail.ctc._beam.search import search
 from jfail.ctc._beam.words import Vocabulary, WordScores, best_unigrams
 from jfail.ctc._tokens import checked_tokens
-from jfail.ctc._writing import Match, Writing
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._spellings import GivenSpellings, vocabulary_of
 from jfail.ngrams._unknown import UnknownWord, checked_penalty, require_unknown_word
 from jfail.ngrams._words import Words, listed
+from jfail.ngrams._writing import Match, Writing
 from jfail.scorer._tables import Tables
 from jfail.scorer._weighing import has_one_start
 from jfail.weights import Weights, as_array

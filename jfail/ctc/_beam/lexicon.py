@@ -13,9 +13,9 @@ from jfail._base.arrays import Floats, Ints, arange, find, offsets, pair_keys, r
 from jfail._base.limits import check_limit
 from jfail._base.values import Array, gather
 from jfail.automaton import Automaton
-from jfail.ctc._writing import Match
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._spellings import Level, Spellings
+from jfail.ngrams._writing import Match
 from jfail.scorer._tables import Tables
 from jfail.scorer._walk import step
 

@@ -14,8 +14,8 @@ from jfail.ctc._decoding.searches import Model, NoExactSearch, Search
 from jfail.ctc._decoding.sequences import Emissions
 from jfail.ctc._decoding.token_model import TokenModel
 from jfail.ctc._decoding.word_model import WordModel
-from jfail.ctc._writing import is_boundary
 from jfail.ngrams._spellings import NO_TEXT, vocabulary_of
+from jfail.ngrams._writing import is_boundary
 
 _FEW = 0.25  # A model of characters may have so many other words for each of them, such as SIL.
 

@@ -11,8 +11,8 @@ import numpy as np
 from jfail._base.arrays import Floats
 from jfail._base.errors import JfailError, warn
 from jfail._files.io.source import is_integer
-from jfail.ctc._writing import BLANKS, Writing, is_blank
 from jfail.ngrams._words import listed
+from jfail.ngrams._writing import BLANKS, Writing, is_blank
 
 _BLANKS = (*BLANKS, "<pad>", "[pad]", "<eps>", "")
 

@@ -22,11 +22,11 @@ from jfail.ctc._decoding.columns import Columns
 from jfail.ctc._decoding.searches import Batch, Model, Search, Settings, Span, Text, lacks_most, runs
 from jfail.ctc._decoding.sequences import Emissions
 from jfail.ctc._tokens import column_ids
-from jfail.ctc._writing import SPACES, Match, is_special
 from jfail.ngrams._case import Case, in_any_case
 from jfail.ngrams._marks import Marks
 from jfail.ngrams._spellings import Spellings
 from jfail.ngrams._words import SENTENCE_MARKS, Words, listed
+from jfail.ngrams._writing import SPACES, Match, is_special
 from jfail.scorer._walk import LACKING
 
 

@@ -27,13 +27,13 @@ from jfail.ctc._decoding.searches import Batch, Model, NoExactSearch, Search, Se
 from jfail.ctc._decoding.sequences import Emissions
 from jfail.ctc._text_sums import log_sum_of_words
 from jfail.ctc._word_files import read_lexicon, read_phrases
-from jfail.ctc._writing import Match
 from jfail.ngrams._case import in_any_case
 from jfail.ngrams._spell_out import HomophoneError, spelt_automaton
 from jfail.ngrams._spellings import vocabulary_of
 from jfail.ngrams._spelt import Spelt
 from jfail.ngrams._unknown import UnknownWord
 from jfail.ngrams._words import listed
+from jfail.ngrams._writing import Match
 from jfail.scorer._scorer import Scorer
 from jfail.weights import Weights
 
