@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from rapidfuzz.distance import Levenshtein
 
 import jfail
 from benchmarks.ctc_rows import Expanded
@@ -20,15 +21,6 @@ from jfail import ctc
 
 TUNING, BATCH, WIDTHS = 30, 16, (20, 200)
 SCALES, BONUSES = (0.2, 0.3, 0.45, 0.6, 0.8), (0.0, 1.0, 2.0, 3.0, 4.0, 5.0)
-
-
-def edit_distance(ours: Sequence[str], theirs: Sequence[str]) -> int:
-    costs = list(range(len(theirs) + 1))
-    for at, letter in enumerate(ours, 1):
-        before, costs = costs, [at]
-        for other, replaced, dropped in zip(theirs, before, before[1:]):
-            costs.append(min(replaced + (letter != other), dropped + 1, costs[-1] + 1))
-    return costs[-1]
 
 
 def exact_decoder(model: jfail.Automaton, tokens: list[str]) -> Callable[..., list[Any]]:
@@ -125,7 +117,7 @@ def ocr(data: Path) -> None:
 
     def error(found: list[Any], texts: list[str]) -> float:
         ours = ("".join(spelt(columns)).replace("|", " ").strip() for columns in found)
-        return sum(map(edit_distance, ours, texts)) / sum(map(len, texts))
+        return sum(map(Levenshtein.distance, ours, texts)) / sum(map(len, texts))
 
     exact = exact_decoder(model, tokens)
     note(f"the first exact batch takes {seconds(thrice(lambda: exact(tuning[:1], 0.5, 0.0), cold=True)[0])}")

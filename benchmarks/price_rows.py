@@ -21,7 +21,7 @@ from benchmarks.measure import agree, count_row, medians, row
 from jfail import crf
 from jfail._scans import fusion, levels, loop, memory, sweep_derivatives
 from jfail.chain import circuit, partition
-from jfail.chain.fast import arithmetic, sub_batches, transitions
+from jfail.chain.fast import arithmetic, attempts, sub_batches, sums, transitions
 from jfail.chain.planning import schedule as scheduling
 
 Workload = tuple[Any, ...]
@@ -53,11 +53,21 @@ def _pathsum(fsa: jfail.Automaton, algorithm: str, function: Any = jfail.pathsum
 
 
 @contextlib.contextmanager
-def _automata_together() -> Iterator[None]:
-    """That takes scatters, which a kernel cannot hold."""
-    together = mock.patch.object(loop.lax, "map", lambda function, operands: jax.vmap(function)(operands))
-    with together, mock.patch.object(fusion, "_ENABLED", False):
+def _logarithms_throughout() -> Iterator[None]:
+    """Makes the first attempt on logarithms, in the same sub-batches. There is then no second."""
+    with mock.patch.multiple(
+        attempts,
+        Probabilities=attempts.Logarithms,
+        ScaledBatch=mock.Mock(of=lambda _, batch: mock.Mock(batch=batch)),
+        _on_probabilities=lambda passes, _, progress: attempts._on_logarithms(passes, progress),
+    ):
         yield
+
+
+def _with_forward_pass() -> contextlib.AbstractContextManager[Any]:
+    """Checks a sum for underflow as a gradient's is checked. The probability of each start is the least to ask for."""
+    usual = sums._sums
+    return mock.patch.object(sums, "_sums", lambda *given: usual(*given[:2], given[2]._replace(initial=True)))
 
 
 def _scan_prices(czech: crf.Contexts) -> None:
@@ -75,11 +85,12 @@ def _scan_prices(czech: crf.Contexts) -> None:
         off(sweep_derivatives, "_ROW_BY_ROW", 0),
         lambda: _pathsum(long, "auto", gradient),
     )
-    _price(
-        "different automata in turn",
-        _automata_together(),
-        lambda: (jax.vmap(jfail.pathsum), *jfail.batch([growth_rows.long(n) for n in range(500, 4500, 500)])),
-    )
+    with off(fusion, "_ENABLED", False):  # Together they take scatters, which a kernel cannot hold.
+        _price(
+            "different automata in turn, neither as a kernel",
+            off(loop.lax, "map", lambda function, operands: jax.vmap(function)(operands)),
+            lambda: (jax.vmap(jfail.pathsum), *jfail.batch([growth_rows.long(n) for n in range(500, 4500, 500)])),
+        )
 
 
 def _chain_prices(czech: crf.Contexts) -> None:
@@ -109,20 +120,19 @@ def _chain_prices(czech: crf.Contexts) -> None:
     _price("four rows a step of a fold: 17 tags", off(arithmetic, "_ROWS_PER_STEP", 1), lambda: _gradient(full(17)))
     _price(
         "counts summed by a product: 200 tags",
-        off(partition, "_dot", lambda counts, changes, rank: (counts * changes).sum(axis=range(rank, counts.ndim))),
+        off(sums, "_dot", lambda counts, changes, rank: (counts * changes).sum(axis=range(rank, counts.ndim))),
         lambda: _gradient(full(200)),
     )
-    weights, emissions = draw(czech)
-    function = with_gradient(ours(czech))
-    times = medians(lambda: function(weights, emissions), lambda: function(weights * 300, emissions), rounds=2)
-    row("probabilities: Czech, vs weights that need logarithms", *times, faster=1.25)
-    value = jax.jit(ours(czech))
-    with_forward = jax.jit(lambda *inputs: crf.VariableOrderCRF(czech, *inputs).marginals())
-    times = medians(lambda: value(weights, emissions), lambda: with_forward(weights, emissions), rounds=2)
-    row("a sum checked without the forward pass: Czech", *times, faster=1.25)
-    dist = crf.VariableOrderCRF(czech, *_gradient(czech, length=64, tokens=lengths)[1:])
-    times = medians(*(functools.partial(jax.jit(f), dist) for f in (type(dist).argmax, lambda x: x.top_k(1))), rounds=2)
-    row("argmax in sub-batches, vs top_k(1): 10 or 64 tokens", *times, faster=1.25)
+    reference = functools.partial(off, partition, "USES_REFERENCE", True)
+    _price("probabilities: Czech", _logarithms_throughout(), lambda: _gradient(czech))
+    _price("a value without the forward pass: Czech", _with_forward_pass(), lambda: (ours(czech), *draw(czech)))
+    _price(
+        "argmax in sub-batches: 10 or 64 tokens",
+        reference(),
+        lambda: (lambda *x: crf.VariableOrderCRF(czech, *x).argmax(), *_gradient(czech, length=64, tokens=lengths)[1:]),
+    )
+    _price("all of fast/: Czech", reference(), lambda: _gradient(czech))
+    _price("all of fast/: 17 tags", reference(), lambda: _gradient(full(17)))
 
 
 def prices(data: Path) -> None:

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from rapidfuzz.distance import Levenshtein
 
 import jfail
 from benchmarks.measure import Skipped, medians, note, once, peak_gib, row, seconds, thrice
-from benchmarks.ocr_rows import edit_distance
 from jfail import ctc
 
 TUNING, BATCH, FRAMES_A_SECOND = 20, 16, 50
@@ -42,7 +42,7 @@ class Speech(NamedTuple):
         return Speech(self.tokens, self.utterances[which], self.references[which])
 
     def error(self, found: list[list[str]]) -> float:
-        return sum(map(edit_distance, found, self.references)) / sum(map(len, self.references))
+        return sum(map(Levenshtein.distance, found, self.references)) / sum(map(len, self.references))
 
     def words(self, columns: Any) -> list[str]:
         tokens = (self.tokens[column] for column, _ in itertools.groupby(columns) if column >= 0)

@@ -21,6 +21,7 @@ from jfail._base.names import by_number
 from jfail._base.values import Value, each_leaf, filled, is_traced, num_rows, on_device, rows_or
 from jfail.semirings import Log, Semiring
 from jfail.weights import (
+    FIELDS,
     Sizes,
     Weights,
     as_array,
@@ -319,6 +320,19 @@ def require_automaton(fsa: Automaton) -> Automaton:
         remedy = _NOT_AUTOMATA.get(type(fsa).__name__, "Build one with `Automaton.from_arcs`")
         raise JfailError(f"Expected an Automaton and got a {type(fsa).__name__}. {remedy}.")
     return fsa
+
+
+def convert_weights(fsa: Automaton, semiring: Semiring) -> Automaton:
+    """Puts the same scores in another semiring."""
+    if semiring is fsa.semiring:
+        return fsa
+    if not (fsa.semiring.to_log and semiring.from_log):
+        raise JfailError(
+            f"{fsa.semiring} weights cannot be turned into {semiring}. Use Log, Real, MaxPlus or Tropical."
+        )
+    weights = fsa.weights
+    columns = {name: semiring.from_log(fsa.semiring.to_log(getattr(weights, name))) for name in FIELDS}
+    return fsa.with_weights(weights.replace(semiring=semiring, **columns))
 
 
 def sizes_of(fsa: Automaton) -> Sizes:

@@ -46,14 +46,17 @@ from jfail._scans.inplace import run_in_place
 from jfail._scans.memory import Branch, Memory
 from jfail._scans.sweep import Sweep
 from jfail.fenwick import FenwickTree
-from jfail.scheduling._general.addresses import Addresses, Operands, Results, initial_memory
-from jfail.scheduling._schedules import (
+from jfail.scheduling import (
+    Addresses,
     Circuit,
     Layout,
+    Operands,
     Program,
+    Results,
     Schedule,
     Step,
     Traversal,
+    initial_memory,
     padded_weights,
     schedule_program,
     subtracts,

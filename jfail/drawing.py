@@ -13,7 +13,7 @@ from jfail._base.errors import CycleError, JfailError
 from jfail._base.limits import check_limit
 from jfail._base.values import Value, flatten
 from jfail.automaton import EPSILON, Automaton, fallback_table, require_automaton
-from jfail.scheduling._api import schedule
+from jfail.scheduling import schedule
 from jfail.weights import fields
 
 if TYPE_CHECKING:

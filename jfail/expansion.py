@@ -7,9 +7,8 @@ import numpy as np
 from jfail._base.arrays import chain_sums, offsets, sort_order
 from jfail._base.values import concatenate, filled, rows
 from jfail.automaton import EPSILON, Automaton, host_weights, require_automaton, starts_of, with_starts
-from jfail.scheduling._counts import count_inherited
-from jfail.scheduling._trees import group_arcs
-from jfail.scheduling.circuits.memo import inherited_arcs
+from jfail.scheduling import count_inherited, group_arcs
+from jfail.scheduling.circuits import inherited_arcs
 
 
 def expand(fsa: Automaton) -> Automaton:

@@ -22,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 from files.test_lattices import BINARY
+from jfail.ctc._decoding.references import read_references
 from planning import plan_in_every_way
 from reference import deep_chain
 
@@ -30,9 +31,8 @@ from jfail import crf
 from jfail._base import loops
 from jfail._files.detect import detect_format
 from jfail._files.io.source import open_source
-from jfail.ctc._decoding.references import read_references
 from jfail.ctc._emissions import arrays_of
-from jfail.ctc._token_lists import read_vocabulary
+from jfail.ctc._token_lists import read_tokens
 from jfail.ctc._word_files import read_lexicon, read_phrases
 from jfail.tagger import Tagger, read_tagged
 from jfail.tagger._tagged.text import ColumnChoice
@@ -200,10 +200,10 @@ TARGETS = [
     ),
     (emissions, saved(np.save)),
     (emissions, saved(np.savez_compressed)),
-    (on_source(read_vocabulary), b"<blk> 0\na 1\n"),
-    (on_source(read_vocabulary), b'{"<pad>": 0, "a": 1}'),
-    (on_source(read_vocabulary, "en"), b'{"en": {"<pad>": 0, "a": 1}, "de": {}}'),
-    (on_source(read_vocabulary), b'{"added_tokens": [{"id": 1, "content": "b"}], "model": {"vocab": [["a", 0.5]]}}'),
+    (on_source(read_tokens), b"<blk> 0\na 1\n"),
+    (on_source(read_tokens), b'{"<pad>": 0, "a": 1}'),
+    (on_source(read_tokens, "en"), b'{"en": {"<pad>": 0, "a": 1}, "de": {}}'),
+    (on_source(read_tokens), b'{"added_tokens": [{"id": 1, "content": "b"}], "model": {"vocab": [["a", 0.5]]}}'),
     (on_source(read_lexicon), b";;; c\ncat\tc a t |\ncat(2) k a t\n"),
     (on_source(read_phrases), b"new york\t2.5\nyork\n"),
     (on_source(read_references, ["a", "b.npy"]), b"b the cat\na\n"),

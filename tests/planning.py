@@ -22,7 +22,7 @@ def plan_in_every_way(fsa, model):
     for options in (("fenwick", "dynamic"), ("fenwick", "static"), ("subtraction", "none")):
         ways[" ".join(options)] = functools.partial(plan_batch, [fsa], "general", *options)
     ways["stats"] = lambda: dataclasses.astuple(jfail.stats(fsa))
-    ways["chain"] = lambda: (fsa.labels >= 0).any() and schedule_position(fsa, cyclic=True)
+    ways["chain"] = lambda: (fsa.labels >= 0).any() and schedule_position(fsa)
     ways["intersect"] = lambda: [topology(jfail.intersect(*pair)) for pair in ((fsa, model), (model, fsa))]
     ways["intersect_batch"] = lambda: jfail.intersect_batch([fsa, fsa], model)
     found = {}

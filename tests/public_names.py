@@ -7,7 +7,7 @@ import inspect
 
 import jfail
 
-MODULES = jfail, jfail.semirings, jfail.crf, jfail.ctc, jfail.lattices, jfail.tagger, jfail.fenwick
+MODULES = jfail, jfail.semirings, jfail.crf, jfail.ctc, jfail.ngrams, jfail.lattices, jfail.tagger, jfail.fenwick
 HAS_TORCH = importlib.util.find_spec("torch") is not None
 if HAS_TORCH:
     MODULES += (jfail.torch,)

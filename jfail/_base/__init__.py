@@ -5,5 +5,6 @@ arrays.py, loops.py                          index arrays on the host, and the c
 values.py, logs.py, axioms.py, pytrees.py    semiring values and logarithms on the device
 padding.py, resize.py                        shapes that calls outside `jit` share
 sharding.py, workers.py                      several devices, and several threads
-exports.py, flax.py                          imports on first use, and what Flax must be told
+primitives.py, flax.py                       what this JAX allows, and what Flax must be told
+progress.py                                  progress on a terminal, and notes
 """

@@ -17,8 +17,15 @@ from jfail._base.values import flatten
 from jfail._files.io.container import damage_reported, read_container, write_container
 from jfail._files.io.source import PathOrFile, Source, open_source
 from jfail.automaton import ANY, Automaton, require_automaton
-from jfail.ngrams._marks import Unlabelled, unlabelled_of, with_unlabelled
-from jfail.ngrams._old_scores import as_language_model, has_old_scores, is_language_model, with_old_scores
+from jfail.ngrams import (
+    Unlabelled,
+    as_language_model,
+    has_old_scores,
+    is_language_model,
+    unlabelled_of,
+    with_old_scores,
+    with_unlabelled,
+)
 from jfail.semirings import Semiring
 from jfail.weights import FIELDS, fields
 

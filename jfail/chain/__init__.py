@@ -13,29 +13,15 @@ Other questions:
 The way in:
     _queries.py      the queries that `Chain`, the CRF and CTC share
     _chain.py        the public `Chain`, with its batches in _labelled.py
+    _total.py        the public `total`
     _unroll.py       the same sums as an acyclic automaton
 """
 
-from jfail.chain import _queries as queries
-from jfail.chain import partition
+from jfail.chain import _queries as queries, partition
 from jfail.chain._chain import Chain
 from jfail.chain._inputs import ChainInputs, gather_per_sequence
 from jfail.chain._position import Position
 from jfail.chain._queries import Sequences, batch_axes, extra_and_batch_axes, with_mask
+from jfail.chain._total import total
 from jfail.chain._unroll import unroll
 from jfail.chain.planning.schedule import schedule_position
-
-__all__ = [
-    "Chain",
-    "ChainInputs",
-    "Position",
-    "Sequences",
-    "batch_axes",
-    "extra_and_batch_axes",
-    "gather_per_sequence",
-    "partition",
-    "queries",
-    "schedule_position",
-    "unroll",
-    "with_mask",
-]

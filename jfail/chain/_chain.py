@@ -15,8 +15,7 @@ from jfail._base.sharding import auto_sharded
 from jfail._base.values import Value, is_traced, on_device
 from jfail._built import Built
 from jfail.automaton import EPSILON, Automaton, require_automaton
-from jfail.chain import _labelled as labelled
-from jfail.chain import _queries as queries
+from jfail.chain import _labelled as labelled, _queries as queries
 from jfail.chain._position import Position
 from jfail.chain.closure.series import DIVERGES, OUT_OF_RANGE, UNFINISHED
 from jfail.chain.closure.total import closure

@@ -15,7 +15,7 @@ from jfail._base.errors import JfailError, JfailWarning
 from jfail._base.limits import limits
 from jfail.cli._arguments import parse
 from jfail.cli._cache import compilation_cache
-from jfail.cli._console import report
+from jfail.cli._console import notes_reported, report
 
 __all__ = ["main"]
 
@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", JfailWarning)
             warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
             with _exiting_on_signals(), all_or_nothing(guards_inputs=True) as options.outputs:
-                with compilation_cache(not options.no_cache), at_most_jobs(jobs):
+                with compilation_cache(not options.no_cache), at_most_jobs(jobs), notes_reported():
                     succeeded = command(options)
                 options.outputs.keeps_old_files = not succeeded
             if kept := options.outputs.kept:

@@ -10,9 +10,8 @@ import sys
 from collections.abc import Sequence
 
 import jfail
+from jfail._base.defaults import DEFAULT_BEAM
 from jfail._base.limits import DEFAULTS
-
-DEFAULT_BEAM = 50
 
 _FILE = "an ARPA model, an OpenFst file or FAR, an HTK or Kaldi lattice, or jfail's saved form; - is standard input"
 _MODEL = "an ARPA model, an OpenFst model or jfail's saved form, compressed or not"
@@ -327,7 +326,7 @@ def _add_automaton_options(group: argparse._ActionsContainer, *, lattices: bool)
 
 
 def _add_text_options(group: argparse._ActionsContainer) -> None:
-    group.add_argument("--encoding", metavar="NAME", help="of text that is not UTF-8 or UTF-16, such as latin-1")
+    group.add_argument("--encoding", metavar="NAME", help="of text that is not UTF-8 and has no byte-order mark")
     group.add_argument(
         "--limit",
         type=_limit,

@@ -5,41 +5,24 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 _MOST_BYTES = 1 << 28
-_COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry(?: for '([^']*)')?")
+_COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry")
 
 
 def _folder() -> Path | None:
     """Finds or makes the user's cache folder. It is None if it cannot be made, or if others could put code in it."""
+    import platformdirs
+
     try:
-        usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "")}.get(
-            sys.platform, "~/.cache"
-        )
-        base = Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser()
-        if not base.is_absolute():
-            return None
-        (folder := base / "jfail").mkdir(0o700, parents=True, exist_ok=True)
+        (folder := platformdirs.user_cache_path("jfail", appauthor=False)).mkdir(0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except (OSError, RuntimeError):
         return None
     return None if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022) else folder
-
-
-def _entries(folder: Path) -> list[Path]:
-    return [*folder.glob("*-cache")]
-
-
-def _trim(folder: Path) -> None:
-    """Drops the oldest entries beyond the size allowed."""
-    total = 0
-    for status, entry in sorted(((x.stat(), x) for x in _entries(folder)), key=lambda pair: -pair[0].st_mtime):
-        if (total := total + status.st_size) > _MOST_BYTES:
-            entry.unlink()
 
 
 @contextlib.contextmanager
@@ -49,39 +32,42 @@ def compilation_cache(enabled: bool) -> Iterator[None]:
     Call it inside `warnings.catch_warnings`, once `warnings.showwarning` is set.
     """
     import jax
-    from jax.experimental.compilation_cache import compilation_cache as cache
 
-    if (
-        not enabled
-        or os.environ.get("JFAIL_NO_CACHE")
-        or jax.config.values["jax_compilation_cache_dir"]
-        or not (folder := _folder())
-    ):
+    is_wanted = enabled and not os.environ.get("JFAIL_NO_CACHE") and not jax.config.values["jax_compilation_cache_dir"]
+    if not is_wanted or not (folder := _folder()):
         yield
         return
     show = warnings.showwarning
 
     def unless_about_cache(message: Warning | str, *rest: object, **options: object) -> None:
-        if not (found := _COMPLAINT.match(str(message))):
+        if not _COMPLAINT.match(str(message)):
             show(message, *rest, **options)  # type: ignore[arg-type]
-        elif found[1] == "reading":  # JAX never overwrites an entry, so a damaged one would be missed for good.
-            with contextlib.suppress(OSError):
-                for entry in _entries(folder):
-                    if entry.name.startswith(f"{found[2]}-"):
-                        entry.unlink()
+            return
+        with contextlib.suppress(OSError):  # JAX never overwrites an entry, so a damaged one would stay for good.
+            for entry in (*folder.glob("*-cache"), *folder.glob("*-atime")):
+                entry.unlink()
 
     warnings.filterwarnings("always", _COMPLAINT.pattern)
     warnings.showwarning = unless_about_cache
-    settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.0}
+    settings = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_compilation_cache_max_size": _MOST_BYTES,
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }
     before = {name: jax.config.values[name] for name in settings}
+    _apply(settings)
     try:
-        for name, value in settings.items():
-            jax.config.update(name, value)
-        cache.reset_cache()
         yield
     finally:
-        for name, value in before.items():
-            jax.config.update(name, value)
-        cache.reset_cache()
-        with contextlib.suppress(OSError):
-            _trim(folder)
+        _apply(before)
+
+
+def _apply(settings: dict[str, object]) -> None:
+    import jax
+
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    with contextlib.suppress(ImportError):  # It matters only to a process that has compiled before.
+        from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+        reset_cache()

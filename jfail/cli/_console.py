@@ -4,27 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import json
+import logging
 import math
-import re
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TextIO
 
 from jfail._base.errors import FormatError, JfailError
-
-_QUIET_SECONDS = 0.7
-# Control characters, and those that break a line or turn its direction.
-_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
-
+from jfail._base.progress import notes, printable
 
 Record = dict[str, Any]
 """One result of a command, as its JSON has it."""
-
-
-def printable(text: object) -> str:
-    """Escapes all in a file's text that a terminal would obey and not show."""
-    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
 
 
 def show(text: str) -> None:
@@ -83,30 +73,6 @@ def _write(text: str, stream: TextIO) -> None:
 
 
 @contextlib.contextmanager
-def progress(description: str, size: int | None = None, unit: str = "B") -> Iterator[Any]:
-    """Shows a bar of `size` units, or else a stage and a clock, on a terminal and once work has taken a while."""
-    from tqdm import tqdm
-
-    style = {"unit": unit, "unit_scale": True} if size else {"bar_format": "{desc} [{elapsed}]"}
-    done = threading.Event()
-    with tqdm(
-        desc=printable(description), total=size, leave=False, disable=None, delay=_QUIET_SECONDS, miniters=0, **style
-    ) as bar:
-
-        def tick() -> None:
-            while not done.wait(0.25):
-                bar.update(0)
-
-        ticker = threading.Thread(target=tick, daemon=True)
-        ticker.start()
-        try:
-            yield bar
-        finally:
-            done.set()
-            ticker.join()
-
-
-@contextlib.contextmanager
 def reported(
     failures: list[Exception], subject: str | None = None, before: Callable[[], None] = lambda: None
 ) -> Iterator[None]:
@@ -119,3 +85,21 @@ def reported(
         before()
         report(f"{subject}: {error}" if subject and not isinstance(error, FormatError | OSError) else error)
         failures.append(error)
+
+
+@contextlib.contextmanager
+def notes_reported() -> Iterator[None]:
+    """Prints the library's notes inside the block."""
+
+    def show_note(record: logging.LogRecord) -> bool:
+        report(f"note: {record.getMessage()}")
+        return False
+
+    level = notes.level
+    notes.setLevel(logging.INFO)
+    notes.addFilter(show_note)
+    try:
+        yield
+    finally:
+        notes.removeFilter(show_note)
+        notes.setLevel(level)

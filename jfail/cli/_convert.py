@@ -9,10 +9,11 @@ import sys
 
 import jfail
 from jfail._base.errors import JfailError
+from jfail._base.progress import printable, progress
 from jfail._files.io.kinds import ARPA, FST, kinds_of, saved
 from jfail._files.io.output import COMPRESSORS, holds_something
 from jfail._files.io.source import Source, identity
-from jfail.cli._console import printable, progress, show
+from jfail.cli._console import show
 from jfail.cli._inputs import only_automaton, opened, split_name
 
 _KINDS = {"arpa": ARPA, "fst": FST, "jfail": saved("automaton")}

@@ -8,9 +8,9 @@ import sys
 
 import jfail
 from jfail._base.errors import JfailError
+from jfail._base.progress import progress
 from jfail._files.io.kinds import PICTURE
 from jfail._files.io.output import open_output
-from jfail.cli._console import progress
 from jfail.cli._inputs import only_automaton
 
 

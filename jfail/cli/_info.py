@@ -10,11 +10,12 @@ import numpy as np
 
 import jfail
 from jfail._base.errors import JfailError
+from jfail._base.progress import printable, progress
 from jfail._files.files import Item
 from jfail.automaton import Automaton
-from jfail.cli._console import Record, printable, progress, show, show_json
+from jfail.cli._console import Record, show, show_json
 from jfail.cli._inputs import automaton_of, each_item, reading_of
-from jfail.ngrams._histories import Histories
+from jfail.ngrams import Histories
 
 _WORST = 5
 

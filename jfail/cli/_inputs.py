@@ -13,16 +13,16 @@ import numpy as np
 from tqdm.utils import CallbackIOWrapper
 
 from jfail._base.errors import JfailError, warn
+from jfail._base.progress import progress
 from jfail._files.files import Item, items
 from jfail._files.io.source import Source, open_source
 from jfail._files.lattices.kaldi import split_specifier
 from jfail._files.lattices.lattice import Lattice
-from jfail._files.openfst.reader import convert_weights
 from jfail._files.openfst.symbols import read_symbols
 from jfail._files.reading import Reading
-from jfail.automaton import EPSILON, Automaton
-from jfail.cli._console import progress, reported
-from jfail.scheduling._graphs import depths_or_cycle
+from jfail.automaton import EPSILON, Automaton, convert_weights
+from jfail.cli._console import reported
+from jfail.scheduling import depths_or_cycle
 from jfail.semirings import Log
 
 _KINDS = {

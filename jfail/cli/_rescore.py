@@ -9,18 +9,17 @@ import warnings
 from collections.abc import Callable, Iterator
 
 from jfail._base.errors import JfailError
+from jfail._base.progress import printable, progress
 from jfail._files.files import Item, items
 from jfail._files.io.output import holds_something, looking_at_old_file, not_own_output
 from jfail._files.io.source import open_source
 from jfail._files.lattices.writers import as_field
 from jfail._files.reading import Reading
-from jfail.cli._console import Record, printable, progress, reported, show, show_json, summary_lines
+from jfail.cli._console import Record, reported, show, show_json, summary_lines
 from jfail.cli._inputs import each_item, read_model, reading_of, require_one_standard_input, split_name
 from jfail.cli._sentences import unknown_word
-from jfail.lattices import Lattice, Rescored, Rescorer
-from jfail.lattices._files import FOR_LATTICES, lattice_of, output_format, writer
-from jfail.lattices._results import BATCH_SIZE
-from jfail.ngrams._words import SENTENCE_MARKS
+from jfail.lattices import BATCH_SIZE, FOR_LATTICES, Lattice, Rescored, Rescorer, lattice_of, output_format, writer
+from jfail.ngrams import SENTENCE_MARKS
 
 _LEAST_SHOWN = 0.001
 

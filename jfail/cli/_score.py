@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from jfail._base.errors import JfailError, warn
+from jfail._base.progress import printable, progress
 from jfail._files.io.source import Source, shown, split_fields
 from jfail.automaton import Automaton
-from jfail.cli._console import Record, as_json, printable, progress, reported, show, summary_lines
+from jfail.cli._console import Record, as_json, reported, show, summary_lines
 from jfail.cli._inputs import read_model, standard_input, warn_of_unused
-from jfail.cli._sentences import labels_of, score_sentences, sentences_of, unknown_word, warn_of_lacking
-from jfail.ngrams._words import END
-from jfail.scorer._scorer import Scorer
+from jfail.cli._sentences import sentences_of, unknown_word
+from jfail.ngrams import END, labels_of
+from jfail.scorer import Scorer, score_sentences, warn_of_lacking
 
 
 def score(options: argparse.Namespace) -> bool:
@@ -103,11 +104,11 @@ def _summed_record(
     words: list[str], model: Automaton, blank: str, unknown: Hashable, options: argparse.Namespace
 ) -> Record:
     # Imported here, since plain sentences need none of it.
-    from jfail.products._strings import fill_blanks
+    from jfail.products import fill_blanks
 
     if options.per_word:
         warn(f"{shown(' '.join(words))} has a blank, so its words have no scores of their own.")
-    labels = [word if word == blank else label for word, label in zip(words, labels_of(words, model))]
+    labels = [word if word == blank else label for word, label in zip(words, labels_of(words, model.symbols))]
     with progress("summing over the fillings"):
         filled = fill_blanks(labels, model, blank=blank, top=options.top, unknown=unknown)
     blanks = [

@@ -9,23 +9,36 @@ from collections.abc import Sequence
 from typing import Any
 
 from jfail._base.errors import JfailError
+from jfail._base.progress import printable, progress
 from jfail._files.io.kinds import saved as saved_kind
 from jfail._files.io.output import open_output
 from jfail._files.io.source import Source, split_fields
-from jfail.cli._console import Record, printable, progress, report, reported, show, show_json
+from jfail.cli._console import Record, report, reported, show, show_json
 from jfail.cli._inputs import opened, require_one_standard_input
-from jfail.tagger import _saving as saving
-from jfail.tagger import _training as training
-from jfail.tagger._features import features
-from jfail.tagger._labels import Tag, require_few_tags
-from jfail.tagger._metrics import accuracy, are_span_tags, entity_scores
-from jfail.tagger._model import Model
-from jfail.tagger._settings import Settings
-from jfail.tagger._tagged import plain, tables
-from jfail.tagger._tagged.json_lines import JsonLines
-from jfail.tagger._tagged.slashed import Slashed
-from jfail.tagger._tagged.text import ColumnChoice, Tagged, Token
-from jfail.tagger._tagged_files import format_of, parse_tagged
+from jfail.tagger import (
+    ColumnChoice,
+    JsonLines,
+    Model,
+    Saved,
+    Settings,
+    Slashed,
+    Table,
+    Tag,
+    Tagged,
+    Token,
+    accuracy,
+    are_span_tags,
+    entity_scores,
+    features,
+    format_of,
+    load,
+    looks_like_columns,
+    parse_plain,
+    parse_tagged,
+    require_few_tags,
+    save,
+    train as train_model,
+)
 
 _WORDS_SHOWN = 8
 
@@ -40,9 +53,9 @@ def train(options: argparse.Namespace) -> bool:
     with open_output(sys.stdout if options.model == "-" else options.model, saved_kind("tagger")) as stream:
         *data, kind = _examples(options.files, options)
         dev = _examples(options.dev, options)[:2] if options.dev else None
-        model, scores = training.train(data[0], data[1], dev, settings)
+        model, scores = train_model(data[0], data[1], dev, settings)
         columns = (column and f"{kind}:{column}" for column in (options.column, options.word_column))
-        saving.save(stream, saving.Saved(model, settings, scores, *columns))
+        save(stream, Saved(model, settings, scores, *columns))
     measure = "entity F1" if are_span_tags(model.tags) else "accuracy"
     on_dev = (
         f"; dev {measure} {max(scores):.2%} after pass {len(scores) - scores[::-1].index(max(scores))}"
@@ -78,7 +91,7 @@ def _check_examples(source: Source, text: Tagged) -> None:
         f"{token.word:.30}/{'_' if token.tag is None else token.tag!s:.30}" for token in tokens[:_WORDS_SHOWN]
     )
     report(f"{source.name} begins, as word/tag:  {first}")
-    if len(text.sentences) == 1 and isinstance(text, tables.Table):
+    if len(text.sentences) == 1 and isinstance(text, Table):
         source.warn(
             "this is read as one sentence, with a word and its tag on each line. If a line is meant as a "
             "sentence, put each word on a line of its own, and a blank line between sentences."
@@ -95,7 +108,7 @@ def tag(options: argparse.Namespace) -> bool:
     paths, failures = options.files or ["-"], list[Exception]()
     require_one_standard_input([options.model, *paths])
     with opened(options.model, None) as source:
-        saved = saving.load(source)
+        saved = load(source)
     model = saved.model
     if "bias" not in model.names or not any(name.startswith("word=") for name in model.names):
         raise JfailError("This tagger has features of its own, which only Python can give it. Use `Tagger.load`.")
@@ -118,10 +131,10 @@ def tag(options: argparse.Namespace) -> bool:
     return not failures
 
 
-def _parsed(source: Source, lines: list[str], saved: saving.Saved, options: argparse.Namespace) -> Tagged:
+def _parsed(source: Source, lines: list[str], saved: Saved, options: argparse.Namespace) -> Tagged:
     known = frozenset(map(str, saved.model.tags))
     guess = format_of(lines, known)
-    if guess == "columns" and not tables.looks_like_columns(lines, known):
+    if guess == "columns" and not looks_like_columns(lines, known):
         guess = "text"
     if (kind := options.format or guess) == "text":
         return _plain_text(source, lines, saved.model, options)
@@ -147,7 +160,7 @@ def _plain_text(source: Source, lines: list[str], model: Model, options: argpars
     widths = [len(fields) for fields in map(split_fields, lines) if fields and fields[0] != "-DOCSTART-"]
     if not options.format and len(widths) > 2 and len(set(widths)) == 1:
         source.warn(f"each line has {widths[0]} words, and is read as a sentence. Give --format columns, or text.")
-    return plain.parse(source, lines, lambda word: f"word={word.lower()}" in model.names)
+    return parse_plain(source, lines, lambda word: f"word={word.lower()}" in model.names)
 
 
 def _scores(name: str, model: Model, predicted: list[list[Any]], gold: list[list[Tag | None]]) -> Record:

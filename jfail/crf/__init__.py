@@ -10,7 +10,8 @@
 
 from jfail.crf._contexts import END, START, Contexts
 from jfail.crf._distribution import VariableOrderCRF
-from jfail.crf._saving import load, save
-from jfail.crf._schemes import bio_bans
+from jfail.crf._saving import contexts_arrays, load, save, stored_contexts
+from jfail.crf._schemes import OUTSIDE, Role, bans_of, bio_bans, span_roles
+from jfail.crf._tables import Ngram
 
 __all__ = ["END", "START", "Contexts", "VariableOrderCRF", "bio_bans", "load", "save"]

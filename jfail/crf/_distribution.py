@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from jfail._base.errors import JfailError
 from jfail._base.values import Array, is_traced, with_dtype
 from jfail.automaton import Automaton
-from jfail.chain import _queries as queries
-from jfail.chain._unroll import unroll
+from jfail.chain import queries, unroll
 from jfail.crf import _divergence, _sentences
 from jfail.crf._contexts import Contexts
 from jfail.crf._sentences import Sentences

@@ -14,8 +14,7 @@ import numpy as np
 
 from jfail._base.logs import at_least_zero, finite_part, subtract_max
 from jfail._base.sharding import auto_sharded
-from jfail.chain import partition
-from jfail.chain._queries import batch_axes
+from jfail.chain import batch_axes, partition
 from jfail.crf._contexts import Contexts
 from jfail.crf._scores import with_bans
 from jfail.crf._sentences import Sentences, log_partition

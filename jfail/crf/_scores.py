@@ -11,9 +11,9 @@ from jax import lax
 
 from jfail._base.arrays import Ints
 from jfail._base.values import gather, varying_like
-from jfail.chain._inputs import ChainInputs, gather_per_sequence
+from jfail.chain import ChainInputs, gather_per_sequence
 from jfail.crf._contexts import Contexts
-from jfail.scorer._walk import walk
+from jfail.scorer import walk
 
 
 def chain_inputs(contexts: Contexts, weights: jax.Array, emissions: jax.Array, mask: jax.Array) -> ChainInputs:

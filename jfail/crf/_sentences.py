@@ -14,10 +14,7 @@ from jfail._base.padding import Padding
 from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import nan_with_gradient_unless
-from jfail.chain import partition
-from jfail.chain._inputs import ChainInputs
-from jfail.chain._position import Position
-from jfail.chain._queries import Sequences, batch_axes, extra_and_batch_axes
+from jfail.chain import ChainInputs, Position, Sequences, batch_axes, extra_and_batch_axes, partition
 from jfail.crf._contexts import Contexts
 from jfail.crf._scores import chain_inputs, ngram_scores
 

@@ -14,11 +14,9 @@ import numpy as np
 
 from jfail._base.arrays import Ints, where
 from jfail.automaton import Automaton
-from jfail.chain._position import Position
-from jfail.chain.planning.schedule import schedule_position
-from jfail.ngrams._marks import Marks
-from jfail.ngrams._trie import Trie
-from jfail.scorer import _tables as hashed
+from jfail.chain import Position, schedule_position
+from jfail.ngrams import Marks, Trie
+from jfail.scorer import Tables as HashedArcs
 
 START = "<s>"
 """Stands before a sequence's first tag in an n-gram."""
@@ -92,9 +90,9 @@ class Tables:
         return len(self.finals)
 
     @functools.cached_property
-    def scoring(self) -> hashed.Tables:
+    def scoring(self) -> HashedArcs:
         """The arcs, hashed for following given tags."""
-        return hashed.Tables.of(self.automaton, Marks(begin=-1, end=-1), remedy="")
+        return HashedArcs.of(self.automaton, Marks(begin=-1, end=-1), remedy="")
 
     @functools.cached_property
     def position(self) -> Position:

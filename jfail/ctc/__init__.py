@@ -7,15 +7,26 @@
 # _text_sums.py       that sum over every way to spell some words
 # _alignments.py      from an alignment to its tokens
 # _beam/              the public `BeamDecoder`, for large models of words; it alone is not exact
-# _writing.py         how tokens write words
+# _decoding/          the public `decode`, which chooses between those two
 # _arguments.py       the checks that both classes make
 # _error_rates.py     word and character errors
-# _emissions.py, _token_lists.py, _word_files.py    files that go with a network
+# _emissions.py, _token_lists.py, _word_files.py, _references.py    files that go with a network
 
-from jfail.ctc._alignments import collapse, spans
-from jfail.ctc._beam.decoder import BeamDecoder
-from jfail.ctc._beam.results import Decoded
-from jfail.ctc._distribution import BackoffCTC
-from jfail.ctc._topology import Topology
+import lazy_loader
 
-__all__ = ["BackoffCTC", "BeamDecoder", "Decoded", "Topology", "collapse", "spans"]
+# __init__.pyi lists what other packages may use, which is imported on use.
+__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [
+    "BackoffCTC",
+    "BeamDecoder",
+    "Decoded",
+    "ErrorRates",
+    "Topology",
+    "Transcription",
+    "collapse",
+    "decode",
+    "error_rates",
+    "read_tokens",
+    "spans",
+    "tune",
+]

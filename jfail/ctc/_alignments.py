@@ -15,7 +15,7 @@ from jfail._base.limits import MAX_INDEX
 from jfail._base.narrowing import as_indices
 from jfail._base.padding import Padding
 from jfail._base.sharding import auto_sharded, leading_axes
-from jfail.paths._beam import packed_left
+from jfail.paths import packed_left
 from jfail.weights import as_array
 
 

@@ -13,8 +13,7 @@ from jfail._base.checks import outside_jit
 from jfail._base.errors import JfailError
 from jfail._base.resize import is_on_host, is_staging
 from jfail._base.values import Array, is_traced
-from jfail.scorer._tables import Tables
-from jfail.scorer._weighing import require_one_start
+from jfail.scorer import Tables, require_one_start
 from jfail.semirings import Log
 from jfail.weights import Weights, as_array, as_values, checked, log_weights
 

@@ -15,7 +15,7 @@ from jfail._base.errors import JfailError
 from jfail._base.padding import Padding, padded_text_length
 from jfail._base.resize import is_staging, resized
 from jfail._base.values import Array, is_traced, with_dtype
-from jfail.chain import _queries as queries
+from jfail.chain import queries
 from jfail.ctc import _frames
 from jfail.ctc._arguments import checked_emissions, checked_model_weights, checked_number
 from jfail.ctc._frames import Frames

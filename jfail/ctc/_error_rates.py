@@ -2,49 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from rapidfuzz.distance import Levenshtein
 
-class Errors(NamedTuple):
-    """The fewest insertions, deletions and substitutions that turn texts into their references, and those's lengths.
+from jfail._base.errors import JfailError
+from jfail.ngrams import Case, ignores_case
 
-    A single space between words counts as a character.
+
+class ErrorRates(NamedTuple):
+    """The fewest insertions, deletions and substitutions that turn some texts into their references.
+
+    Attributes:
+        word_errors: how many, of words.
+        character_errors: how many, of characters. A single space between words is one.
+        reference_words: the references' length.
+        reference_characters: likewise.
     """
 
     word_errors: int
     character_errors: int
-    words: int
-    characters: int
+    reference_words: int
+    reference_characters: int
 
-    @classmethod
-    def of(cls, pairs: Iterable[tuple[str, str]]) -> Errors:
-        """Counts over (text, reference) pairs."""
-        split = [(text.split(), reference.split()) for text, reference in pairs]
-        joined = [(" ".join(text), " ".join(reference)) for text, reference in split]
-        return cls(
-            word_errors=sum(edit_distance(*pair) for pair in split),
-            character_errors=sum(edit_distance(*pair) for pair in joined),
-            words=sum(len(reference) for _, reference in split),
-            characters=sum(len(reference) for _, reference in joined),
-        )
+    @property
+    def word_error_rate(self) -> float:
+        """The errors for each word of the references."""
+        return self.word_errors / self.reference_words
+
+    @property
+    def character_error_rate(self) -> float:
+        """The errors for each of their characters."""
+        return self.character_errors / self.reference_characters
 
 
-def edit_distance(first: Sequence[Hashable], second: Sequence[Hashable]) -> int:
-    """Computes Levenshtein's distance by Myers's bit-vector algorithm (1999), so that an hour's text takes a second.
+def error_rates(texts: Sequence[str], references: Sequence[str]) -> ErrorRates:
+    """Counts the errors as `jfail decode --references` does. Letter case counts only if both sides mix cases.
 
-    A column of the usual table is kept as two integers, whose bits say where it rises and where it falls by one.
+    Examples:
+        >>> error_rates(["the kat sat on"], ["THE CAT SAT ON"]).word_error_rate
+        0.25
     """
-    matches: dict[Hashable, int] = {}
-    for at, item in enumerate(first):
-        matches[item] = matches.get(item, 0) | 1 << at
-    all_rows = (1 << len(first)) - 1
-    rises, falls = all_rows, 0
-    for item in second:
-        match = matches.get(item, 0)
-        equals_diagonal = (((match & rises) + rises) ^ rises) | match | falls
-        rises_across = (falls | ~(equals_diagonal | rises)) << 1 | 1
-        falls_across = (rises & equals_diagonal) << 1
-        rises = (falls_across | ~(equals_diagonal | rises_across)) & all_rows
-        falls = rises_across & equals_diagonal & all_rows
-    return len(second) + rises.bit_count() - falls.bit_count()
+    if (
+        isinstance(texts, str)
+        or isinstance(references, str)
+        or not all(isinstance(x, str) for x in (*texts, *references))
+    ):
+        raise JfailError("Give two lists of strings, such as `[result.text for result in results]` and the references.")
+    if len(texts) != len(references):
+        raise JfailError(f"There are {len(texts):,} texts and {len(references):,} references. Give one for each.")
+    is_folded = ignores_case(case_of(texts), case_of(references))
+    found, right = ([(x.lower() if is_folded else x).split() for x in side] for side in (texts, references))
+    if not any(right):
+        raise JfailError("Every reference is empty, so there are no error rates. Check them.")
+    return ErrorRates(
+        word_errors=sum(map(Levenshtein.distance, found, right)),
+        character_errors=sum(map(Levenshtein.distance, map(" ".join, found), map(" ".join, right))),
+        reference_words=sum(map(len, right)),
+        reference_characters=sum(len(" ".join(words)) for words in right),
+    )
+
+
+def case_of(texts: Sequence[str]) -> Case:
+    return Case.of(" ".join(texts).split())

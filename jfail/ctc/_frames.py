@@ -12,15 +12,12 @@ from jax import lax
 from jfail._base.logs import at_least_zero, log_sum_exp, subtract_max
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import gather, nan_with_gradient_unless
-from jfail.chain import partition
-from jfail.chain._inputs import ChainInputs
-from jfail.chain._position import Position
-from jfail.chain._queries import Sequences, batch_axes, extra_and_batch_axes
+from jfail.chain import ChainInputs, Position, Sequences, batch_axes, extra_and_batch_axes, partition
 from jfail.ctc._forced import best_alignment
 from jfail.ctc._topology import Topology
 from jfail.ctc._transcripts import Transcript, sum_of_alignments
-from jfail.paths._beam import packed_left
-from jfail.scorer._weighing import ending_weights, has_one_start, opening_weight, sentence_weights
+from jfail.paths import packed_left
+from jfail.scorer import ending_weights, has_one_start, opening_weight, sentence_weights
 from jfail.semirings import Log
 from jfail.weights import Weights
 

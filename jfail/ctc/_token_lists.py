@@ -5,12 +5,20 @@ from __future__ import annotations
 import json
 import re
 
-from jfail._files.io.source import Source, is_integer, is_number, split_fields
-from jfail.ngrams._words import listed
+from jfail._files.io.source import PathOrFile, Source, is_integer, is_number, open_source, split_fields
+from jfail.ngrams import listed
 
 
-def read_vocabulary(source: Source, language: str | None = None) -> list[str]:
-    """Reads the tokens in the order of their columns. `language` picks one of a multilingual network's lists."""
+def read_tokens(path: PathOrFile | Source, *, language: str | None = None, encoding: str | None = None) -> list[str]:
+    """Reads a network's tokens in the order of their columns, from text or JSON as its toolkit wrote them.
+
+    `language` picks one of a multilingual network's lists.
+    """
+    with open_source(path, encoding) as source:
+        return _parse(source, language)
+
+
+def _parse(source: Source, language: str | None) -> list[str]:
     lines = [line for _, line in source.lines()]
     try:
         value = json.loads(text := "\n".join(lines))
@@ -47,13 +55,13 @@ def _of_tokenizer(value: object) -> object:
 def _of_language(source: Source, value: object, language: str | None) -> object:
     if not (isinstance(value, dict) and value and all(isinstance(each, dict) for each in value.values())):
         if language is not None:
-            raise source.error("the tokens are not listed by language. Drop --language.")
+            raise source.error("the tokens are not listed by language. Drop `language` (--language).")
         return value
     if language is None and len(value) == 1:
         return next(iter(value.values()))
     if language not in value:
         cause = "the tokens are listed by language" if language is None else f"there is no language {language!r}"
-        raise source.error(f"{cause}. Give --language with one of {listed(list(value))}.")
+        raise source.error(f"{cause}. Give `language` (--language) with one of {listed(list(value))}.")
     return value[language]
 
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError, warn
-from jfail.ngrams._words import SENTENCE_MARKS, UNLISTED, Words, listed
-from jfail.ngrams._writing import is_special
-from jfail.scorer._walk import LACKING
+from jfail.ngrams import SENTENCE_MARKS, UNLISTED, Words, is_special, listed
+from jfail.scorer import LACKING
 
 
 def checked_tokens(tokens: Iterable[Hashable], blank: int) -> tuple[tuple[Hashable, ...], int]:

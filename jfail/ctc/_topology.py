@@ -15,14 +15,11 @@ from jfail._base.pytrees import static
 from jfail._base.values import Array, on_device
 from jfail._built import Built
 from jfail.automaton import Automaton, require_automaton
-from jfail.chain._position import Position
-from jfail.chain.planning.schedule import schedule_position
+from jfail.chain import Position, schedule_position
 from jfail.ctc._tokens import checked_tokens, column_ids
-from jfail.ngrams._marks import Marks
-from jfail.ngrams._words import Words
-from jfail.scheduling._graphs import reached_from
-from jfail.scheduling._trees import failure_forest
-from jfail.scorer._tables import Tables
+from jfail.ngrams import Marks, Words
+from jfail.scheduling import failure_forest, reached_from
+from jfail.scorer import Tables
 
 _REMEDY = "CTC needs a model with one path for each text, as an n-gram model has"
 

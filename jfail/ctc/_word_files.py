@@ -6,7 +6,7 @@ import math
 import re
 
 from jfail._files.io.source import Source, is_number, shown, split_fields
-from jfail.ngrams._writing import SPACES
+from jfail.ngrams import SPACES
 
 DEFAULT_BOOST = 10.0
 

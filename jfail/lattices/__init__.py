@@ -7,8 +7,8 @@
 # _splitting.py       puts a model's scores on the links, with _determinised.py
 
 from jfail._files.lattices.lattice import Lattice
-from jfail.lattices._files import read, write
+from jfail.lattices._files import FOR_LATTICES, lattice_of, output_format, read, write, writer
 from jfail.lattices._rescorer import Rescorer
-from jfail.lattices._results import Rescored, TimedWord
+from jfail.lattices._results import BATCH_SIZE, Rescored, TimedWord
 
 __all__ = ["Lattice", "Rescored", "Rescorer", "TimedWord", "read", "write"]

@@ -10,8 +10,8 @@ import numpy as np
 from jfail._base.arrays import Ints, where
 from jfail._base.errors import JfailError
 from jfail.automaton import EPSILON, Automaton
-from jfail.paths._prefixes import Reached, improve
-from jfail.products._matching import ModelIndex
+from jfail.paths import Reached, improve
+from jfail.products import ModelIndex
 from jfail.weights import fields
 
 _MOST_STEPS_REMEMBERED = 1 << 19

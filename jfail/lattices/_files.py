@@ -20,9 +20,9 @@ from jfail._files.io.source import PathOrFile, open_source
 from jfail._files.lattices.kaldi import split_specifier
 from jfail._files.lattices.lattice import Lattice, file_key, from_automaton
 from jfail._files.lattices.writers import kaldi_entry, slf_file
-from jfail._files.openfst.reader import convert_weights
 from jfail._files.openfst.symbols import SymbolTable, read_symbols
 from jfail._files.reading import Reading, require_choice, require_frame
+from jfail.automaton import convert_weights
 from jfail.semirings import Log
 
 FOR_LATTICES: dict[str, Any] = {"usual_side": "output", "doubts_side": True, "as_spoken": True}
@@ -51,7 +51,7 @@ def read(
         acceptor: as in `read_fst`.
         node_times: whether an HTK node's time is the "start" of its word, as Sphinx has it, or its "end".
         frame_seconds: the length of Kaldi's frames: 0.01 by default, and 0.03 for most chain models.
-        encoding: if not UTF-8 or UTF-16.
+        encoding: if it is not UTF-8 and has no byte-order mark.
         on_error: is given the error of a bad lattice, which is then skipped. By default the error is raised.
     """
     table = None if symbols is None else read_symbols(symbols, encoding)

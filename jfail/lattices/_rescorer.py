@@ -22,16 +22,15 @@ from jfail._files.lattices.lattice import (
     weighed,
     with_settings,
 )
-from jfail._files.openfst.reader import convert_weights
 from jfail._files.reading import require_choice
-from jfail.automaton import ANY, EPSILON, Automaton, nonzero_rows, require_automaton
+from jfail.automaton import ANY, EPSILON, Automaton, convert_weights, nonzero_rows, require_automaton
 from jfail.expansion import expand
 from jfail.lattices._determinised import DeterminisedModel
 from jfail.lattices._results import BATCH_SIZE, Prepared, Rescored, rescored
 from jfail.lattices._splitting import with_model
 from jfail.lattices._vocabulary import Vocabulary
-from jfail.ngrams._words import UNLISTED
-from jfail.products._matching import ModelIndex
+from jfail.ngrams import UNLISTED
+from jfail.products import ModelIndex
 from jfail.semirings import Log
 
 _MOST_ARCS_IF_BATCHED = 8192  # All the lattices of a batch are padded to the size of the largest.

@@ -17,12 +17,10 @@ from jfail._files.lattices.times import doubt_of_times, link_times
 from jfail.automaton import ANY, EPSILON, Automaton
 from jfail.backward import marginals, pathsum
 from jfail.lattices._vocabulary import Vocabulary
-from jfail.ngrams._words import SENTENCE_MARKS
-from jfail.paths._queries import best_path
-from jfail.products._intersect import intersect
-from jfail.products._products import intersect_batch
-from jfail.products._strings import best_strings, word_posteriors
-from jfail.scheduling._api import schedule
+from jfail.ngrams import SENTENCE_MARKS
+from jfail.paths import best_path
+from jfail.products import best_strings, intersect, intersect_batch, word_posteriors
+from jfail.scheduling import schedule
 
 BATCH_SIZE = 16
 

@@ -17,8 +17,8 @@ from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
 from jfail._files.lattices.lattice import END, LANGUAGE, Lattice
 from jfail.lattices._determinised import DeterminisedModel
-from jfail.products._matching import SILENT
-from jfail.scheduling._graphs import cycle_error, depths_or_cycle
+from jfail.products import SILENT
+from jfail.scheduling import cycle_error, depths_or_cycle
 
 
 def with_model(lattice: Lattice, model: DeterminisedModel, reads: Sequence[int], *, subtracting: bool) -> Lattice:

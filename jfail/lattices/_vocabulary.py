@@ -10,8 +10,8 @@ import numpy as np
 from jfail._base.errors import JfailError, warn
 from jfail._files.lattices.lattice import Lattice
 from jfail.automaton import ANY, EPSILON, Automaton
-from jfail.ngrams._words import SENTENCE_MARKS, UNLISTED, listed
-from jfail.products._matching import NOTHING, SILENT, ModelIndex
+from jfail.ngrams import SENTENCE_MARKS, UNLISTED, listed
+from jfail.products import NOTHING, SILENT, ModelIndex
 
 _MOST_WARNINGS = 10
 _PAUSE = re.compile(r"(?i)[-<\[!+{%].*|sil|sp")

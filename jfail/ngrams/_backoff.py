@@ -22,9 +22,7 @@ from jfail.automaton import Automaton, sizes_of
 from jfail.backward import backward_values
 from jfail.ngrams._histories import Scores, listed_ends, require_no_epsilons
 from jfail.ngrams._words import UNLISTED, Words
-from jfail.scheduling._api import schedule
-from jfail.scheduling._schedules import Schedule
-from jfail.scheduling._trees import failure_forest
+from jfail.scheduling import Schedule, failure_forest, schedule
 from jfail.semirings import Log
 from jfail.weights import Sizes, Weights, checked, fields, log_weights
 

@@ -15,7 +15,7 @@ from jfail._base.values import is_traced
 from jfail.automaton import EPSILON, Automaton, fallback_table, require_automaton, starts_of, trusted
 from jfail.ngrams._marks import Marks, Unlabelled, unlabelled_of
 from jfail.ngrams._words import BEGIN, END, Words
-from jfail.scheduling._trees import group_arcs
+from jfail.scheduling import group_arcs
 from jfail.semirings import Log
 from jfail.weights import fields, log_weights
 

@@ -24,7 +24,7 @@ from jfail.ngrams._spellings import GivenSpellings, Level, Spellings, by_charact
 from jfail.ngrams._spelt import Moves, Origin, Spelt, spelt_weights
 from jfail.ngrams._unknown import UnknownWord, checked_penalty, require_unknown_word
 from jfail.ngrams._words import Words, listed
-from jfail.scorer._tables import Tables
+from jfail.scorer import Tables
 
 _TOO_LARGE = "The spelt model needs at least {} arcs", "Decode with `ctc.BeamDecoder`, prune the model"
 

@@ -106,7 +106,7 @@ def by_lexicon(
 ) -> list[tuple[int, Spelling]]:
     """Checks a user's spellings, and lists those of the model's words, without a separator at either end."""
     pairs = list[tuple[int, Spelling]]()
-    for word, spelling in _each_spelling(given):
+    for word, spelling in each_spelling(given):
         if word not in vocabulary:
             continue
         letters = _letters_of(word, spelling)
@@ -118,7 +118,7 @@ def by_lexicon(
     return pairs
 
 
-def _each_spelling(given: GivenSpellings) -> Iterator[tuple[Hashable, object]]:
+def each_spelling(given: GivenSpellings) -> Iterator[tuple[Hashable, object]]:
     remedy = "Give a dict such as {'cat': ['k', 'ae', 't']}, or a list of such (word, tokens) pairs"
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise JfailError(f"`spellings` is a {type(given).__name__}. {remedy}.")

@@ -16,8 +16,7 @@ from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded
 from jfail._base.values import Array, Value, constant, nan_with_gradient_unless, rows_or, select
 from jfail.automaton import Automaton, sizes_of, trusted
-from jfail.scorer._tables import Tables
-from jfail.scorer._weighing import ending_weights, failure_products, has_one_start, opening_weight, require_one_start
+from jfail.scorer import Tables, ending_weights, failure_products, has_one_start, opening_weight, require_one_start
 from jfail.weights import Weights, as_array, checked
 
 

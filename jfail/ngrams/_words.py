@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 import numbers
+import re
 from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 from jfail._base.errors import JfailError, warn
 
@@ -85,6 +87,13 @@ class Words:
 
     def __reduce__(self) -> tuple[object, ...]:
         return Words, (self.symbols,)
+
+
+def labels_of(words: Sequence[Any], symbols: Sequence[Hashable]) -> Sequence[Hashable]:
+    """Turns words into a model's symbols, which are numbers if it is an OpenFst model without a symbol table."""
+    if not (len(symbols) and isinstance(symbols[0], int)):
+        return words
+    return [int(word) if isinstance(word, str) and re.fullmatch("[0-9]{1,18}", word) else word for word in words]
 
 
 def listed(words: Sequence[Hashable]) -> str:

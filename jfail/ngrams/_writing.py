@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence, Set
 
 import numpy as np
 
 from jfail._base.errors import JfailError, warn
+from jfail._base.names import by_number
 from jfail.ngrams._case import Case, folded, ignores_case, is_bracketed
 from jfail.ngrams._spellings import NO_TEXT, GivenSpellings, Spelling, Spellings, by_characters, by_lexicon
 from jfail.ngrams._words import listed
@@ -23,6 +24,16 @@ _CONTINUATION_MARK = "##"  # BERT's, on a piece that does not.
 _SPECIAL = frozenset({*map(str.lower, NO_TEXT), "<pad>", "<mask>", "<bos>", "<eos>", "<sos>", "<sos/eos>"}) | {
     f"[{name}]" for name in ("pad", "unk", "cls", "sep", "mask")
 }
+
+
+def token_list(tokens: Iterable[str]) -> list[str]:
+    """Lists a user's tokens in the order of their columns."""
+    names = by_number(tokens) if isinstance(tokens, Iterable) and not isinstance(tokens, str | Set) else None
+    if not names or not all(isinstance(name, str) for name in names):
+        raise JfailError(
+            f"`tokens` is {tokens!r:.60}. Give each column's string in order, or a dict from those to their columns."
+        )
+    return list(names)
 
 
 def is_special(token: Hashable) -> bool:

@@ -7,7 +7,7 @@ _beam.py         one step of a beam, which chains use too
 _prefixes.py     the best distinct strings
 """
 
+from jfail.paths._beam import choose, fold_in, packed_left, trace_back
 from jfail.paths._follow import Path
+from jfail.paths._prefixes import Reached, improve, search_strings
 from jfail.paths._queries import best_path, entropy, sample, top_k
-
-__all__ = ["Path", "best_path", "entropy", "sample", "top_k"]

@@ -16,7 +16,7 @@ from jfail._base.limits import MAX_INDEX
 from jfail._base.values import Value, varying_like, write_rows
 from jfail._scans.repeat import repeat_while
 from jfail.paths._beam import choose, fold_in, packed_left, trace_back
-from jfail.scheduling._schedules import ONE, Circuit, Layout
+from jfail.scheduling import ONE, Circuit, Layout
 
 
 class Path(NamedTuple):

@@ -18,7 +18,7 @@ from jfail._base.arrays import Floats, offsets, sort_order
 from jfail._base.limits import check_limit
 from jfail.automaton import EPSILON, Automaton, fallback_table
 from jfail.backward import backward_values
-from jfail.scheduling._schedules import Schedule
+from jfail.scheduling import Schedule
 from jfail.semirings import MaxPlus
 from jfail.weights import fields
 

@@ -13,7 +13,7 @@ from jfail._base.sharding import auto_sharded
 from jfail.backward import program_pathsum, run_circuit
 from jfail.paths._follow import Path, follow
 from jfail.paths._recording import record_circuit
-from jfail.scheduling._schedules import Circuit, Schedule, Traversal, padded_weights, schedule_program, subtracts
+from jfail.scheduling import Circuit, Schedule, Traversal, padded_weights, schedule_program, subtracts
 from jfail.semirings import Log, MaxPlus, from_log_or_nan
 from jfail.weights import Weights, log_weights
 

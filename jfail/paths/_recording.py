@@ -17,8 +17,7 @@ from jfail._scans.inplace import InPlace, as_branch, as_ranges
 from jfail._scans.memory import Columns, Read, Written
 from jfail.backward import StepFunctions, scan_steps
 from jfail.fenwick import FenwickTree
-from jfail.scheduling._general.addresses import Addresses, initial_memory
-from jfail.scheduling._schedules import ONE, ZERO, Circuit, Layout, Traversal
+from jfail.scheduling import ONE, ZERO, Addresses, Circuit, Layout, Traversal, initial_memory
 from jfail.semirings import Real, Semiring
 
 _OPERANDS = 4  # A node has two terms. It reads both their left operands, and then both their right ones.

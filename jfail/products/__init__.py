@@ -9,16 +9,6 @@ _factors.py      the product's weights
 """
 
 from jfail.products._intersect import Intersection, intersect, sentence
+from jfail.products._matching import NOTHING, SILENT, ModelIndex
 from jfail.products._products import Products, intersect_batch
-from jfail.products._strings import Filled, best_strings, fill_blanks
-
-__all__ = [
-    "Filled",
-    "Intersection",
-    "Products",
-    "best_strings",
-    "fill_blanks",
-    "intersect",
-    "intersect_batch",
-    "sentence",
-]
+from jfail.products._strings import Filled, best_strings, fill_blanks, word_posteriors

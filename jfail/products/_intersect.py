@@ -26,7 +26,7 @@ from jfail.automaton import (
     trusted,
     with_starts,
 )
-from jfail.ngrams._old_scores import has_old_scores, require_no_old_scores, with_old_scores
+from jfail.ngrams import has_old_scores, require_no_old_scores, with_old_scores
 from jfail.products._factors import Factor, common_semiring, factors_of, multiplied, require_same_starts, same_starts
 from jfail.products._matching import ModelIndex, match_labels
 from jfail.products._topology import find_product

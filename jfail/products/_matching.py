@@ -12,8 +12,7 @@ import numpy as np
 from jfail._base.arrays import Ints, chain_sums, offsets, order_of_pairs, read_only
 from jfail._base.loops import inner
 from jfail.automaton import ANY, EPSILON, Automaton, fallback_table
-from jfail.ngrams._marks import Marks
-from jfail.ngrams._words import BEGIN, END, SENTENCE_MARKS, UNKNOWN_WORDS, Words
+from jfail.ngrams import BEGIN, END, SENTENCE_MARKS, UNKNOWN_WORDS, Marks, Words
 
 # What a lattice's arc reads, other than one of the model's labels: no word; no word either, but it keeps its label, to
 # be inherited and overridden as one; any word; or a word that the model lacks.

@@ -19,10 +19,8 @@ from jfail._base.values import Array, Value, is_traced, nan_unless, padded_stack
 from jfail._base.workers import on_every_core
 from jfail.automaton import Automaton, host_weights, require_automaton, sizes_of, starts_of, trusted
 from jfail.backward import marginals, pathsum
-from jfail.ngrams._old_scores import require_no_old_scores
-from jfail.paths._beam import packed_left
-from jfail.paths._follow import Path
-from jfail.paths._queries import best_path
+from jfail.ngrams import require_no_old_scores
+from jfail.paths import Path, best_path, packed_left
 from jfail.products._factors import (
     LATTICE,
     Factor,
@@ -34,9 +32,7 @@ from jfail.products._factors import (
 )
 from jfail.products._matching import ModelIndex, match_labels
 from jfail.products._topology import Product, find_product
-from jfail.scheduling._api import plan_batch
-from jfail.scheduling._buckets import bucket
-from jfail.scheduling._schedules import Schedule, fitted
+from jfail.scheduling import Schedule, bucket, fitted, plan_batch
 from jfail.semirings import require_no_overflow
 from jfail.weights import FIELDS, Sizes, Weights, as_values, checked, fields, nan_as_zero, stacked
 

@@ -13,12 +13,11 @@ from jfail._base.checks import require_count
 from jfail._base.errors import JfailError
 from jfail.automaton import ANY, EPSILON, Automaton, require_automaton
 from jfail.backward import marginals, pathsum
-from jfail.ngrams._words import SENTENCE_MARKS
-from jfail.paths._prefixes import search_strings
-from jfail.paths._queries import best_path
+from jfail.ngrams import SENTENCE_MARKS
+from jfail.paths import best_path, search_strings
 from jfail.products._intersect import intersect, lattice_arcs, sentence
 from jfail.products._matching import ModelIndex
-from jfail.scheduling._api import schedule
+from jfail.scheduling import schedule
 from jfail.semirings import Log
 from jfail.weights import log_weights
 

@@ -11,8 +11,25 @@ _graphs.py       depths and cycles of a graph
 _buckets.py      the few padded sizes that schedules come in
 """
 
-from jfail.scheduling._api import batch, pad, schedule
-from jfail.scheduling._schedules import Schedule
+from jfail.scheduling._api import batch, pad, plan_batch, schedule
+from jfail.scheduling._buckets import bucket
+from jfail.scheduling._counts import common_cost, count_inherited
+from jfail.scheduling._general.addresses import Addresses, Operands, Results, initial_memory
+from jfail.scheduling._graphs import cycle_error, depths_or_cycle, reached_from
+from jfail.scheduling._schedules import (
+    NUM_CONSTANTS,
+    ONE,
+    ZERO,
+    Circuit,
+    Layout,
+    Program,
+    Schedule,
+    Step,
+    Traversal,
+    fitted,
+    padded_weights,
+    schedule_program,
+    subtracts,
+)
 from jfail.scheduling._stats import Stats, stats
-
-__all__ = ["Schedule", "Stats", "batch", "pad", "schedule", "stats"]
+from jfail.scheduling._trees import GroupedArcs, failure_forest, group_arcs

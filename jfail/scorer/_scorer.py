@@ -21,8 +21,7 @@ from jfail._base.sharding import auto_sharded, leading_axes
 from jfail._base.values import Array, Value, is_traced, on_device, rows
 from jfail._built import Built
 from jfail.automaton import ANY, Automaton, require_automaton
-from jfail.ngrams._marks import Marks
-from jfail.ngrams._words import SENTENCE_MARKS, Words
+from jfail.ngrams import SENTENCE_MARKS, Marks, Words
 from jfail.scorer._tables import Tables
 from jfail.scorer._walk import LACKING, step
 from jfail.scorer._weighing import next_weights, require_one_start, sentence_weights, weights_by_position

@@ -14,7 +14,7 @@ from jfail._base.errors import JfailError
 from jfail._base.pytrees import static
 from jfail._base.values import Array
 from jfail.automaton import EPSILON, Automaton, fallback_table, sizes_of, starts_of
-from jfail.ngrams._marks import Marks
+from jfail.ngrams import Marks
 from jfail.weights import Sizes
 
 _Array = TypeVar("_Array", jax.Array, np.ndarray)

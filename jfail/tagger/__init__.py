@@ -7,16 +7,8 @@
 # _training.py        the epochs and early stopping, judged by _metrics.py
 # _learner.py         one step of training, with _adagrad.py and the tag n-grams of _ngrams.py
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from jfail._base.exports import imported_on_use
-
-if TYPE_CHECKING:
-    from jfail.tagger._features import features
-    from jfail.tagger._tagged_files import read_tagged
-    from jfail.tagger._tagger import Tagger
-
+# __init__.pyi lists what other packages may use. It is imported on use, so the commands need no scikit-learn.
+__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
 __all__ = ["Tagger", "features", "read_tagged"]
-
-# The commands use this package without `Tagger`, and so without scikit-learn.
-__getattr__ = imported_on_use(__name__, {"features": "_features", "read_tagged": "_tagged_files", "Tagger": "_tagger"})

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from jfail.crf._schemes import OUTSIDE, Role, span_roles
+from jfail.crf import OUTSIDE, Role, span_roles
 from jfail.tagger._labels import tags_of
 
 

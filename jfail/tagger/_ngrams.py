@@ -9,9 +9,7 @@ from typing import Any
 
 from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError, warn
-from jfail.crf import END, START, Contexts, bio_bans
-from jfail.crf._schemes import OUTSIDE, bans_of, span_roles
-from jfail.crf._tables import Ngram
+from jfail.crf import END, OUTSIDE, START, Contexts, Ngram, bans_of, bio_bans, span_roles
 from jfail.tagger._labels import Tag
 from jfail.tagger._metrics import are_span_tags
 from jfail.tagger._settings import Settings

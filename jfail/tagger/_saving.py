@@ -9,7 +9,7 @@ import numpy as np
 from jfail._base.errors import JfailError
 from jfail._files.io.container import damage_reported, is_saved, read_container, write_container
 from jfail._files.io.source import PathOrFile, Source, open_source
-from jfail.crf._saving import contexts_arrays, stored_contexts
+from jfail.crf import contexts_arrays, stored_contexts
 from jfail.tagger._model import Model
 from jfail.tagger._settings import Settings
 from jfail.tagger._table import Table

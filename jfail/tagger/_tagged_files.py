@@ -29,7 +29,7 @@ def read_tagged(
         path: a path or an open file.
         column: the tags', by its number from 1 or its name: a header's, a JSON key, or CoNLL-U's, such as "xpos".
         format: "conllu", "columns", "csv", "slashed" for word/TAG, or "jsonl", if the content should not tell.
-        encoding: if not UTF-8 or UTF-16.
+        encoding: if it is not UTF-8 and has no byte-order mark.
         word_column: the words', likewise.
     """
     require_choice("format", format, FORMATS)

@@ -6,7 +6,7 @@
 # _ctc.py         `CTCLoss`, on `jfail.ctc`
 
 try:
-    import torch as _  # noqa: F401
+    import torch as _
 except ModuleNotFoundError as error:
     if error.name != "torch":
         raise

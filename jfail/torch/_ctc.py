@@ -14,8 +14,7 @@ import torch
 from jfail._base.errors import JfailError, JfailWarning
 from jfail._base.padding import Padding, padded_text_length
 from jfail.automaton import Automaton
-from jfail.ctc import BackoffCTC, Topology
-from jfail.ctc._arguments import refuse_probabilities
+from jfail.ctc import BackoffCTC, Topology, refuse_probabilities
 from jfail.torch._checkpoints import Fingerprinted, fingerprint
 from jfail.torch._function import Tree, call_jitted, require_jax_can_run
 from jfail.torch._tensors import padded, require_floats, require_tensor

@@ -314,7 +314,7 @@ def test_the_cache_costs_only_time_whatever_its_state(tmp_path):
     expected = score(tmp_path, "--no-cache")
     assert (expected[0], expected[2], [*tmp_path.iterdir()]) == (0, "", [])
     assert score(tmp_path) == expected
-    (entry,) = tmp_path.glob("jfail/jit__chunk*")
+    (entry,) = tmp_path.glob("jfail/jit__chunk*-cache")
     written = entry.stat().st_mtime_ns
     assert (score(tmp_path), entry.stat().st_mtime_ns) == (expected, written)
     entry.write_bytes(damaged := entry.read_bytes()[:-50])

@@ -13,7 +13,7 @@ from cli.test_cli import records, unigrams
 
 from jfail._files.io.source import open_source
 from jfail.ctc._decoding.columns import Columns
-from jfail.ctc._token_lists import read_vocabulary
+from jfail.ctc._token_lists import read_tokens
 
 LETTERS = unigrams(**{"a": -0.3, "b": -2, "|": -0.5})
 FRAMES = np.array([[1, 8, 1, 0], [1, 8, 1, 0], [1, 0, 0, 9], [1, 3, 6, 0], [8, 1, 1, 0]]) / 10
@@ -129,7 +129,7 @@ def test_finding_the_blank(decode):
         (json.dumps({"b": 1, "": 0}, indent=1), ["", "b"]),
         ('\ufeff{"labels": ["", " "], "is_bpe": false}', ["", " "]),
         ('{"eng": {"b": 1, "a": 0}}', ["a", "b"]),
-        ('{"eng": {"a": 0}, "deu": {"ä": 0}}', "Give --language with one of 'eng', 'deu'"),
+        ('{"eng": {"a": 0}, "deu": {"ä": 0}}', "--language. with one of 'eng', 'deu'"),
         ('{"added_tokens": [{"id": 2, "content": "<s>"}], "model": {"vocab": {"b": 1, "a": 0}}}', ["a", "b", "<s>"]),
         ('{"model": {"type": "Unigram", "vocab": [["<unk>", 0], ["▁a", -2.5]]}}', ["<unk>", "▁a"]),
         ('["a", "b",]', "JSON is damaged"),
@@ -141,10 +141,10 @@ def test_finding_the_blank(decode):
 def test_token_lists(text, tokens):
     with open_source(io.BytesIO(text.encode())) as source:
         if isinstance(tokens, list):
-            assert read_vocabulary(source) == tokens
+            assert read_tokens(source) == tokens
         else:
             with pytest.raises(ValueError, match=tokens):
-                read_vocabulary(source)
+                read_tokens(source)
 
 
 def test_joining_tokens():

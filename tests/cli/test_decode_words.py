@@ -3,7 +3,6 @@
 import collections
 import json
 import math
-import random
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +14,6 @@ from word_models import every_alignment, log_prob, model_of, random_entries
 
 from jfail.ctc._decoding.choice import _is_word_model
 from jfail.ctc._decoding.columns import Columns
-from jfail.ctc._error_rates import edit_distance
 
 ENTRIES = random_entries(0)
 CHARACTERS = ["<pad>", "|", "a", "b"]
@@ -145,18 +143,6 @@ def test_error_rates_and_tuning(decode):
         assert (status, output, message in messages) == (1, "", True)
 
 
-def test_edit_distance_is_that_of_the_table():
-    rng = random.Random(0)
-    for _ in range(300):
-        first, second = (rng.choices("abc", k=rng.randrange(80)) for _ in range(2))
-        row = list(range(len(second) + 1))
-        for at, item in enumerate(first, 1):
-            above, row = row, [at]
-            for column, other in enumerate(second):
-                row.append(min(above[column] + (item != other), above[column + 1] + 1, row[-1] + 1))
-        assert edit_distance(first, second) == row[-1]
-
-
 @pytest.mark.parametrize(
     ("words", "tokens", "is_of_words"),
     [
@@ -203,7 +189,7 @@ def test_token_lists_as_hugging_face_writes_them(decode):
         ({"eng": lower}, [], ""),
         ({"deu": {"ä": 0}, "eng": lower}, ["--language", "eng"], ""),
         (tokens, [], "note: the tokens and the model differ in case, so 'A' is read as 'a'."),
-        (lower | {"<x>": 7, "[y]": 8}, [], "warning: --tokens lists '<x>', '[y]' after the last of the 7 columns."),
+        (lower | {"<x>": 7, "[y]": 8}, [], "warning: The tokens have '<x>', '[y]' after the last of the 7 columns."),
     ):
         result = decode("x.npy", *arguments, model=model, tokens=listed)
         assert texts(result) == ["aa b"]

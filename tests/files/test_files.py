@@ -40,7 +40,6 @@ VARIANTS = {
     "old mac": lambda text: text.replace("\n", "\r").encode(),
     "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
     "utf-16 big-endian": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
-    "utf-16 unmarked": lambda text: text.encode("utf-16-le"),
     "utf-16 gzip": lambda text: gzip.compress(text.encode("utf-16")),
     "blank lines": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
     "stray blanks": lambda text: text.replace("\n", " \t\n  ").replace("\t", "   ").encode(),
@@ -172,3 +171,11 @@ def test_labels_stay_text_and_a_notebook_gets_a_picture():
     assert set(words) <= {
         element.text for element in ElementTree.fromstring(svg).iter() if element.tag.endswith("text")
     }
+
+
+def test_an_encoding_without_a_mark_must_be_named():
+    text = "0 1 caf\xe9\n1\n"
+    for encoding in ("utf-16-le", "latin-1"):
+        with pytest.raises(jfail.FormatError, match="Name its encoding"):
+            jfail.read_fst(io.BytesIO(text.encode(encoding)))
+        assert jfail.read_fst(io.BytesIO(text.encode(encoding)), encoding=encoding).symbols == ("caf\xe9",)

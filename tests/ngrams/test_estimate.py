@@ -220,7 +220,7 @@ def test_bad_input_is_named_and_loses_nothing(run):
     assert (Path("m").read_text(), sorted(x.name for x in Path().iterdir())) == (before, ["m", "pieces", "text"])
 
     for message, arguments in {
-        "the command `jfail estimate` reads files": ("text.txt",),
+        "`jfail estimate` and .* read files": ("text.txt",),
         "is not a list of words": (["a b"],),
         "itself a list": ([[["a"]]],),
         "`order` is 0": ([["a"]], 0),

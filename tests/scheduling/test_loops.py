@@ -17,8 +17,7 @@ import chex
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from planning import plan_in_every_way
 from reference import deep_chain, random_spec, shoelaces
 

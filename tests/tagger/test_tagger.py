@@ -18,10 +18,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_predict
 import jfail
 from jfail import crf
 from jfail.crf._schemes import span_roles
-from jfail.tagger import Tagger, features
-from jfail.tagger import _dense as dense
-from jfail.tagger import _learner as learner
-from jfail.tagger import _training as training
+from jfail.tagger import Tagger, _dense as dense, _learner as learner, _training as training, features
 from jfail.tagger._features import flattened
 from jfail.tagger._metrics import entities, entity_scores
 from jfail.tagger._settings import Settings

@@ -66,7 +66,7 @@ def test_imports_point_one_way():
     upward = [
         (name, other)
         for name, others in tops.items()
-        if name not in ("jfail", "jfail._public", "jfail.__main__")
+        if name not in ("jfail", "jfail.__main__")
         for other in others
         if layer[other] > layer[name.split(".")[1]]
     ]
@@ -82,19 +82,54 @@ def test_imports_point_one_way():
         assert not [x for x in used if x.startswith(tuple(f"jfail.{layer}." for layer in layers))]
 
 
-@pytest.mark.slow
-def test_nothing_that_jax_may_remove_is_needed():
-    code = """
-import sys, jax, jax.extend.core, jax.interpreters.batching
-for module, name in ((jax.extend.core, "ClosedJaxpr"), (jax.interpreters.batching, "primitive_batchers")):
-    vars(module).pop(name, None)
-sys.modules["jax.experimental.xla_metadata"] = None
+def test_packages_import_each_others_package_level_names():
+    """A private package, such as `_base`, offers its modules. And only the seam knows of the fast kernel."""
+    for path in (ROOT / "jfail").rglob("*.py"):
+        own = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if not isinstance(node, ast.ImportFrom) or node.module.split(".")[0] != "jfail":
+                continue
+            for name in ((*node.module.split("."), alias.name) for alias in node.names):
+                if name[1] != own[1] and not name[1].startswith("_"):
+                    assert not any(part.startswith("_") for part in name), (path, name)
+                    assert len(name) <= 3 or (ROOT.joinpath(*name[:-1]) / "__init__.py").exists(), (path, name)
+                assert name[1:3] != ("chain", "fast") or own[1:3] in (("chain", "fast"), ("chain", "partition"))
+
+
+WITHOUT = """
+import importlib, sys, jax, jax.numpy as jnp, numpy as np, chex
+module, _, name = sys.argv[1].partition(":")
+if name:
+    delattr(importlib.import_module(module), name)
+else:
+    sys.modules[module] = None
 import jfail
-fsa = jfail.sentence(["a", "b"])
-gradient = jax.jit(jax.vmap(jax.grad(lambda x: jfail.pathsum(jfail.schedule(fsa), fsa.weights.replace(arcs=x)))))
-print(gradient(jax.numpy.zeros((3, 2))).sum(), "xla_cpu" in gradient.lower(jax.numpy.zeros((3, 2))).as_text())
+from jfail import crf
+arcs = [(0, "a", 2, 0.6), (1, "a", 2, 0.2), (1, "b", 2, 0.8)]
+failures, ends = [(0, 1, np.log(0.5))], {"initial": {0: 0}, "final": {2: 0}}
+fsa = jfail.Automaton.from_arcs([(*x[:3], np.log(x[3])) for x in arcs], failures=failures, **ends)
+for algorithm in ("auto", "general"):
+    slopes = jax.vmap(jax.grad(lambda x: jfail.pathsum(jfail.schedule(fsa, algorithm), fsa.weights.replace(arcs=x))))
+    np.testing.assert_allclose(jax.jit(slopes)(fsa.weights.arcs[None]), [[0.6, 0, 0.4]], atol=1e-6)
+def dist(weights):
+    return crf.VariableOrderCRF(crf.Contexts.from_ngrams([(0, 1)], 2), weights, np.zeros((2, 2)))
+np.testing.assert_allclose(jax.grad(lambda x: dist(x).log_partition())(jnp.log(jnp.array([5.0]))), [5 / 8], 1e-5)
+assert dist(jnp.ones(1)).argmax().tolist() == [0, 1]
+loop = jfail.Automaton.from_arcs([(0, "a", 0, np.log(0.75))], initial={0: 0}, final={0: 0})
+total, counts = jax.value_and_grad(jfail.Chain.from_automaton(loop).closure)(loop.weights)
+np.testing.assert_allclose([total, counts.arcs[0]], [np.log(4), 3], 1e-5)
+score = jfail.Scorer.from_automaton(loop).score(loop.weights, np.zeros(2, int))
+np.testing.assert_allclose(score, 2 * np.log(0.75), 1e-6)
 """
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "6.0 False\n"
+
+
+@pytest.mark.slow
+@pytest.mark.newest
+@pytest.mark.parametrize(
+    "lacking", ["jax.interpreters.batching:fancy_primitive_batchers", "jax.experimental.xla_metadata"]
+)
+def test_a_jax_that_lacks_a_private_interface_gives_the_same_answers(lacking):
+    assert subprocess.run([sys.executable, "-c", WITHOUT, lacking]).returncode == 0
 
 
 def test_pytorch_is_optional():
@@ -130,7 +165,9 @@ def test_the_wheel_is_typed_and_runs_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     assert (tmp_path / "site/jfail/py.typed").exists()
-    assert len(list(tmp_path.glob("site/jfail/**/*.py"))) == len(list(ROOT.glob("jfail/**/*.py")))
+    assert len(list(tmp_path.glob("site/jfail/**/*.py*"))) == len(
+        [*ROOT.glob("jfail/**/*.py"), *ROOT.glob("jfail/**/*.pyi")]
+    )
     (model,) = tmp_path.glob("site/*.data/data/share/jfail/examples/tiny.arpa")
     assert (model.parents[1] / "docs/index.md").exists()
     command = [sys.executable, "-m", "jfail", "score", model, "the _ sat"]

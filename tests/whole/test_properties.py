@@ -8,8 +8,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from reference import Spec, assert_close, random_spec, total_of
 
 import jfail

@@ -11,9 +11,7 @@ from jfail._base.arrays import Floats, Ints, where
 from jfail._files.io.fields import Vocabulary
 from jfail._files.io.source import Source, shown
 from jfail.automaton import Automaton
-from jfail.ngrams._scored import ScoredNgrams
-from jfail.ngrams._trie import Trie
-from jfail.ngrams._words import BEGIN, END, UNKNOWN_WORDS, UNLISTED
+from jfail.ngrams import BEGIN, END, UNKNOWN_WORDS, UNLISTED, ScoredNgrams, Trie
 
 UNLISTED_SCORE = -100.0
 

@@ -8,7 +8,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from jfail._base.arrays import Floats, Ints, arange, offsets, where
-from jfail.ngrams._scored import ScoredNgrams
+from jfail.ngrams import ScoredNgrams
 
 _LINES_A_WRITE = 1 << 14
 # A number is laid out as a sign, 3 digits, a point, 9 digits, and the character that follows it.

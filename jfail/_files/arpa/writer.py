@@ -16,10 +16,7 @@ from jfail._files.io.kinds import ARPA
 from jfail._files.io.output import open_compressed
 from jfail._files.io.source import PathOrFile
 from jfail.automaton import ANY, Automaton, fallback_table, starts_of
-from jfail.ngrams._histories import Histories, Scores, listed_ends
-from jfail.ngrams._scored import ScoredNgrams
-from jfail.ngrams._trie import Trie
-from jfail.ngrams._words import UNKNOWN_WORDS, UNLISTED
+from jfail.ngrams import UNKNOWN_WORDS, UNLISTED, Histories, ScoredNgrams, Scores, Trie, listed_ends
 
 _LN10 = math.log(10)
 _IMPOSSIBLE = -99.0  # The usual log10 probability of `<s>`, and the stand-in for a backoff of zero.

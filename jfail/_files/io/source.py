@@ -158,28 +158,26 @@ class Source:
 
     @functools.cached_property
     def codec(self) -> str:
-        """The text's encoding. Reading it as text settles this."""
-        head = self.head(256)
-        if marked := [codec for mark, codec in _MARKS.items() if head.startswith(mark)]:
+        """The text's encoding: that of its byte-order mark, or else the user's, or else UTF-8."""
+        if marked := [codec for mark, codec in _MARKS.items() if self.head(4).startswith(mark)]:
             return marked[0]
-        if self._encoding:
-            try:
-                b"\0\0\0\0".decode(self._encoding, "replace")
-            except (LookupError, UnicodeError):
-                raise JfailError(f"There is no text encoding {self._encoding!r}. Try 'latin-1' or 'cp1252'.") from None
-        if self._encoding and codecs.lookup(self._encoding).name != "utf-16":
-            return self._encoding
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        return "utf-8" if 4 * abs(even - odd) <= len(head) // 2 else "utf-16-be" if even > odd else "utf-16-le"
+        try:
+            b"\0\0\0\0".decode(self.byte_encoding, "replace")
+        except (LookupError, UnicodeError):
+            raise JfailError(f"There is no text encoding {self._encoding!r}. Try 'latin-1' or 'cp1252'.") from None
+        return self.byte_encoding
 
     def require_text(self, text: str, line: int) -> None:
         """Refuses a line that a lenient reading let through."""
         if "\0" in text:
-            raise self.error(
-                f"the line is not text in {self.codec}. Name its encoding with the `encoding` option "
-                "(--encoding), such as latin-1.",
-                line,
-            )
+            raise self._not_text(line)
+
+    def _not_text(self, line: int) -> FormatError:
+        return self.error(
+            f"the text is not valid {self.codec}, or is binary data. Name its encoding with the `encoding` option "
+            "(--encoding), such as latin-1 or utf-16-le.",
+            line,
+        )
 
     def blocks(self, *, lenient: bool = False) -> Iterator[tuple[int, str]]:
         """Runs of whole lines, each ending in a bare newline, with the number of the first.
@@ -195,11 +193,7 @@ class Source:
                 text = rest + decoder.decode(chunk, final=not chunk)
             except UnicodeError as error:
                 before = getattr(error, "object", b"")[: getattr(error, "start", 0)].decode(codec, "replace")
-                raise self.error(
-                    f"the text is not valid {codec}. Name its encoding with the `encoding` option (--encoding), "
-                    "such as latin-1.",
-                    line + before.count("\n"),
-                ) from None
+                raise self._not_text(line + before.count("\n")) from None
             held = "\r" if chunk and text.endswith("\r") else ""  # It may be the first half of CRLF.
             text = text[: len(text) - len(held)]
             if "\r" in text:
@@ -207,10 +201,7 @@ class Source:
             if "\ufeff" in text:
                 text = re.sub("(?m)^\ufeff+", "", text)
             if "\0" in text and not lenient:
-                raise self.error(
-                    "this is binary data, not text. Check the file and its encoding.",
-                    line + text.count("\n", 0, text.index("\0")),
-                )
+                raise self._not_text(line + text.count("\n", 0, text.index("\0")))
             self._check_line_lengths(text, line)
             end = text.rfind("\n") + 1 if chunk else len(text)
             block, rest = text[:end], text[end:] + held

@@ -45,7 +45,7 @@ def read_kaldi(
         acoustic_scale: multiplies the acoustic cost.
         lm_scale: multiplies the graph cost, which includes the model that the lattice was decoded with.
         word_penalty: added to the log score of each word. Kaldi's own penalty is a cost, with the opposite sign.
-        encoding: if not UTF-8 or UTF-16.
+        encoding: if it is not UTF-8 and has no byte-order mark.
         labels: "names" if the words are spelt out and are all digits; "numbers" if they are not.
     """
     reading = Reading(None if symbols is None else read_symbols(symbols, encoding), labels=labels, encoding=encoding)

@@ -12,7 +12,7 @@ from jfail._files.io.source import Source, is_integer, is_number, shown
 from jfail._files.lattices.lattice import END, Lattice, Link, Scores, from_links
 from jfail._files.openfst.symbols import Names, require_one_reading
 from jfail._files.reading import Reading
-from jfail.ngrams._words import EPSILON_NAMES
+from jfail.ngrams import EPSILON_NAMES
 
 # Whether words are spelt out is a property of the whole file. So many lines are read ahead to find out.
 _LOOKAHEAD = 20_000

@@ -15,7 +15,7 @@ from jfail._base.arrays import Flags, Floats, Ints, where
 from jfail._base.errors import JfailError, warn
 from jfail._files.io.source import LARGEST_SCORE
 from jfail.automaton import EPSILON, Automaton, nonzero_rows
-from jfail.ngrams._old_scores import has_old_scores, with_old_scores
+from jfail.ngrams import has_old_scores, with_old_scores
 from jfail.weights import fields
 
 END = -1

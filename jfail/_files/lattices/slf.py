@@ -13,7 +13,7 @@ from jfail._files.lattices.lattice import END, Lattice, Link, Scores, file_key, 
 from jfail._files.lattices.times import heard_on_leaving
 from jfail._files.reading import Reading
 from jfail.automaton import Automaton
-from jfail.ngrams._words import EPSILON_NAMES
+from jfail.ngrams import EPSILON_NAMES
 
 # A quote opens a value only if its match closes that value: pocketsphinx writes a bare W='em.
 _FIELD = re.compile(

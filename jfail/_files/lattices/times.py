@@ -9,7 +9,7 @@ import numpy as np
 from jfail._base.arrays import Floats, Ints, offsets, sort_order
 from jfail._files.lattices.lattice import END, Lattice, Links
 from jfail.automaton import EPSILON
-from jfail.ngrams._words import SENTENCE_MARKS
+from jfail.ngrams import SENTENCE_MARKS
 
 FRAME_SECONDS = 0.01
 FRAME_OF_HTK = (1).to_bytes(4, "little")

@@ -19,8 +19,8 @@ from jfail._files.lattices.lattice import ACOUSTIC, END, LANGUAGE, NGRAM, OTHER,
 from jfail._files.lattices.times import FRAME_OF_HTK, FRAME_SECONDS, link_times
 from jfail._files.openfst.binary import MAGIC
 from jfail.automaton import ANY, EPSILON
-from jfail.ngrams._words import EPSILON_NAMES, SENTENCE_MARKS
-from jfail.scheduling._graphs import reached_from
+from jfail.ngrams import EPSILON_NAMES, SENTENCE_MARKS
+from jfail.scheduling import reached_from
 
 _FIELD = re.compile(r"[^\s\x00-\x1f\x7f-\x9f\ud800-\udfff]+", re.ASCII)
 _NOT_BARE = re.compile(r"""[\x00-\x20\x7f-\x9f\\]|^['"]""")

@@ -7,18 +7,16 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from jfail._base.arrays import Flags, Floats, Ints, arange, where
-from jfail._base.errors import JfailError
 from jfail._files.io.source import PathOrFile, Source, is_integer, open_source, shown
 from jfail._files.openfst import binary
 from jfail._files.openfst.binary import RawFst
 from jfail._files.openfst.symbols import SymbolTable, names_by_number, read_symbols, with_symbol_table
 from jfail._files.openfst.text import UNNUMBERED, parse_text
 from jfail._files.reading import Reading
-from jfail.automaton import ANY, EPSILON, Automaton, describe_cycle, failure_cycle
-from jfail.ngrams._old_scores import as_language_model
-from jfail.ngrams._words import EPSILON_NAMES
+from jfail.automaton import ANY, EPSILON, Automaton, convert_weights, describe_cycle, failure_cycle
+from jfail.ngrams import EPSILON_NAMES, as_language_model
 from jfail.semirings import Log, Semiring
-from jfail.weights import FIELDS, fields, require_semiring
+from jfail.weights import fields, require_semiring
 
 _USUAL_FAILURE_LABELS = ("#0", "<phi>")
 NO_FAILURES = "none"
@@ -47,7 +45,7 @@ def read_fst(
             is Kaldi's "#0", "<phi>", or OpenGrm SFST's -1, where the arcs on that label can be failure arcs.
         acceptor: whether four fields of text are an acceptor's weighted arc. Needed only where both readings fit.
         semiring: the file holds costs (-ln), which are converted: `Log` negates them, `Tropical` keeps them.
-        encoding: of the text or the symbols, if not UTF-8 or UTF-16.
+        encoding: of the text or the symbols, if it is not UTF-8 and has no byte-order mark.
         labels: whether labels that are all digits are "names" or "numbers".
         side: which labels of a transducer to keep: "input" by default, or "output", where a lattice has its words.
     """
@@ -69,19 +67,6 @@ def parse_fst(source: Source, reading: Reading) -> Automaton:
         raise source.error("this is a FAR archive of several automata. Read it with `jfail.lattices.read`.")
     parse = binary.parse_binary if source.head(4) == binary.MAGIC else parse_text
     return fst_automaton(source, parse(source, reading), reading)
-
-
-def convert_weights(fsa: Automaton, semiring: Semiring) -> Automaton:
-    """Puts the same scores in another semiring."""
-    if semiring is fsa.semiring:
-        return fsa
-    if not (fsa.semiring.to_log and semiring.from_log):
-        raise JfailError(
-            f"{fsa.semiring} weights cannot be turned into {semiring}. Use Log, Real, MaxPlus or Tropical."
-        )
-    weights = fsa.weights
-    columns = {name: semiring.from_log(fsa.semiring.to_log(getattr(weights, name))) for name in FIELDS}
-    return fsa.with_weights(weights.replace(semiring=semiring, **columns))
 
 
 def fst_automaton(source: Source, raw: RawFst, reading: Reading) -> Automaton:

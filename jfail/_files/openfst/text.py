@@ -14,7 +14,7 @@ from jfail._files.io.source import Source, is_integer, is_number, shown
 from jfail._files.openfst.binary import RawFst
 from jfail._files.openfst.symbols import require_one_reading
 from jfail._files.reading import Reading
-from jfail.ngrams._words import EPSILON_NAMES
+from jfail.ngrams import EPSILON_NAMES
 
 UNNUMBERED = 2**40
 """Names without a table are numbered from here, out of the reach of a failure label given as a number."""

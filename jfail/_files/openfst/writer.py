@@ -13,10 +13,9 @@ from jfail._base.errors import JfailError
 from jfail._files.io.kinds import FST
 from jfail._files.io.output import all_or_nothing, open_output
 from jfail._files.io.source import PathOrFile, is_integer
-from jfail._files.openfst.reader import convert_weights
 from jfail._files.openfst.symbols import symbol_table_of, write_symbols
-from jfail.automaton import ANY, EPSILON, Automaton, require_automaton
-from jfail.ngrams._words import EPSILON_NAMES
+from jfail.automaton import ANY, EPSILON, Automaton, convert_weights, require_automaton
+from jfail.ngrams import EPSILON_NAMES
 from jfail.semirings import Log
 from jfail.weights import fields
 

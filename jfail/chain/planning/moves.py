@@ -7,7 +7,7 @@ import numpy as np
 from jfail._base.arrays import Ints, arange, offsets, pair_keys, ranges, sort_order, where
 from jfail.automaton import Automaton
 from jfail.chain._position import ArcList, Moves
-from jfail.scheduling._trees import GroupedArcs
+from jfail.scheduling import GroupedArcs
 
 
 def list_moves(

@@ -7,9 +7,17 @@ import numpy as np
 from jfail._base.arrays import Ints, arange, offsets, padding
 from jfail._base.loops import loop
 from jfail.chain._position import LinearCircuit
-from jfail.scheduling._schedules import NUM_CONSTANTS, ONE, ZERO
-from jfail.scheduling.circuits.builder import FAN_IN, Builder, finished_nodes
-from jfail.scheduling.circuits.packing import cost_in_nodes, count_blocks, leveled, pack, require_few_slots
+from jfail.scheduling import NUM_CONSTANTS, ONE, ZERO
+from jfail.scheduling.circuits import (
+    FAN_IN,
+    Builder,
+    cost_in_nodes,
+    count_blocks,
+    finished_nodes,
+    leveled,
+    pack,
+    require_few_slots,
+)
 
 _WIDTHS = (8, 32, 128)
 _STEP_OVERHEAD = 16  # What a step of the scan costs besides its nodes, in nodes.

@@ -13,15 +13,8 @@ from jfail.chain._position import LinearCircuit, Position
 from jfail.chain.planning.moves import list_moves
 from jfail.chain.planning.packing import pack_linear
 from jfail.chain.planning.transpose import transpose_of
-from jfail.scheduling._counts import common_cost, count_inherited
-from jfail.scheduling._graphs import depths_or_cycle
-from jfail.scheduling._schedules import NUM_CONSTANTS
-from jfail.scheduling._trees import GroupedArcs, group_arcs
-from jfail.scheduling.circuits.builder import build
-from jfail.scheduling.circuits.lookups import find_lookups
-from jfail.scheduling.circuits.memo import inherited_arcs
-from jfail.scheduling.circuits.operands import Operands
-from jfail.scheduling.circuits.wavefront import add_sums_of_lists
+from jfail.scheduling import NUM_CONSTANTS, GroupedArcs, common_cost, count_inherited, depths_or_cycle, group_arcs
+from jfail.scheduling.circuits import Operands, add_sums_of_lists, build, find_lookups, inherited_arcs
 
 # A table beats the circuit while it has at most this many entries for each arc, or has only the shortest rows.
 _MOST_ENTRIES_PER_ARC = 4

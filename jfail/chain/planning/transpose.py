@@ -16,8 +16,8 @@ from jfail._base.loops import loop
 from jfail.automaton import EPSILON, Automaton
 from jfail.chain._position import LinearCircuit, Transpose
 from jfail.chain.planning.packing import pack_linear
-from jfail.scheduling._schedules import NUM_CONSTANTS, ONE, ZERO
-from jfail.scheduling.circuits.builder import FAN_IN, Builder, build, mark, pop_into, pop_slot, push
+from jfail.scheduling import NUM_CONSTANTS, ONE, ZERO
+from jfail.scheduling.circuits import FAN_IN, Builder, build, mark, pop_into, pop_slot, push
 
 
 class _Terms(NamedTuple):

@@ -15,7 +15,7 @@ from jfail.chain._inputs import ChainInputs, gather_per_sequence
 from jfail.chain._position import Position
 from jfail.chain.reference import BackwardValues, backward_values, by_circuit
 from jfail.chain.search.hypotheses import Beam, Move, Surroundings, first_beam, read_or_skip, read_position
-from jfail.paths._beam import fold_in, trace_back
+from jfail.paths import fold_in, trace_back
 from jfail.semirings import Log, MaxPlus
 
 

@@ -16,7 +16,7 @@ from jfail._base.values import Index, gather, select
 from jfail.chain._inputs import gather_per_sequence
 from jfail.chain._position import Position
 from jfail.chain.search.options import options_of
-from jfail.paths._beam import choose, fold_in
+from jfail.paths import choose, fold_in
 
 _EPSILON, _STAY = -1, -2  # In place of a label.
 

@@ -15,14 +15,8 @@ import numpy as np
 from jfail._base.errors import JfailError
 from jfail._base.values import Array, gather
 from jfail.ctc._beam.lexicon import Trie
-from jfail.ngrams._case import Case, in_any_case
-from jfail.ngrams._histories import histories
-from jfail.ngrams._marks import Marks
-from jfail.ngrams._phrases import listed_phrases, phrases
-from jfail.ngrams._spellings import Spellings
-from jfail.scorer._tables import Tables
-from jfail.scorer._walk import step
-from jfail.scorer._weighing import step_weights
+from jfail.ngrams import Case, Marks, Spellings, histories, in_any_case, listed_phrases, phrases
+from jfail.scorer import Tables, step, step_weights
 from jfail.weights import Weights
 
 GivenPhrases: TypeAlias = Mapping[Any, float] | Iterable[tuple[Sequence[Hashable], float]]

@@ -24,7 +24,7 @@ from jfail._base.sharding import auto_sharded, leading_axes
 from jfail._base.values import is_traced, on_device, with_dtype
 from jfail._built import Built
 from jfail.automaton import Automaton, require_automaton
-from jfail.chain._queries import with_mask
+from jfail.chain import with_mask
 from jfail.ctc._arguments import checked_emissions, checked_model_weights, checked_number
 from jfail.ctc._beam.boosts import Boosts, GivenPhrases, Phrases
 from jfail.ctc._beam.lexicon import NO_WORD, UNKNOWN, Lexicon, Trie
@@ -32,13 +32,19 @@ from jfail.ctc._beam.results import Decoded, decoded_of
 from jfail.ctc._beam.search import search
 from jfail.ctc._beam.words import Vocabulary, WordScores, best_unigrams
 from jfail.ctc._tokens import checked_tokens
-from jfail.ngrams._marks import Marks
-from jfail.ngrams._spellings import GivenSpellings, vocabulary_of
-from jfail.ngrams._unknown import UnknownWord, checked_penalty, require_unknown_word
-from jfail.ngrams._words import Words, listed
-from jfail.ngrams._writing import Match, Writing
-from jfail.scorer._tables import Tables
-from jfail.scorer._weighing import has_one_start
+from jfail.ngrams import (
+    GivenSpellings,
+    Marks,
+    Match,
+    UnknownWord,
+    Words,
+    Writing,
+    checked_penalty,
+    listed,
+    require_unknown_word,
+    vocabulary_of,
+)
+from jfail.scorer import Tables, has_one_start
 from jfail.weights import Weights, as_array
 
 _GROUP_SIZE = 4

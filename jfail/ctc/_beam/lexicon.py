@@ -13,11 +13,8 @@ from jfail._base.arrays import Floats, Ints, arange, find, offsets, pair_keys, r
 from jfail._base.limits import check_limit
 from jfail._base.values import Array, gather
 from jfail.automaton import Automaton
-from jfail.ngrams._marks import Marks
-from jfail.ngrams._spellings import Level, Spellings
-from jfail.ngrams._writing import Match
-from jfail.scorer._tables import Tables
-from jfail.scorer._walk import step
+from jfail.ngrams import Level, Marks, Match, Spellings
+from jfail.scorer import Tables, step
 
 ROOT = 0
 """The node between two words."""

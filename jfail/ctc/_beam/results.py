@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jfail._base.values import gather
 from jfail.ctc._beam.lexicon import NO_WORD, Lexicon
 from jfail.ctc._beam.search import Best
-from jfail.paths._beam import packed_left
+from jfail.paths import packed_left
 
 
 class Decoded(NamedTuple):

@@ -15,12 +15,8 @@ from jfail._base.values import Array, gather
 from jfail.automaton import Automaton
 from jfail.ctc._beam.boosts import Boosts
 from jfail.ctc._beam.lexicon import NO_WORD, ROOT, UNKNOWN, Lexicon, Trie
-from jfail.ngrams._histories import Scores
-from jfail.ngrams._spellings import Spellings
-from jfail.ngrams._unknown import UnknownWord
-from jfail.scorer._tables import Tables
-from jfail.scorer._walk import LACKING, step
-from jfail.scorer._weighing import ending_weights, failure_products, opening_weight, step_weights
+from jfail.ngrams import Scores, Spellings, UnknownWord
+from jfail.scorer import LACKING, Tables, ending_weights, failure_products, opening_weight, step, step_weights
 from jfail.weights import Weights
 
 

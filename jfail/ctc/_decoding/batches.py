@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jfail._base.padding import power_of_two
+from jfail._base.progress import progress
 from jfail._base.workers import Workers
-from jfail.cli._console import progress
 from jfail.ctc._decoding.searches import Batch, Search, Settings, Text
 from jfail.ctc._decoding.sequences import Emissions
 

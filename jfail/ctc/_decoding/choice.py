@@ -2,33 +2,25 @@
 
 from __future__ import annotations
 
-import argparse
-
+from jfail._base.defaults import DEFAULT_BEAM
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit, limit
+from jfail._base.progress import notes, progress
 from jfail.automaton import Automaton
-from jfail.cli._arguments import DEFAULT_BEAM
-from jfail.cli._console import progress, report
 from jfail.ctc._decoding.columns import Columns
+from jfail.ctc._decoding.options import Options
 from jfail.ctc._decoding.searches import Model, NoExactSearch, Search
 from jfail.ctc._decoding.sequences import Emissions
 from jfail.ctc._decoding.token_model import TokenModel
 from jfail.ctc._decoding.word_model import WordModel
-from jfail.ngrams._spellings import NO_TEXT, vocabulary_of
-from jfail.ngrams._writing import is_boundary
+from jfail.ngrams import NO_TEXT, is_boundary, vocabulary_of
 
 _FEW = 0.25  # A model of characters may have so many other words for each of them, such as SIL.
 
 
-def fitted_model(model: Automaton, columns: Columns, options: argparse.Namespace) -> Model:
-    if options.units == "tokens" and options.lexicon is not None:
-        raise JfailError("--lexicon spells the words of a model of words. Drop it, or --units.")
+def fitted_model(model: Automaton, columns: Columns, options: Options) -> Model:
     is_of_words = options.units == "words" if options.units else options.lexicon or _is_word_model(model, columns)
-    if not is_of_words:
-        options.used.update(("token_bonus", "unknown"))
-        return TokenModel(model, columns, options)
-    options.used.update(("word_bonus", "unknown_penalty", "boost"))
-    return WordModel(model, columns, options)
+    return (WordModel if is_of_words else TokenModel)(model, columns, options)
 
 
 def _is_word_model(model: Automaton, columns: Columns) -> bool:
@@ -55,10 +47,10 @@ def _is_word_model(model: Automaton, columns: Columns) -> bool:
 
 
 class Chooser:
-    """Gives a sequence the exact search where that is affordable, unless --beam or --exact says otherwise."""
+    """Gives a sequence the exact search where that is affordable, unless the options say otherwise."""
 
-    def __init__(self, model: Model, options: argparse.Namespace) -> None:
-        self._model, self._options = model, options
+    def __init__(self, model: Model, options: Options) -> None:
+        self.model, self._options = model, options
         self._exact: Search | None = None
         self._beam: Search | None = None
         if options.beam is not None:
@@ -69,7 +61,9 @@ class Chooser:
                 self._exact = model.exact_search(at_any_cost=options.exact)
         except NoExactSearch as reason:
             if options.exact:
-                raise JfailError(f"there is no exact search, because {reason}. Drop --exact to use a beam.") from None
+                raise JfailError(
+                    f"there is no exact search, because {reason}. Drop `exact` (--exact) to use a beam."
+                ) from None
             self._beam_search(str(reason))
 
     def search_for(self, sequence: Emissions) -> Search:
@@ -78,7 +72,9 @@ class Chooser:
         size = len(sequence.logs) * self._exact.numbers_per_frame
         if size > limit("decoding") and not self._options.exact:
             return self._beam_search(f"{sequence.name}, and any sequence as long, is too long to search exactly")
-        check_limit("decoding", size, "Frames times states come to {}", "Cut the sequence in parts, drop --exact")
+        check_limit(
+            "decoding", size, "Frames times states come to {}", "Cut the sequence in parts, drop `exact` (--exact)"
+        )
         return self._exact
 
     def _beam_search(self, reason: str | None) -> Search:
@@ -86,9 +82,9 @@ class Chooser:
         if self._beam is None:
             width = self._options.beam or DEFAULT_BEAM
             with progress("spelling the words"):
-                self._beam = self._model.beam_search(width)
+                self._beam = self.model.beam_search(width)
             if reason:
-                report(
-                    f"note: {reason}, so a beam of {width} is used. It may miss the best text, and gives no confidence."
+                notes.info(
+                    "%s, so a beam of %d is used. It may miss the best text, and gives no confidence.", reason, width
                 )
         return self._beam

@@ -11,8 +11,7 @@ import numpy as np
 from jfail._base.arrays import Floats
 from jfail._base.errors import JfailError, warn
 from jfail._files.io.source import is_integer
-from jfail.ngrams._words import listed
-from jfail.ngrams._writing import BLANKS, Writing, is_blank
+from jfail.ngrams import BLANKS, Writing, is_blank, listed
 
 _BLANKS = (*BLANKS, "<pad>", "[pad]", "<eps>", "")
 
@@ -24,7 +23,7 @@ class Columns(NamedTuple):
     blank: int
 
     @classmethod
-    def of(cls, given: list[str], count: int, blank: str | None) -> Columns:
+    def of(cls, given: list[str], count: int, blank: int | str | None) -> Columns:
         """Fits a token list to `count` columns. The list may leave the blank out, or go on past the last column."""
         tokens = _without_extra_tokens(given, count)
         names, unlisted = [token.lower() for token in tokens], len(tokens) == count - 1
@@ -32,20 +31,20 @@ class Columns(NamedTuple):
         if len(tokens) != count and not unlisted:
             extra = f", which leaves {listed(given[count:])} over" if len(given) > count else ""
             raise JfailError(
-                f"the emissions have {count:,} columns, and --tokens lists {len(given):,}{extra}. Give "
+                f"the emissions have {count:,} columns, and there are {len(given):,} tokens{extra}. Give "
                 "[frames, columns] arrays, and the list that the network was trained with."
             )
-        if blank is not None and is_integer(blank) and -count <= int(blank) < count:
+        if blank is not None and is_integer(str(blank)) and -count <= int(blank) < count:
             column = int(blank) % count
         elif unlisted:
-            raise JfailError("--tokens lists all columns but one. If that is the blank, give --blank 0 or --blank -1.")
+            raise JfailError("the tokens are one too few. If that is the blank, give `blank`: --blank 0 or --blank -1.")
         elif blank in tokens:
-            column = tokens.index(blank)
+            column = tokens.index(str(blank))
         elif blank is None and (found := [names.index(name) for name in _BLANKS if name in names]):
             column = found[0]
         else:
             cause = "no token is named as a blank" if blank is None else f"there is no column {blank!r}"
-            raise JfailError(f"{cause}. Give --blank with its token, or its column from 0 to {count - 1}.")
+            raise JfailError(f"{cause}. Give `blank` (--blank) with its token, or its column from 0 to {count - 1}.")
         return cls((*tokens[:column], "", *tokens[column:]) if unlisted else tuple(tokens), column)
 
     @property
@@ -80,5 +79,5 @@ def _without_extra_tokens(given: list[str], count: int) -> list[str]:
     if not all(re.fullmatch(r"<.+>|\[.+\]", token) and not is_blank(token) for token in extra):
         return given
     if extra:
-        warn(f"--tokens lists {listed(extra)} after the last of the {count:,} columns. They are left out.")
+        warn(f"The tokens have {listed(extra)} after the last of the {count:,} columns. They are left out.")
     return given[:count]

@@ -15,7 +15,7 @@ from jfail._base.errors import JfailError
 from jfail.automaton import Automaton
 from jfail.ctc._decoding.columns import Columns
 from jfail.ctc._decoding.sequences import Emissions
-from jfail.ngrams._writing import is_special
+from jfail.ngrams import is_special
 
 
 class Settings(NamedTuple):

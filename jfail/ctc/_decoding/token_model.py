@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import functools
 import itertools
 from collections.abc import Hashable
@@ -12,22 +11,30 @@ import numpy as np
 from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError
 from jfail._base.padding import power_of_two
+from jfail._base.progress import notes
 from jfail.automaton import Automaton
-from jfail.cli._console import report
-from jfail.cli._sentences import labels_of, unknown_word
 from jfail.ctc import BackoffCTC, BeamDecoder, Topology
 from jfail.ctc._beam.boosts import Phrases
 from jfail.ctc._beam.decoder import beam_decoder
 from jfail.ctc._decoding.columns import Columns
+from jfail.ctc._decoding.options import Options
 from jfail.ctc._decoding.searches import Batch, Model, Search, Settings, Span, Text, lacks_most, runs
 from jfail.ctc._decoding.sequences import Emissions
 from jfail.ctc._tokens import column_ids
-from jfail.ngrams._case import Case, in_any_case
-from jfail.ngrams._marks import Marks
-from jfail.ngrams._spellings import Spellings
-from jfail.ngrams._words import SENTENCE_MARKS, Words, listed
-from jfail.ngrams._writing import SPACES, Match, is_special
-from jfail.scorer._walk import LACKING
+from jfail.ngrams import (
+    SENTENCE_MARKS,
+    SPACES,
+    Case,
+    Marks,
+    Match,
+    Spellings,
+    Words,
+    in_any_case,
+    is_special,
+    labels_of,
+    listed,
+)
+from jfail.scorer import LACKING
 
 
 class TokenModel(Model):
@@ -36,13 +43,13 @@ class TokenModel(Model):
     unit = "token"
     defaults = Settings(lm_scale=1.0, bonus=0.0)
 
-    def __init__(self, model: Automaton, columns: Columns, options: argparse.Namespace) -> None:
-        self._words, self._unknown = Words(model.symbols), unknown_word(options, model)
+    def __init__(self, model: Automaton, columns: Columns, options: Options) -> None:
+        self._words, self._unknown = Words(model.symbols), options.unknown
         # Among phones or whole words, the model's own <unk> is one more of them.
         known = {token for token in columns.tokens if token not in SENTENCE_MARKS and self._has(token)}
         super().__init__(model, columns, special_words=() if columns.are_joined else known)
         self.columns = self._columns_in_model_case()
-        self._model_words = labels_of(self._with_model_space(list(self.columns.tokens)), model)
+        self._model_words = labels_of(self._with_model_space(list(self.columns.tokens)), model.symbols)
 
     def _has(self, word: Hashable) -> bool:
         return self._words.number(word) is not None
@@ -56,7 +63,7 @@ class TokenModel(Model):
         lacking = [token for column, token in enumerate(tokens) if column != blank and not self._has(token)]
         changes = {token: str(variants_of(token)[0]) for token in lacking if variants_of(token)}
         for token, new in itertools.islice(changes.items(), 1):
-            report(f"note: the tokens and the model differ in case, so {token!r} is read as {new!r}.")
+            notes.info("the tokens and the model differ in case, so %r is read as %r.", token, new)
         return Columns(tuple(changes.get(token, token) for token in tokens), blank)
 
     def _with_model_space(self, tokens: list[str]) -> list[str]:
@@ -71,8 +78,8 @@ class TokenModel(Model):
             lacking = [token for token, flag in zip(self.columns.tokens, is_lacking) if flag]
             raise JfailError(
                 f"the model lacks most of the tokens: {listed(lacking)}. Its own words are "
-                f"{listed(self._words.symbols)}. Check that the two go together, or give --unknown with the model's "
-                "word for the tokens that it lacks."
+                f"{listed(self._words.symbols)}. Check that the two go together, or give `unknown` (--unknown), the "
+                "model's word for the tokens that it lacks."
             )
 
     def exact_search(self, *, at_any_cost: bool) -> Search:

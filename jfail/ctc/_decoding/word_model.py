@@ -2,39 +2,40 @@
 
 from __future__ import annotations
 
-import argparse
 import collections
 import functools
 import itertools
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import jax
 import numpy as np
 
 from jfail._base.arrays import Floats, Ints
-from jfail._base.errors import JfailError, LimitError
+from jfail._base.errors import JfailError, LimitError, warn
 from jfail._base.limits import limit, limits
+from jfail._base.progress import notes
 from jfail.automaton import Automaton
-from jfail.cli._console import report
-from jfail.cli._inputs import opened
-from jfail.cli._sentences import labels_of
 from jfail.ctc import BackoffCTC, BeamDecoder, Topology
 from jfail.ctc._beam.boosts import Phrases
 from jfail.ctc._beam.decoder import beam_decoder
 from jfail.ctc._decoding.columns import Columns
+from jfail.ctc._decoding.options import Options
 from jfail.ctc._decoding.searches import Batch, Model, NoExactSearch, Search, Settings, Span, Text, lacks_most, runs
 from jfail.ctc._decoding.sequences import Emissions
 from jfail.ctc._text_sums import log_sum_of_words
-from jfail.ctc._word_files import read_lexicon, read_phrases
-from jfail.ngrams._case import in_any_case
-from jfail.ngrams._spell_out import HomophoneError, spelt_automaton
-from jfail.ngrams._spellings import vocabulary_of
-from jfail.ngrams._spelt import Spelt
-from jfail.ngrams._unknown import UnknownWord
-from jfail.ngrams._words import listed
-from jfail.ngrams._writing import Match
-from jfail.scorer._scorer import Scorer
+from jfail.ngrams import (
+    HomophoneError,
+    Match,
+    Spelt,
+    UnknownWord,
+    in_any_case,
+    labels_of,
+    listed,
+    spelt_automaton,
+    vocabulary_of,
+)
+from jfail.scorer import Scorer
 from jfail.weights import Weights
 
 UNKNOWN_PENALTY = 2.0
@@ -48,20 +49,20 @@ class WordModel(Model):
     unit = "word"
     defaults = Settings(lm_scale=0.5, bonus=1.0)
 
-    def __init__(self, model: Automaton, columns: Columns, options: argparse.Namespace) -> None:
+    def __init__(self, model: Automaton, columns: Columns, options: Options) -> None:
         super().__init__(model, columns)
         if not any(self.columns.writing.starts_word):
             raise JfailError(
                 f"the model is one of words, and no token marks where a word ends: they are {listed(columns.tokens)}. "
-                "Name the separator '|' or ' ' in --tokens, or give a model of the tokens themselves."
+                "Name the separator '|' or ' ' among the tokens, or give a model of the tokens themselves."
             )
         self._vocabulary = vocabulary_of(model)
-        self._phrases = Phrases.of(_phrases_of(options), self._vocabulary, len(model.symbols))
+        self._phrases = Phrases.of(options.boost, self._vocabulary, len(model.symbols))
         words = self._vocabulary | self._phrases.new_words
         self._match = Match.of(self.columns.writing, words, _lexicon_of(options, model, words, self.columns))
         self._match.require_spellings(self._vocabulary)
         if self._match.bridges_case:
-            report("note: the tokens and the model differ in case, which is ignored. Words are printed in the model's.")
+            notes.info("the tokens and the model differ in case, which is ignored. Words are printed in the model's.")
 
         has_unigrams = UnknownWord.of(model, self._match.spellings.words) is not None
         default = UNKNOWN_PENALTY if has_unigrams and not options.lexicon else math.inf
@@ -184,25 +185,17 @@ def _text_of(spans: list[Span], log_prob: float | None = None) -> Text:
     return Text(" ".join(span.name for span in spans), spans, log_prob)
 
 
-def _phrases_of(options: argparse.Namespace) -> dict[tuple[str, ...], float]:
-    if options.boost is None:
-        return {}
-    with opened(options.boost, options.encoding) as source:
-        return read_phrases(source)
-
-
 def _lexicon_of(
-    options: argparse.Namespace, model: Automaton, vocabulary: dict[Hashable, int], columns: Columns
-) -> list[tuple[Hashable, list[str]]] | None:
-    """Reads the lexicon, whose spellings serve a word in every case, unless it and the model both tell two apart."""
+    options: Options, model: Automaton, vocabulary: dict[Hashable, int], columns: Columns
+) -> list[tuple[Hashable, Sequence[str]]] | None:
+    """Fits the lexicon, whose spellings serve a word in every case, unless it and the model both tell two apart."""
     if options.lexicon is None:
         return None
-    with opened(options.lexicon, options.encoding) as source:
-        words, spellings = zip(*read_lexicon(source))
-        known, used = set(map(str.lower, columns.tokens)), dict.fromkeys(itertools.chain.from_iterable(spellings))
-        if others := [token for token in used if token.lower() not in known]:
-            source.warn(f"the network has no token {listed(others)}, so the spellings that have one are left out.")
-    labels, variants_of = labels_of(list(words), model), in_any_case(vocabulary)
+    words, spellings = [word for word, _ in options.lexicon], [tokens for _, tokens in options.lexicon]
+    known, used = set(map(str.lower, columns.tokens)), dict.fromkeys(itertools.chain.from_iterable(spellings))
+    if others := [token for token in used if token.lower() not in known]:
+        warn(f"The network has no token {listed(others)}, so the lexicon's spellings that have one are left out.")
+    labels, variants_of = labels_of(list(words), model.symbols), in_any_case(vocabulary)
     exact = vocabulary.keys() & labels
 
     def words_for(word: Hashable) -> list[Hashable]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from jfail._base.arrays import where
 from jfail._base.checks import require_count
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
+from jfail._base.progress import progress
 from jfail.automaton import Automaton
 from jfail.ngrams._estimating.corpus import END_ID, Corpus, require_room
 from jfail.ngrams._estimating.counts import count_ngrams
 from jfail.ngrams._estimating.kneser_ney import kneser_ney
+from jfail.ngrams._estimating.units import corpus_of
 from jfail.ngrams._scored import ScoredNgrams
-
-_SENTENCES_AT_ONCE = 10_000
+from jfail.ngrams._sentences import checked_sentence, in_blocks
+from jfail.ngrams._writing import token_list
 
 
 def estimate(
@@ -27,6 +30,8 @@ def estimate(
     prune: Sequence[int] = (),
     *,
     vocabulary: Iterable[Hashable] | None = None,
+    tokens: Sequence[str] | Mapping[str, int] | None = None,
+    units: str | None = None,
 ) -> Automaton:
     """Estimates an interpolated modified Kneser-Ney model, and returns what `read_arpa` gives for that of `lmplz`.
 
@@ -39,7 +44,10 @@ def estimate(
             words stands for each of them so many times.
         order: the most words in an n-gram.
         prune: for each order from 1, the count up to which n-grams are dropped. The last stands for those above too.
-        vocabulary: words that get a probability even if the text lacks them, such as a network's tokens.
+        vocabulary: words that get a probability even if the text lacks them.
+        tokens: a network's, for a model of those. Each gets a probability, and the text takes their letter case.
+        units: "characters" spells the words, with `|` or the tokens' own name for the space. That is the default if the
+            tokens are characters; else it is "words".
 
     Raises:
         LimitError: as soon as the tokens times the order pass the limit `estimating`.
@@ -52,17 +60,10 @@ def estimate(
         (('<unk>', 'a', 'b'), 0.0)
     """
     thresholds = checked_thresholds(order, prune)
-    if isinstance(sentences, str | bytes) or not isinstance(sentences, Iterable):
-        raise JfailError(
-            f"`sentences` is a {type(sentences).__name__}. Give lists of words, such as `map(str.split, lines)`; "
-            "the command `jfail estimate` reads files."
-        )
     if isinstance(sentences, Mapping):
         sentences = _repeated(sentences, order)
-    corpus, remaining = Corpus(order, () if vocabulary is None else vocabulary), map(_checked_sentence, sentences)
-    while batch := [*itertools.islice(remaining, _SENTENCES_AT_ONCE)]:
-        corpus.add(batch)
-    return estimated_ngrams(corpus, thresholds).automaton()
+    given = None if tokens is None else token_list(tokens)
+    return estimated_ngrams(in_blocks(sentences), thresholds, vocabulary, tokens=given, units=units).automaton()
 
 
 def checked_thresholds(order: int, prune: Sequence[int]) -> list[int]:
@@ -79,7 +80,21 @@ def checked_thresholds(order: int, prune: Sequence[int]) -> list[int]:
     return thresholds + thresholds[-1:] * (order - len(thresholds))
 
 
-def estimated_ngrams(corpus: Corpus, thresholds: Sequence[int]) -> ScoredNgrams:
+def estimated_ngrams(
+    blocks: Iterable[list[Any]],
+    thresholds: Sequence[int],
+    vocabulary: Iterable[Hashable] | None = None,
+    *,
+    tokens: list[str] | None,
+    units: str | None,
+) -> ScoredNgrams:
+    """Does `estimate` on blocks of sentences, and leaves the n-grams as tables, from which ARPA is written."""
+    corpus = corpus_of(blocks, len(thresholds), () if vocabulary is None else vocabulary, tokens, units)
+    with progress("counting"):
+        return _counted_and_smoothed(corpus, thresholds)
+
+
+def _counted_and_smoothed(corpus: Corpus, thresholds: Sequence[int]) -> ScoredNgrams:
     tokens = corpus.tokens()
     longest = int(np.diff(where(tokens == END_ID), prepend=-1).max(initial=0))  # With its two marks.
     if longest <= 2:
@@ -100,17 +115,5 @@ def estimated_ngrams(corpus: Corpus, thresholds: Sequence[int]) -> ScoredNgrams:
 def _repeated(counts: Mapping[Sequence[Hashable], int], order: int) -> Iterable[Sequence[Hashable]]:
     if not all(isinstance(count, numbers.Integral) and int(count) >= 0 for count in counts.values()):
         raise JfailError("`sentences` is a dict whose values are not whole counts. Give a list of the sentences.")
-    require_room(sum((len(_checked_sentence(words)) + 2) * int(count) for words, count in counts.items()), order)
+    require_room(sum((len(checked_sentence(words)) + 2) * int(count) for words, count in counts.items()), order)
     return itertools.chain.from_iterable(itertools.starmap(itertools.repeat, counts.items()))
-
-
-def _checked_sentence(sentence: Sequence[Hashable]) -> Sequence[Hashable]:
-    words = sentence.tolist() if hasattr(sentence, "tolist") else sentence
-    if isinstance(words, str | bytes) or not isinstance(words, Sequence):
-        raise JfailError(
-            f"The sentence {words!r:.60} is not a list of words. Give `text.split()`, or for characters "
-            "`list(text.replace(' ', '|'))`."
-        )
-    if len(words) == 2 and isinstance(words[0], tuple) and isinstance(words[1], numbers.Real):
-        raise JfailError(f"{words!r:.60} is a sentence with its count. Give the `Counter` itself, and not its items.")
-    return words

@@ -11,3 +11,10 @@ What they are made of:
     lookups.py        the values β(p, a) that a state overrides
     packing.py        sorts the nodes by depth, and packs them into blocks
 """
+
+from jfail.scheduling.circuits.builder import FAN_IN, Builder, build, finished_nodes, mark, pop_into, pop_slot, push
+from jfail.scheduling.circuits.lookups import find_lookups
+from jfail.scheduling.circuits.memo import inherited_arcs
+from jfail.scheduling.circuits.operands import Operands
+from jfail.scheduling.circuits.packing import cost_in_nodes, count_blocks, leveled, pack, require_few_slots
+from jfail.scheduling.circuits.wavefront import add_sums_of_lists

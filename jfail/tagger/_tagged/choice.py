@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jfail._base.errors import JfailError
 from jfail._files.io.source import Source
-from jfail.ngrams._words import listed
+from jfail.ngrams import listed
 from jfail.tagger._metrics import are_span_tags
 from jfail.tagger._tagged.content import NO_TAG, Column
 from jfail.tagger._tagged.text import ColumnChoice

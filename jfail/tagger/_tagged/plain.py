@@ -13,7 +13,7 @@ from jfail.tagger._tagged.text import Token
 _PUNCTUATED = re.compile(r"([(\[\"“„«¿¡]*)(.*?)([)\]\"”“».,;:!?…]*)", re.DOTALL)
 
 
-def parse(source: Source, lines: list[str], is_known: Callable[[str], bool]) -> Table:
+def parse_plain(source: Source, lines: list[str], is_known: Callable[[str], bool]) -> Table:
     """Splits at spaces, and splits punctuation from the ends of a word unless the tagger knows the word with it."""
     rows, sentences = list[str](), list[list[Token]]()
     for at, line in enumerate(lines, 1):

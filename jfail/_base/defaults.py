@@ -1,0 +1,3 @@
+"""Defaults that the commands' help shares with the library, and must know without importing JAX."""
+
+DEFAULT_BEAM = 50

@@ -1,0 +1,68 @@
+from ._backoff import Backoff as Backoff
+from ._case import (
+    Case as Case,
+    folded as folded,
+    ignores_case as ignores_case,
+    in_any_case as in_any_case,
+    is_bracketed as is_bracketed,
+)
+from ._estimating.estimate import (
+    checked_thresholds as checked_thresholds,
+    estimate as estimate,
+    estimated_ngrams as estimated_ngrams,
+)
+from ._histories import Histories as Histories, Scores as Scores, histories as histories, listed_ends as listed_ends
+from ._marks import (
+    Marks as Marks,
+    Unlabelled as Unlabelled,
+    unlabelled_of as unlabelled_of,
+    with_unlabelled as with_unlabelled,
+)
+from ._old_scores import (
+    as_language_model as as_language_model,
+    has_old_scores as has_old_scores,
+    is_language_model as is_language_model,
+    require_no_old_scores as require_no_old_scores,
+    with_old_scores as with_old_scores,
+)
+from ._perplexity import Perplexity as Perplexity, perplexity as perplexity
+from ._phrases import listed_phrases as listed_phrases, phrases as phrases
+from ._scored import ScoredNgrams as ScoredNgrams
+from ._spell_out import HomophoneError as HomophoneError, spell_out as spell_out, spelt_automaton as spelt_automaton
+from ._spellings import (
+    NO_TEXT as NO_TEXT,
+    GivenSpellings as GivenSpellings,
+    Level as Level,
+    Spellings as Spellings,
+    each_spelling as each_spelling,
+    vocabulary_of as vocabulary_of,
+)
+from ._spelt import Spelt as Spelt
+from ._trie import Trie as Trie
+from ._unknown import (
+    UnknownWord as UnknownWord,
+    checked_penalty as checked_penalty,
+    require_unknown_word as require_unknown_word,
+)
+from ._words import (
+    BEGIN as BEGIN,
+    END as END,
+    EPSILON_NAMES as EPSILON_NAMES,
+    LISTED as LISTED,
+    SENTENCE_MARKS as SENTENCE_MARKS,
+    UNKNOWN_WORDS as UNKNOWN_WORDS,
+    UNLISTED as UNLISTED,
+    Words as Words,
+    labels_of as labels_of,
+    listed as listed,
+)
+from ._writing import (
+    BLANKS as BLANKS,
+    SPACES as SPACES,
+    Match as Match,
+    Writing as Writing,
+    is_blank as is_blank,
+    is_boundary as is_boundary,
+    is_special as is_special,
+    token_list as token_list,
+)
