@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-grids test-newest lint docs bench cuda
+.PHONY: demo test test-slow test-reference test-grids test-newest lint docs bench cuda
 
 demo: .venv/.core
 	$(BIN)/python examples/demo.py
@@ -13,6 +13,10 @@ test: .venv/.test
 
 test-slow: .venv/.test
 	$(BIN)/python $(PYTEST) -m "slow and not grid"
+
+# The chain engine's tests, without its fast kernel.
+test-reference: .venv/.test
+	JFAIL_REFERENCE=1 $(BIN)/python $(PYTEST) -m "not slow and not grid" tests/chain tests/crf tests/ctc
 
 test-grids: .venv/.test
 	$(BIN)/python $(PYTEST) -m grid

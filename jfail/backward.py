@@ -6,8 +6,8 @@ pathsum is the ⊕ of each state's initial weight ⊗ its backward value.
 
 The host has already chosen the order of the work (`jfail.scheduling`). What is left is one of two scans:
 
+- `scan_blocks` evaluates an arithmetic circuit, which is how the default and most other algorithms are written down.
 - `scan_steps` runs the paper's general algorithm: Visit and Leave operations on aggregators.
-- `scan_blocks` evaluates an arithmetic circuit, which is how every other algorithm is written down.
 
 `jfail._scans` wraps both in what JAX and XLA require to batch, differentiate and fuse them.
 """
@@ -76,18 +76,19 @@ def pathsum(schedule: Schedule, weights: Weights) -> Value:
 
     Examples:
         >>> import jfail
+        >>> from jfail.semirings import Real
         >>> fsa = jfail.Automaton.from_arcs(
         ...     [(0, "a", 1, 2.0), (2, "a", 1, 3.0), (2, "b", 1, 5.0)], failures=[(0, 2, 0.5)],
         ...     initial={0: 1.0}, final={1: 1.0}, semiring=Real)
         >>> float(pathsum(jfail.schedule(fsa), fsa.weights))
         4.5
     """
-    return _answer(_total, schedule, weights)
+    return _answer(_read_total, schedule, weights)
 
 
 def backward_values(schedule: Schedule, weights: Weights) -> Value:
     """Returns [num_states] values: for each state, the sum over the paths that start there, without initial weight."""
-    values = _answer(_of_states, schedule, weights)
+    values = _answer(_read_backward_values, schedule, weights)
     return values if schedule._sizes is None else _resized(values, schedule._sizes.states)
 
 
@@ -109,24 +110,25 @@ def marginals(schedule: Schedule, weights: Weights) -> Weights:
 
 def program_pathsum(program: Program, weights: Weights) -> Value:
     """Does `pathsum` on weights that are already checked and padded, and does not check the result."""
-    return _unchecked(_total, program, weights)
+    return _unchecked(_read_total, program, weights)
 
 
 _Question = Callable[[Program, Weights, Value], Value]
 """Reads an answer off what `_run` returns."""
 
 
-def _total(program: Program, weights: Weights, computed: Value) -> Value:
+def _read_total(program: Program, weights: Weights, computed: Value) -> Value:
     if isinstance(program, Circuit):
         return read_row(computed, program.root)
     return sum_rows(weights.semiring, weights.semiring.times(weights.initial, computed))
 
 
-def _of_states(program: Program, _: Weights, computed: Value) -> Value:
+def _read_backward_values(program: Program, _: Weights, computed: Value) -> Value:
     return gather(computed, program.states) if isinstance(program, Circuit) else computed
 
 
 def _run(program: Program, weights: Weights) -> Value:
+    """Returns all the slots of a circuit, or the backward values of a traversal."""
     return run_circuit(program, weights) if isinstance(program, Circuit) else run_traversal(program, weights)
 
 
@@ -171,13 +173,52 @@ def _marginals(program: Program, weights: Weights, subtracting: bool) -> tuple[W
         weights = log_weights(weights, Log)  # The marginals are in range even where the total is not.
 
     def total_of(weights: Weights) -> tuple[Value, jax.Array | bool]:
-        return _verified(_total, program, weights, True) if subtracting else (program_pathsum(program, weights), True)
+        return (
+            _verified(_read_total, program, weights, True) if subtracting else (program_pathsum(program, weights), True)
+        )
 
     (total, is_right), gradient = jax.value_and_grad(total_of, has_aux=True)(weights)
     if weights.semiring.holds_reals:  # Turn ∂Z/∂w into ∂ log Z/∂ log w.
         divisor = jnp.where(total == 0, jnp.inf, total)
         gradient = jax.tree.map(lambda weight, slope: weight * slope / divisor, weights, gradient)
     return jax.tree.map(lambda x: jnp.where(jnp.isnan(total), jnp.nan, x), gradient), is_right
+
+
+# The wavefront, and the algorithms of the paper's §3 and §4. The host has written down each sum that they compute as a
+# node of a circuit (`scheduling/circuits/`), and has packed nodes that do not depend on each other into blocks.
+
+
+def scan_blocks(circuit: WeightedBlocks, buffer: Buffer, blocks: jax.Array) -> Buffer:
+    """Computes the blocks with these numbers, in order. `buffer` holds the weights, and then a slot for each node."""
+
+    def run_block(buffer: Buffer, block: jax.Array) -> tuple[Buffer, None]:
+        left, right = circuit.gather_operands(buffer.values, block)
+        nodes = node_values(circuit.semiring, left, right)
+        return buffer.write(circuit.first_slot(block), nodes), None
+
+    return lax.scan(run_block, buffer, blocks)[0]
+
+
+def node_values(semiring: Semiring, left: list[Value], right: list[Value]) -> Value:
+    """Computes many nodes at once: left[0] ⊗ right[0] ⊕ left[1] ⊗ right[1] ⊕ ..., from [nodes] values for each."""
+    terms = [semiring.times(weight, rest) for weight, rest in zip(left, right)]
+    return cast_like(semiring.sum(terms), right[0])
+
+
+sweep = Sweep(scan_blocks, node_values)
+"""Evaluates a whole circuit, a chain's too. A CPU calls `scan_blocks`, and an accelerator takes a level at a time.
+
+Its derivative is in `_scans/sweep_derivatives.py`.
+"""
+
+
+def run_circuit(circuit: Circuit, weights: Weights) -> Value:
+    """Returns the value of every slot."""
+    for column, length in zip(fields(weights), circuit.padded_sizes.lengths):
+        chex.assert_tree_shape_prefix(column, (length,))
+    num_blocks, _, width = circuit.reads.shape
+    blocks = Blocks(circuit.reads, circuit.length, circuit.levels)
+    return sweep(weights.semiring, blocks, _inputs(weights, spare_slots=num_blocks * width))
 
 
 # The general algorithm (paper, §6). The states of a failure tree share an aggregator, which holds β(q, a) for every
@@ -318,40 +359,6 @@ def _run_steps(traversal: Traversal, aggregator: AggregatorKind, semiring: Semir
         traversal.length,
         initial_memory(traversal, aggregator, inputs, semiring.zero, semiring.one),
     )
-
-
-# The other algorithms (paper, §3 and §4), and the wavefront. The host has written down each sum that they compute as a
-# node of a circuit (`scheduling/circuits/`), and has packed nodes that do not depend on each other into blocks.
-
-
-def scan_blocks(circuit: WeightedBlocks, buffer: Buffer, blocks: jax.Array) -> Buffer:
-    """Computes the blocks with these numbers, in order. `buffer` holds the weights, and then a slot for each node."""
-
-    def run_block(buffer: Buffer, block: jax.Array) -> tuple[Buffer, None]:
-        left, right = circuit.gather_operands(buffer.values, block)
-        nodes = node_values(circuit.semiring, left, right)
-        return buffer.write(circuit.first_slot(block), nodes), None
-
-    return lax.scan(run_block, buffer, blocks)[0]
-
-
-def node_values(semiring: Semiring, left: list[Value], right: list[Value]) -> Value:
-    """Computes many nodes at once: left[0] ⊗ right[0] ⊕ left[1] ⊗ right[1] ⊕ ..., from [nodes] values for each."""
-    terms = [semiring.times(weight, rest) for weight, rest in zip(left, right)]
-    return cast_like(semiring.sum(terms), right[0])
-
-
-sweep = Sweep(scan_blocks, node_values)
-"""Evaluates a whole circuit, under any transformation. Chains run their own circuits with it too."""
-
-
-def run_circuit(circuit: Circuit, weights: Weights) -> Value:
-    """Returns the value of every slot."""
-    for column, length in zip(fields(weights), circuit.padded_sizes.lengths):
-        chex.assert_tree_shape_prefix(column, (length,))
-    num_blocks, _, width = circuit.reads.shape
-    blocks = Blocks(circuit.reads, circuit.length, circuit.levels)
-    return sweep(weights.semiring, blocks, _inputs(weights, spare_slots=num_blocks * width))
 
 
 # What both scans start from.

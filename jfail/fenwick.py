@@ -59,9 +59,9 @@ def scaled_node(semiring: Semiring, multiplier: Value, node: Node) -> Node:
 
 def _with_child(semiring: Semiring, node: Node, side: Index, total: Value) -> Node:
     """Gives the node's child on this side a new sum, and no pending multiplier."""
-    place = np.arange(FenwickTree.node_width)
-    child = select(place % 2 == 0, constant(semiring.one, node), stack([total] * FenwickTree.node_width))
-    return select(place // 2 == side, child, node)
+    index = np.arange(FenwickTree.node_width)
+    child = select(index % 2 == 0, constant(semiring.one, node), stack([total] * FenwickTree.node_width))
+    return select(index // 2 == side, child, node)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -215,12 +215,12 @@ class Aggregator:
 
     def _write_path(self, key: Index, nodes: list[Node]) -> Aggregator:
         """Overwrites the key's path and the header, and pushes what they held on the undo stack."""
-        places, top, history = self._path_and_header(key), self._stack_top, len(self._saved_keys)
+        indices, top, history = self._path_and_header(key), self._stack_top, len(self._saved_keys)
         return dataclasses.replace(
             self,
-            _nodes=jax.tree.map(lambda old, new: old.at[places].set(new), self._nodes, stack(nodes)),
+            _nodes=jax.tree.map(lambda old, new: old.at[indices].set(new), self._nodes, stack(nodes)),
             _saved_nodes=jax.tree.map(
-                lambda saved, old: saved.at[top].set(old[places]), self._saved_nodes, self._nodes
+                lambda saved, old: saved.at[top].set(old[indices]), self._saved_nodes, self._nodes
             ),
             _saved_keys=self._saved_keys.at[top].set(jnp.asarray(key, jnp.int32)),
             _stack_top=(top + 1) % history,
@@ -229,8 +229,8 @@ class Aggregator:
 
     def _undo_one(self) -> Aggregator:
         top = (self._stack_top - 1) % len(self._saved_keys)
-        places = self._path_and_header(self._saved_keys[top])
-        nodes = jax.tree.map(lambda new, saved: new.at[places].set(saved[top]), self._nodes, self._saved_nodes)
+        indices = self._path_and_header(self._saved_keys[top])
+        nodes = jax.tree.map(lambda new, saved: new.at[indices].set(saved[top]), self._nodes, self._saved_nodes)
         return dataclasses.replace(self, _nodes=nodes, _stack_top=top, _stack_size=self._stack_size - 1)
 
     @property

@@ -231,12 +231,12 @@ def nan_with_gradient_unless(valid: jax.Array, values: Value) -> Value:
 def on_device(tree: Any) -> Any:
     """Hands a pytree's NumPy leaves over to JAX, as constants even inside a trace. JAX may share their memory."""
     leaves, structure = flatten(tree)
-    places = [place for place, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
-    if not places:
+    indices = [index for index, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
+    if not indices:
         return tree
     with jax.ensure_compile_time_eval():
-        for place, array in zip(places, jax.device_put([leaves[place] for place in places])):
-            leaves[place] = array
+        for index, array in zip(indices, jax.device_put([leaves[index] for index in indices])):
+            leaves[index] = array
     return structure.unflatten(leaves)
 
 

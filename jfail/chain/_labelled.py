@@ -32,7 +32,7 @@ class LabelledSequences(Sequences):
     def position(self) -> Position:
         return self.schedule
 
-    def log_inputs(self) -> ChainInputs:
+    def to_chain_inputs(self) -> ChainInputs:
         weights, semiring, scores = log_weights(self.weights, Log), self.weights.semiring, self.scores
         assert semiring.to_log
         if not semiring.holds_logs:

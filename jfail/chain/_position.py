@@ -144,7 +144,9 @@ class Moves:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Position:
-    """One position of a chain.
+    """The host's plan for the step that every position of a chain repeats.
+
+    The reference reads the continuations and the two circuits. `table`, and the rest of `Transpose`, serve `fast/`.
 
     Attributes:
         labels: [continuations] the label of each. A state that no label leads to has one too, which nothing reads.

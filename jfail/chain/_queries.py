@@ -53,8 +53,8 @@ class Sequences(abc.ABC):
         """The schedule of one position."""
 
     @abc.abstractmethod
-    def log_inputs(self) -> ChainInputs:
-        """Makes the `ChainInputs` of log weights. This runs under `jit`."""
+    def to_chain_inputs(self) -> ChainInputs:
+        """Gives the engine log weights and scores, with the batch axes moved last. This runs under `jit`."""
 
     @property
     def numbers_per_token(self) -> int:
@@ -168,7 +168,7 @@ def require_few_paths(name: str, count: int | None, sequences: Sequences) -> Non
 @functools.partial(jax.jit, static_argnums=1)
 @auto_sharded(batch_axes)
 def _run(sequences: Sequences, query: Query) -> jax.Array:
-    return query(sequences.position, sequences.log_inputs())
+    return query(sequences.position, sequences.to_chain_inputs())
 
 
 def _paths_and_batch_axes(sequences: Sequences, *_: object) -> MeshAxes:
@@ -178,10 +178,10 @@ def _paths_and_batch_axes(sequences: Sequences, *_: object) -> MeshAxes:
 @functools.partial(jax.jit, static_argnums=1)
 @auto_sharded(_paths_and_batch_axes)
 def _best_paths(sequences: Sequences, count: int) -> Paths:
-    return search(sequences.position, sequences.log_inputs(), count, key=None).best_first()
+    return search(sequences.position, sequences.to_chain_inputs(), count, key=None).best_first()
 
 
 @functools.partial(jax.jit, static_argnums=1)
 @auto_sharded(_paths_and_batch_axes)
 def _sampled_labels(sequences: Sequences, count: int, key: jax.Array) -> jax.Array:
-    return search(sequences.position, sequences.log_inputs(), count, key).labels
+    return search(sequences.position, sequences.to_chain_inputs(), count, key).labels

@@ -20,7 +20,7 @@ from jfail.chain.reference import LogPartition
 from jfail.chain.search.beam import search
 from jfail.semirings import Semiring
 
-USES_REFERENCE = bool(os.environ.get("JFAIL_REFERENCE")) or not CAN_DEFINE_PRIMITIVES
+USES_REFERENCE = os.environ.get("JFAIL_REFERENCE") == "1" or not CAN_DEFINE_PRIMITIVES
 
 BEST_BATCH_SIZE = fast.SUB_BATCH_SIZE
 """A CPU does best on a multiple of this many sequences."""

@@ -1,7 +1,7 @@
 """The sum along a sequence, as one plain scan in any semiring. Start here: `fast/` only gives the same answers sooner.
 
-This is the backward algorithm. A *continuation* is a state together with the label that led to it, which in a CRF is
-just a state. Its backward value βₜ is the sum over the paths from it that read the positions from t on:
+This is the backward algorithm. A *continuation* is a state together with a label that leads to it, so that each has
+one score. Its backward value βₜ is the sum over the paths from that state that read the positions from t on:
 
     β_length = final
     βₜ       = M (scoresₜ ⊗ βₜ₊₁)
@@ -10,7 +10,8 @@ just a state. Its backward value βₜ is the sum over the paths from it that re
 M is the automaton's matrix of transitions, with every arc that a state inherits. It is never written out: the host has
 planned its product with a vector as a circuit, whose size is that of the automaton with its failure arcs.
 
-JAX differentiates this scan. Its reverse mode is the forward algorithm, so the gradient of log Z is the marginals.
+JAX differentiates this scan, and the circuit states its own derivative. That reverse mode is the forward algorithm, so
+the gradient of log Z is the marginals.
 """
 
 from __future__ import annotations
@@ -38,33 +39,51 @@ MatrixOf: TypeAlias = Callable[[Value], Matrix]
 
 
 class BackwardValues(NamedTuple):
-    """The result of the backward scan.
+    """The result of the backward scan. Logarithms are kept near 0, where they have the most digits, by shifting them.
 
     Attributes:
-        first: [continuations, *batch] β₀.
-        values_after: [length, continuations, *batch] βₜ₊₁ for each position t. XLA drops them if they are not used.
-        subtracted: [length, *batch] what each position took off all the values, or None if they are not logarithms.
-            That keeps logarithms near 0, where they have the most digits.
+        first: [continuations, *batch] β₀, less all the shifts.
+        values_after: [length, continuations, *batch] βₜ₊₁ for each position t, less the later positions' shifts.
+        shifts: [length, *batch] what each position took off all the values, or None if they are not logarithms.
     """
 
     first: Value
     values_after: Value
-    subtracted: jax.Array | None
+    shifts: jax.Array | None
 
 
 def backward_values(semiring: Semiring, inputs: ChainInputs, labels: Array, matrix_of: MatrixOf) -> BackwardValues:
     """Scans from the last position to the first. `labels` has each continuation's, and a masked position is skipped."""
 
     def step(after: Value, matrix: Matrix, scores: Value, is_present: jax.Array) -> tuple[Value, Any]:
-        centred, subtracted = after, None
+        centred, shifts = after, None
         if semiring.holds_logs:
             centred, largest = subtract_max(after)
-            subtracted = jnp.where(is_present, largest, 0)
+            shifts = jnp.where(is_present, largest, 0)
         before = matrix(semiring.times(gather(scores, labels), centred))
-        return select(is_present[None], before, after), (after, subtracted)
+        return select(is_present[None], before, after), (after, shifts)
 
-    first, (values_after, subtracted) = _scan(step, inputs.final, inputs.masked(semiring), matrix_of, reverse=True)
-    return BackwardValues(first, values_after, subtracted)
+    first, (values_after, shifts) = _scan(step, inputs.final, inputs.masked(semiring), matrix_of, reverse=True)
+    return BackwardValues(first, values_after, shifts)
+
+
+def _scan(
+    step: Callable[..., Any], start: Value, inputs: ChainInputs, matrix_of: MatrixOf, *more: Any, reverse: bool = False
+) -> tuple[Value, Any]:
+    """Scans `step(values, matrix, scores, is_present, *more)` over the positions.
+
+    Reverse mode keeps only the values between positions, and computes the circuit's nodes again.
+    """
+    own_weights = inputs.weights if inputs.has_weights_by_position else None
+    shared_matrix = None if inputs.has_weights_by_position else matrix_of(jax.tree.map(lambda x: x[0], inputs.weights))
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def at_position(values: Value, here: tuple[Any, ...]) -> Any:
+        weights, *others = here
+        return step(values, shared_matrix or matrix_of(weights), *others)
+
+    by_position = own_weights, inputs.scores, inputs.mask, *more
+    return lax.scan(at_position, inputs.for_each_sequence(start), by_position, reverse=reverse)
 
 
 def by_circuit(circuit: LinearCircuit, semiring: Semiring) -> MatrixOf:
@@ -76,35 +95,35 @@ def pathsum(position: Position, semiring: Semiring, inputs: ChainInputs) -> Valu
     inputs = inputs.with_continuations(position, semiring)
     backward = backward_values(semiring, inputs, position.labels, by_circuit(position.circuit, semiring))
     total = sum_rows(semiring, semiring.times(inputs.for_each_sequence(inputs.initial), backward.first))
-    return total if backward.subtracted is None else total + backward.subtracted.sum(axis=0)
+    return total if backward.shifts is None else total + backward.shifts.sum(axis=0)
 
 
 class LogPartition(NamedTuple):
     """log Z in parts, so that a path's score can be subtracted from it position by position without losing digits.
 
-    Only the values are split. `rest` carries the whole derivative of log Z, and the other parts have none.
+    The shifts are constants to JAX, so `rest` has the whole gradient.
 
     Attributes:
-        offsets: [*batch, length] the best score at each position, and 0 under the mask.
-        per_position: [*batch, length] what each position adds besides.
-        rest: [*batch] what the ends add. It is -inf if there is no path.
+        score_shifts: [*batch, length] the best score at each position, and 0 under the mask.
+        value_shifts: [*batch, length] what the scan took off the backward values there.
+        rest: [*batch] initial · β₀ after those shifts. It is -inf if there is no path.
     """
 
-    offsets: jax.Array
-    per_position: jax.Array
+    score_shifts: jax.Array
+    value_shifts: jax.Array
     rest: jax.Array
 
     def total(self) -> jax.Array:
-        return (self.offsets + self.per_position).sum(axis=-1) + self.rest
+        return (self.score_shifts + self.value_shifts).sum(axis=-1) + self.rest
 
 
 def log_partition(position: Position, inputs: ChainInputs) -> LogPartition:
     """Does `pathsum` in `Log`, and leaves the total in its parts."""
-    inputs, offsets = inputs.with_continuations(position, Log).centred()
+    inputs, score_shifts = inputs.with_continuations(position, Log).centred()
     backward = backward_values(Log, inputs, position.labels, by_circuit(position.circuit, Log))
-    assert backward.subtracted is not None
+    assert backward.shifts is not None
     rest = log_sum_exp(inputs.initial + backward.first)
-    return LogPartition(jnp.moveaxis(offsets, 0, -1), jnp.moveaxis(backward.subtracted, 0, -1), rest)
+    return LogPartition(jnp.moveaxis(score_shifts, 0, -1), jnp.moveaxis(backward.shifts, 0, -1), rest)
 
 
 def marginals(position: Position, inputs: ChainInputs) -> jax.Array:
@@ -129,25 +148,6 @@ def log_marginals(position: Position, inputs: ChainInputs) -> jax.Array:
 
     _, logs = _scan(step, inputs.initial, inputs, by_circuit(position.transpose.circuit, Log), values_after)
     return jnp.moveaxis(logs, (0, 1), (-2, -1))
-
-
-def _scan(
-    step: Callable[..., Any], start: Value, inputs: ChainInputs, matrix_of: MatrixOf, *more: Any, reverse: bool = False
-) -> tuple[Value, Any]:
-    """Scans `step(values, matrix, scores, is_present, *more)` over the positions.
-
-    Reverse mode keeps only the values between positions, and computes the circuit's nodes again.
-    """
-    own_weights = inputs.weights if inputs.has_weights_by_position else None
-    shared_matrix = None if inputs.has_weights_by_position else matrix_of(jax.tree.map(lambda x: x[0], inputs.weights))
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def at_position(values: Value, here: tuple[Any, ...]) -> Any:
-        weights, *others = here
-        return step(values, shared_matrix or matrix_of(weights), *others)
-
-    positions = own_weights, inputs.scores, inputs.mask, *more
-    return lax.scan(at_position, inputs.for_each_sequence(start), positions, reverse=reverse)
 
 
 def _log_sum_exp_by_label(values: jax.Array, labels: Array, num_labels: int) -> jax.Array:

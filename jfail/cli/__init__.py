@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), limits(**dict(options.limit)), jax.enable_x64():
             warnings.simplefilter("always", JfailWarning)
             warnings.showwarning = lambda message, *_, **__: report(f"warning: {message}")
-            with _exiting_on_signals(), all_or_nothing(guards_inputs=True) as options.outputs:
+            with all_or_nothing(guards_inputs=True) as options.outputs:
                 with compilation_cache(not options.no_cache), at_most_jobs(jobs), notes_reported():
                     succeeded = command(options)
                 options.outputs.keeps_old_files = not succeeded
@@ -64,17 +64,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
-
-
-@contextlib.contextmanager
-def _exiting_on_signals() -> Iterator[None]:
-    """Turns a request to stop into an exception, so that a file that is being put in its place is cleared away."""
-    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
-    numbers = [x for x in signal.Signals if x.name in names and signal.getsignal(x) is signal.SIG_DFL]
-    for number in numbers:
-        signal.signal(number, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        for number in numbers:
-            signal.signal(number, signal.SIG_DFL)

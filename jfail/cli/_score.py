@@ -82,7 +82,7 @@ def _plain_records(
     for at, (words, total) in enumerate(zip(sentences, scored.totals.tolist())):
         own, text = slice(bounds[at], bounds[at + 1]), " ".join(words)
         spelt = text if all(is_read[own]) else " ".join(itertools.compress(words, is_read[own]))
-        unknown = [str(scored.labels[place]) for place in scored.lacking[firsts[at] : firsts[at + 1]]]
+        unknown = [str(scored.labels[position]) for position in scored.lacking[firsts[at] : firsts[at + 1]]]
         record = {
             "sentence": text,
             "total": total,

@@ -131,10 +131,10 @@ class VariableOrderCRF:
             raise JfailError(
                 "Only one sentence with shared weights unrolls. Index the batch and drop masked positions."
             )
-        model, fsa = self._sentences().log_inputs(), self.contexts._tables.automaton
-        final = jnp.where(self.mask.all(), model.final, jnp.nan)
-        weights = fsa.weights.replace(arcs=model.weights[0], initial=model.initial, final=final)
-        return unroll(fsa.with_weights(weights), model.scores)
+        inputs, fsa = self._sentences().to_chain_inputs(), self.contexts._tables.automaton
+        final = jnp.where(self.mask.all(), inputs.final, jnp.nan)
+        weights = fsa.weights.replace(arcs=inputs.weights[0], initial=inputs.initial, final=final)
+        return unroll(fsa.with_weights(weights), inputs.scores)
 
     def _sentences(self) -> Sentences:
         rank = self.emissions.ndim

@@ -49,7 +49,7 @@ def _bans_a_sequence_of(p: Sentences, q: Sentences) -> jax.Array:
         return jnp.where(of_p == -jnp.inf, -jnp.inf, (of_q == -jnp.inf).astype(of_p.dtype))
 
     bans = dataclasses.replace(p, weights=count_bans(p.weights, q.weights), scores=count_bans(p.scores, q.scores))
-    return partition.pathsum(bans.position, MaxPlus, bans.log_inputs()) > 0
+    return partition.pathsum(bans.position, MaxPlus, bans.to_chain_inputs()) > 0
 
 
 def _centred(sentences: Sentences) -> Sentences:
@@ -67,10 +67,10 @@ def _on_same_ngrams(p: Sentences, q: Sentences) -> tuple[Sentences, Sentences]:
     leading_shape = jnp.broadcast_shapes(p.weights.shape[:-1], q.weights.shape[:-1])
 
     def widened(sentences: Sentences) -> Sentences:
-        places = np.array([index[ngram] for ngram in sentences.contexts._all_ngrams], np.int32)
+        ranks = np.array([index[ngram] for ngram in sentences.contexts._all_ngrams], np.int32)
         own = with_bans(sentences.contexts, sentences.weights.astype(dtype))
-        own = jnp.broadcast_to(own, (*leading_shape, len(places)))
-        weights = jnp.zeros((*leading_shape, len(union)), dtype).at[..., places].set(own)
+        own = jnp.broadcast_to(own, (*leading_shape, len(ranks)))
+        weights = jnp.zeros((*leading_shape, len(union)), dtype).at[..., ranks].set(own)
         return Sentences(sentences.scores.astype(dtype), sentences.mask, weights, union)
 
     return widened(p), widened(q)

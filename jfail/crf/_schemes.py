@@ -11,14 +11,14 @@ from jfail._base.names import by_number
 from jfail.crf._tables import END, START, Ngram
 
 Role: TypeAlias = tuple[str, str | None]
-"""A tag's place in a span, which is B, I, E, S or O, and the kind of span."""
+"""A tag's letter in a span, which is B, I, E, S or O, and the kind of span."""
 
 OUTSIDE: Role = ("O", None)
 _SYNONYMS = {"L": "E", "U": "S", "M": "I"}
-_USUAL = re.compile(r"(?P<place>[BIESLUM])(?:[-_](?P<kind>.*))?", re.DOTALL)
+_USUAL = re.compile(r"(?P<letter>[BIESLUM])(?:[-_](?P<kind>.*))?", re.DOTALL)
 _OTHER_STYLES = (
-    re.compile(r"(?P<place>[BIESLUM])[-_:.](?P<kind>.+)", re.DOTALL | re.IGNORECASE),
-    re.compile(r"(?P<kind>.+)[-_:.](?P<place>[BIESLUM])", re.DOTALL | re.IGNORECASE),
+    re.compile(r"(?P<letter>[BIESLUM])[-_:.](?P<kind>.+)", re.DOTALL | re.IGNORECASE),
+    re.compile(r"(?P<kind>.+)[-_:.](?P<letter>[BIESLUM])", re.DOTALL | re.IGNORECASE),
 )
 
 
@@ -31,15 +31,15 @@ def span_roles(names: Iterable[str]) -> dict[str, Role]:
     ordinary = [name for name in names if name not in ("O", "o") and name[:1] not in ("<", "[")]
 
     def fits(style: re.Pattern[str]) -> bool:
-        places = {found["place"].upper() if (found := style.fullmatch(name)) else None for name in ordinary}
-        return None not in places and "B" in places
+        letters = {found["letter"].upper() if (found := style.fullmatch(name)) else None for name in ordinary}
+        return None not in letters and "B" in letters
 
     style = next((style for style in (_USUAL, *_OTHER_STYLES) if fits(style)), _USUAL)
     roles = dict.fromkeys(names, OUTSIDE)
     for name in ordinary:
         if found := style.fullmatch(name):
-            place = found["place"].upper()
-            roles[name] = _SYNONYMS.get(place, place), found["kind"]
+            letter = found["letter"].upper()
+            roles[name] = _SYNONYMS.get(letter, letter), found["kind"]
     return roles
 
 

@@ -21,20 +21,20 @@ def chain_inputs(contexts: Contexts, weights: jax.Array, emissions: jax.Array, m
 
     Args:
         contexts: the n-grams.
-        weights: [ngrams], or [*batch or 1s, length or 1, ngrams] with zeros under the mask.
+        weights: of the n-grams: [ngrams], or [*batch or 1s, length or 1, ngrams] with zeros under the mask.
         emissions: [*batch, length, tags].
         mask: [*batch, length].
     """
     tables = contexts._tables
     weights, mask = varying_like((weights, mask), emissions)
     weights = jnp.expand_dims(weights, range(emissions.ndim - weights.ndim))
-    ngrams = jnp.moveaxis(with_bans(contexts, weights, num_zeros=1), (-2, -1), (0, 1))
+    of_ngrams = jnp.moveaxis(with_bans(contexts, weights, num_zeros=1), (-2, -1), (0, 1))
     mask = jnp.moveaxis(mask, -1, 0)
-    at_first, at_last = _at_ends(ngrams, mask)
+    at_first, at_last = _at_ends(of_ngrams, mask)
 
     is_start = np.expand_dims(np.arange(tables.automaton.num_states) == tables.start, tuple(range(1, mask.ndim)))
     return ChainInputs(
-        weights=_sum_ngrams(contexts, ngrams, tables.arcs),
+        weights=_sum_ngrams(contexts, of_ngrams, tables.arcs),
         scores=jnp.moveaxis(emissions, (-2, -1), (0, 1)),
         initial=jnp.where(is_start, _sum_ngrams(contexts, at_first, np.array([[tables.opening]]))[0], -jnp.inf),
         final=_sum_ngrams(contexts, at_last, tables.finals)[0],
@@ -52,7 +52,7 @@ def with_bans(contexts: Contexts, weights: jax.Array, num_zeros: int = 0) -> jax
     return jnp.where(np.expand_dims(is_banned, tuple(range(weights.ndim - 1))), -jnp.inf, weights)
 
 
-def ngram_scores(contexts: Contexts, inputs: ChainInputs, tags: jax.Array) -> tuple[jax.Array, jax.Array]:
+def path_weights(contexts: Contexts, inputs: ChainInputs, tags: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Follows [*batch, length] tags through the automaton. They are in range, or -1 under the mask.
 
     Returns the [*batch, length] weight of the arc at each position, and the [*batch] initial plus final weight.

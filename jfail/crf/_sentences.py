@@ -16,7 +16,7 @@ from jfail._base.sharding import auto_sharded
 from jfail._base.values import nan_with_gradient_unless
 from jfail.chain import ChainInputs, Position, Sequences, batch_axes, extra_and_batch_axes, partition
 from jfail.crf._contexts import Contexts
-from jfail.crf._scores import chain_inputs, ngram_scores
+from jfail.crf._scores import chain_inputs, path_weights
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +43,7 @@ class Sentences(Sequences):
         weights = self.weights if self.shares_weights else padding.added_to_shared(self.weights)
         return dataclasses.replace(super().padded(padding), weights=weights)
 
-    def log_inputs(self) -> ChainInputs:
+    def to_chain_inputs(self) -> ChainInputs:
         weights = self.weights
         if not self.shares_weights and weights.shape[-2] != 1:  # Those under the mask may be anything, even NaN.
             shared_axes = [axis for axis in range(self.mask.ndim - 1) if weights.shape[axis] == 1]
@@ -54,14 +54,18 @@ class Sentences(Sequences):
 @jax.jit
 @auto_sharded(batch_axes)
 def log_partition(sentences: Sentences) -> jax.Array:
-    return partition.log_partition(sentences.position, sentences.log_inputs()).total()
+    return partition.log_partition(sentences.position, sentences.to_chain_inputs()).total()
 
 
 @jax.jit
 @auto_sharded(extra_and_batch_axes)
 def log_prob(sentences: Sentences, tags: jax.Array, is_in_range: jax.Array) -> jax.Array:
-    """Returns the score of [..., *batch, length] tags less log Z. `partition` says how its gradient is computed."""
-    inputs = sentences.log_inputs()
+    """Returns the score of [..., *batch, length] tags less log Z.
+
+    JAX differentiates the first, which is a sum of weights. The second's gradient is the expected counts: see
+    `chain/reference.py`.
+    """
+    inputs = sentences.to_chain_inputs()
     log_z = partition.log_partition(sentences.position, inputs)
     of_one_sequence = functools.partial(_log_prob, sentences, inputs, log_z)
     for _ in range(tags.ndim - sentences.mask.ndim):
@@ -75,11 +79,12 @@ def _log_prob(
     """Does `log_prob` for one sequence of each sentence. It subtracts position by position, which keeps the digits."""
     mask, tags = sentences.mask, tags.clip(0, sentences.contexts.num_tags - 1)
     emitted = jnp.take_along_axis(sentences.scores, tags[..., None], axis=-1, mode="promise_in_bounds")[..., 0]
-    of_ngrams, of_ends = ngram_scores(sentences.contexts, inputs, jnp.where(mask, tags, -1))
-    per_position = jnp.where(mask, emitted - log_z.offsets, 0) + of_ngrams
+    of_arcs, of_ends = path_weights(sentences.contexts, inputs, jnp.where(mask, tags, -1))
+    path_scores = jnp.where(mask, emitted - log_z.score_shifts, 0) + of_arcs
 
-    result = -at_least_zero((log_z.per_position - per_position).sum(axis=-1) + (log_z.rest - of_ends))
-    is_banned = (per_position.sum(axis=-1) + of_ends == -jnp.inf) & ~jnp.isnan(log_z.rest)
+    # log p = -(log Z - the path's score). Rounding must not lift that above 0.
+    result = -at_least_zero((log_z.value_shifts - path_scores).sum(axis=-1) + (log_z.rest - of_ends))
+    is_banned = (path_scores.sum(axis=-1) + of_ends == -jnp.inf) & ~jnp.isnan(log_z.rest)
     return nan_with_gradient_unless((is_in_range | ~mask).all(axis=-1), jnp.where(is_banned, -jnp.inf, result))
 
 

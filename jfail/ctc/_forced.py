@@ -4,7 +4,7 @@ The frames are cut into segments. A first pass keeps only the values at the star
 segment again, noting its choices. An alignment passes at most one token a frame, so that second run needs only a window
 of the text as long as the segment. Nothing is pruned, and memory grows as (frames × tokens) ** (2 / 3).
 
-A *place* is where an alignment stands: place 2i is gap i, and place 2i + 1 is token i.
+A *node* is where an alignment stands: node 2i is gap i, and node 2i + 1 is token i.
 """
 
 from __future__ import annotations
@@ -82,14 +82,14 @@ def _trace_back(
     window, values = read_rows((text, values), first, width)
     _, notes = _forward(window, blank, values, segment)
 
-    def step_back(place: jax.Array, frame: tuple[Notes, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def step_back(node: jax.Array, frame: tuple[Notes, jax.Array]) -> tuple[jax.Array, jax.Array]:
         note, is_present = frame
         (label, repeats), left_previous_token, entered_token = read_row(
-            (window, note.left_previous_token, note.entered_token), place // 2 - first
+            (window, note.left_previous_token, note.entered_token), node // 2 - first
         )
-        is_token, skipped_gap = place % 2 == 1, left_previous_token & ~repeats
-        places_back = jnp.where(is_token, entered_token * (1 + skipped_gap), left_previous_token)
+        is_token, skipped_gap = node % 2 == 1, left_previous_token & ~repeats
+        nodes_back = jnp.where(is_token, entered_token * (1 + skipped_gap), left_previous_token)
         column = jnp.where(is_present, jnp.where(is_token, label, blank), -1)
-        return place - (places_back * is_present).astype(place.dtype), column
+        return node - (nodes_back * is_present).astype(node.dtype), column
 
     return lax.scan(step_back, last_place, (notes, segment.mask), reverse=True)

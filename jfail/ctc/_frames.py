@@ -61,7 +61,7 @@ class Frames(Sequences):
         )
         return Weights(arcs, failures, initial, final, Log)
 
-    def log_inputs(self) -> ChainInputs:
+    def to_chain_inputs(self) -> ChainInputs:
         topology, tables, weights = self.topology, self.topology._tables, self.scaled_weights()
         arcs = gather(weights.arcs, topology._arcs) + self.token_bonus
         failures = gather(weights.failures, topology._failures) if tables.sizes.failures else weights.failures
@@ -82,12 +82,12 @@ def log_partition(frames: Frames) -> jax.Array:
 def log_prob(frames: Frames, labels: jax.Array, is_valid: jax.Array) -> jax.Array:
     """Returns the summed score of the alignments of [..., *batch, length] texts, less log Z."""
     log_z = _log_partition_in_parts(frames)
-    log_z_per_frame = jnp.moveaxis(log_z.per_position, -1, 0)
+    log_z_per_frame = jnp.moveaxis(log_z.value_shifts, -1, 0)
     nan_or_zero = jnp.where(jnp.isnan(log_z.rest + log_z_per_frame.sum(axis=0)), jnp.nan, 0)
 
     def of_one_text(labels: jax.Array) -> jax.Array:
         text, blank = Transcript.of(labels), frames.topology.blank
-        per_frame, rest = sum_of_alignments(text, frames.scores, log_z.offsets, frames.mask, blank)
+        per_frame, rest = sum_of_alignments(text, frames.scores, log_z.score_shifts, frames.mask, blank)
         rest += _text_scores(frames, labels) + nan_or_zero
         loss = at_least_zero((log_z_per_frame - per_frame).sum(axis=0) + log_z.rest - rest)
         return jnp.where(rest == -jnp.inf, -jnp.inf, -loss)
@@ -110,7 +110,7 @@ def align(frames: Frames, labels: jax.Array, is_valid: jax.Array) -> jax.Array:
 
 def _log_partition_in_parts(frames: Frames) -> partition.LogPartition:
     if not frames.are_independent:
-        return partition.log_partition(frames.position, frames.log_inputs())
+        return partition.log_partition(frames.position, frames.to_chain_inputs())
     emissions, offsets = subtract_max(jnp.where(frames.mask[..., None], frames.scores, 0), axis=-1)
     per_frame = jnp.where(frames.mask, log_sum_exp(emissions, -1), 0)
     has_path = (per_frame != -jnp.inf).all(axis=-1)

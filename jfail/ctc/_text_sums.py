@@ -38,18 +38,18 @@ def log_sum_of_words(
         blank: the blank's column.
     """
     arcs, final_states, num_states = _automaton(words, columns, separator)
-    # After a frame, an alignment has emitted the blank in a state, or the token of an arc. Those are its *places*.
+    # After a frame, an alignment has emitted the blank in a state, or the token of an arc. Those are its *nodes*.
     arriving = collections.defaultdict(list)
-    for place, arc in enumerate(arcs, num_states):
-        arriving[arc.target].append(place)
+    for node, arc in enumerate(arcs, num_states):
+        arriving[arc.target].append(node)
     emitted = [*[blank] * num_states, *(arc.column for arc in arcs)]
     moves = [(state, before) for state in range(num_states) for before in (state, *arriving[state])]
-    for place, arc in enumerate(arcs, num_states):
+    for node, arc in enumerate(arcs, num_states):
         other_tokens = (before for before in arriving[arc.source] if emitted[before] != arc.column)
-        moves += [(place, before) for before in (place, arc.source, *other_tokens)]
+        moves += [(node, before) for before in (node, arc.source, *other_tokens)]
 
-    places, befores = np.array(moves).T
-    firsts, values = where(run_starts(places)), np.where(np.arange(len(emitted)) == 0, 0, -np.inf)
+    nodes, befores = np.array(moves).T
+    firsts, values = where(run_starts(nodes)), np.where(np.arange(len(emitted)) == 0, 0, -np.inf)
     for frame in emissions:
         values = np.logaddexp.reduceat(values[befores], firsts) + frame[emitted]
     return float(np.logaddexp.reduce([values[at] for state in final_states for at in (state, *arriving[state])]))

@@ -22,7 +22,7 @@ from ._old_scores import (
     as_language_model as as_language_model,
     has_old_scores as has_old_scores,
     is_language_model as is_language_model,
-    require_no_old_scores as require_no_old_scores,
+    refuse_second_language_model as refuse_second_language_model,
     with_old_scores as with_old_scores,
 )
 from ._perplexity import Perplexity as Perplexity, perplexity as perplexity

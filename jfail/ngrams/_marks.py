@@ -16,8 +16,8 @@ class Marks(NamedTuple):
     """The marks that a sentence may leave out, and that are then read for it.
 
     Attributes:
-        begin: the one arc on `<s>`, if it is all that leaves or enters the initial state; else -1.
-        end: the label `</s>`, if each path ends with its only one; else -1.
+        begin: the index of the one *arc* on `<s>`, if it is all that leaves or enters the initial state; else -1.
+        end: the *label* `</s>`, if each path ends with its only one; else -1.
     """
 
     begin: int

@@ -27,7 +27,7 @@ def is_language_model(model: Automaton) -> bool:
     return "language_model" in model._cache or unlabelled_of(model) is not None
 
 
-def require_no_old_scores(lattice: Automaton, model: Automaton) -> None:
+def refuse_second_language_model(lattice: Automaton, model: Automaton) -> None:
     """Refuses a language model for a lattice that has one's scores. Any other model may be meant to add to them."""
     if (has_old_scores(lattice) and is_language_model(model)) or (has_old_scores(model) and is_language_model(lattice)):
         raise JfailError(

@@ -63,5 +63,5 @@ def packed_left(is_kept: jax.Array, items: jax.Array) -> jax.Array:
     """Moves the kept integers to the start of the last axis, in order, and fills the rest with -1."""
     if items.ndim > 1:
         return jax.vmap(packed_left)(is_kept, items)
-    places = jnp.where(is_kept, jnp.cumsum(is_kept) - 1, items.shape[0])
-    return jnp.full_like(items, -1).at[places].set(items, mode="drop")
+    indices = jnp.where(is_kept, jnp.cumsum(is_kept) - 1, items.shape[0])
+    return jnp.full_like(items, -1).at[indices].set(items, mode="drop")

@@ -103,8 +103,8 @@ def _search(
 
     def hop(beam: _Beam) -> _Beam:
         """Moves on by one node. A hypothesis that waits competes with its one option, which is to stay."""
-        block, place = jnp.divmod(jnp.maximum(beam.slots - first_node, 0), block_width)
-        left, right = jnp.split(circuit.reads[block, :, place], 2, axis=1)
+        block, lane = jnp.divmod(jnp.maximum(beam.slots - first_node, 0), block_width)
+        left, right = jnp.split(circuit.reads[block, :, lane], 2, axis=1)
         moves = is_moving(beam)[:, None]
         gains = jnp.where(moves, values[left], only_first_option)
         left = jnp.where(moves, left, beam.factors[:, None])

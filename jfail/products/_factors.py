@@ -28,14 +28,14 @@ _USUAL_BACKOFFS = 8
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(eq=False)
 class Factor:
-    """One factor of every weight in a `field` of the product: the weights at `indices` of an `operand`'s `source`.
+    """One factor of every weight in a `field` of the product, taken at `indices` of an operand's `operand_field`.
 
-    The index -1 stands for no factor, or among initial weights for zero. Only the product's starts have those.
+    The index -1 gives one. Among initial weights, which only the product's starts have, it gives zero.
     """
 
     field: str = static()
     operand: int = static()
-    source: str = static()
+    operand_field: str = static()
     indices: Array = dataclasses.field(default_factory=lambda: np.zeros(0, np.int32))
 
 
@@ -66,7 +66,7 @@ def factors_of(product: Product, model: ModelIndex, lattice_falls_back: bool) ->
     ]
 
 
-@loop(lambda model, histories, word: 2 * len(histories))
+@loop(work=lambda model, histories, word: 2 * len(histories))
 def _arcs_on(model: ArcIndex, histories: Ints, word: int) -> Ints:
     """Finds the first arc that each history has or inherits for a word, or -1."""
     arcs = np.empty(len(histories), np.int32)
@@ -88,7 +88,7 @@ def _backoffs(field: str, model: ModelIndex, histories: Ints, taken: Ints) -> li
             return [Factor(field, MODEL, "failures", row) for row in failures]
 
 
-@loop(lambda model, sources, histories, *_: len(histories))
+@loop(work=lambda model, sources, histories, *_: len(histories))
 def _fall_back(model: ArcIndex, sources: Ints, histories: Ints, taken: Ints, failures: Ints) -> int:
     """Writes the failure arcs on each way to a column, as far as there is room. Returns the most on one."""
     most = 0
@@ -107,8 +107,8 @@ def multiplied(factors: Sequence[Factor], of_lattice: Weights, of_model: Weights
     semiring = common_semiring(of_lattice.semiring, of_model.semiring)
     columns: dict[str, Value] = {}
     for factor in factors:
-        absent = semiring.zero if factor.source == "initial" else semiring.one
-        values = rows_or(getattr((of_lattice, of_model)[factor.operand], factor.source), factor.indices, absent)
+        absent = semiring.zero if factor.operand_field == "initial" else semiring.one
+        values = rows_or(getattr((of_lattice, of_model)[factor.operand], factor.operand_field), factor.indices, absent)
         columns[factor.field] = semiring.times(columns[factor.field], values) if factor.field in columns else values
     arcs, failures, initial, final = map(columns.__getitem__, FIELDS)
     return Weights(arcs, failures, padded(initial, num_rows(final), semiring.zero), final, semiring)

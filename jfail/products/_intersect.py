@@ -26,7 +26,7 @@ from jfail.automaton import (
     trusted,
     with_starts,
 )
-from jfail.ngrams import has_old_scores, require_no_old_scores, with_old_scores
+from jfail.ngrams import has_old_scores, refuse_second_language_model, with_old_scores
 from jfail.products._factors import Factor, common_semiring, factors_of, multiplied, require_same_starts, same_starts
 from jfail.products._matching import ModelIndex, match_labels
 from jfail.products._topology import find_product
@@ -106,7 +106,7 @@ def intersect(lattice: Automaton, model: Automaton, *, unknown: Hashable = True)
         LimitError: if the product would pass the limit `intersection`.
     """
     common_semiring(require_automaton(lattice).semiring, require_automaton(model).semiring)
-    require_no_old_scores(lattice, model)
+    refuse_second_language_model(lattice, model)
     ours, theirs = _Operand(sizes_of(lattice), starts_of(lattice)), _Operand(sizes_of(model), starts_of(model))
     (matched,) = match_labels([lattice], index := ModelIndex.of(model), unknown)
     product = find_product(lattice, matched, index, ours.starts, theirs.starts)

@@ -14,9 +14,11 @@ from jfail._base.loops import inner
 from jfail.automaton import ANY, EPSILON, Automaton, fallback_table
 from jfail.ngrams import BEGIN, END, SENTENCE_MARKS, UNKNOWN_WORDS, Marks, Words
 
-# What a lattice's arc reads, other than one of the model's labels: no word; no word either, but it keeps its label, to
-# be inherited and overridden as one; any word; or a word that the model lacks.
-SILENT, MARK, WILDCARD, NOTHING = EPSILON, -2, -3, -4
+# What a lattice's arc reads, if it is not one of the model's labels.
+SILENT = EPSILON
+MARK = -2  # A sentence mark that the model lacks. It reads no word, but keeps its label, and so is inherited as one.
+WILDCARD = -3  # A blank, which reads any word.
+NOTHING = -4  # A word that the model lacks, and has no stand-in for.
 
 
 class ArcIndex(NamedTuple):

@@ -19,7 +19,7 @@ from jfail._base.values import Array, Value, is_traced, nan_unless, padded_stack
 from jfail._base.workers import on_every_core
 from jfail.automaton import Automaton, host_weights, require_automaton, sizes_of, starts_of, trusted
 from jfail.backward import marginals, pathsum
-from jfail.ngrams import require_no_old_scores
+from jfail.ngrams import refuse_second_language_model
 from jfail.paths import Path, best_path, packed_left
 from jfail.products._factors import (
     LATTICE,
@@ -69,7 +69,8 @@ class Products:
 
     def pathsum(self, model_weights: Weights, lattice_weights: Weights | None = None) -> Value:
         """Returns [len(lattices)]: each lattice's total under the model."""
-        totals, same = _pathsum(self, *self._checked(model_weights, lattice_weights))
+        given = self, *self._checked(model_weights, lattice_weights)
+        totals, same = _pathsum(*given, not is_traced(given) and jax.default_backend() == "cpu")
         require_same_starts(same)
         return require_no_overflow(totals)
 
@@ -156,7 +157,7 @@ def intersect_batch(
         raise JfailError("A lattice's weights are traced. Build the batch outside jit, and pass `lattice_weights`.")
     for lattice in listed:
         common_semiring(lattice.semiring, require_automaton(model).semiring)
-        require_no_old_scores(lattice, model)
+        refuse_second_language_model(lattice, model)
 
     index, sizes = ModelIndex.of(model), np.array([*map(sizes_of, listed)], np.int32)
     width = bucket(max(int(sizes.max()), _LEAST_WIDTH)) if like is None else like._may_start.shape[1]
@@ -183,9 +184,9 @@ def _schedules(products: Sequence[Product], any_weights: Weights, like: Products
         return plan_batch(automata, "wavefront", like=None if like is None else like.schedules)
     except CycleError as error:
         state = products[error._member].lattice_states[error._states[0]]
-        place = f" in lattice {error._member} of the batch," if len(products) > 1 else ""
+        which = f" in lattice {error._member} of the batch," if len(products) > 1 else ""
         raise CycleError(
-            f"The automaton has a cycle{place} at its state {state}. "
+            f"The automaton has a cycle{which} at its state {state}. "
             "Give acyclic lattices, and a model with no cycle of epsilons."
         ) from None
 
@@ -196,7 +197,7 @@ def _stacked(factors: Sequence[list[Factor]], schedules: Schedule, like: Product
     def by_name(listed: list[Factor]) -> dict[tuple[str, int, str, int], Array]:
         named, seen = {}, collections.Counter[tuple[str, int, str]]()
         for factor in listed:
-            seen[kind := (factor.field, factor.operand, factor.source)] += 1
+            seen[kind := (factor.field, factor.operand, factor.operand_field)] += 1
             named[*kind, seen[kind]] = factor.indices
         return named
 
@@ -237,10 +238,14 @@ def _combine(products: Products, of_lattices: Weights, of_model: Weights) -> tup
     return dataclasses.replace(weights, initial=nan_unless(same, weights.initial)), jnp.asarray(same)
 
 
-@jax.jit
+@jax.jit(static_argnums=3)
 @auto_sharded()
-def _pathsum(products: Products, of_lattices: Weights, of_model: Weights) -> tuple[Value, jax.Array]:
+def _pathsum(products: Products, of_lattices: Weights, of_model: Weights, in_turn: bool) -> tuple[Value, jax.Array]:
+    """`in_turn` keeps each lattice's weights in the cache. A gradient would then copy the model's for each lattice."""
     weights, same = _combine(products, of_lattices, of_model)
+    if in_turn:
+        members = products.schedules, products._factors, of_lattices
+        return jax.lax.map(lambda x: pathsum(x[0], multiplied(x[1], x[2], of_model)), members), same
     return jax.vmap(pathsum)(products.schedules, weights), same
 
 

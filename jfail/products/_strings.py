@@ -67,13 +67,13 @@ def fill_blanks(
     product = intersect(text, model, unknown=unknown)
     planned, known = schedule(product), ModelIndex.of(model).words
     path, given = best_path(planned, product.weights), [text.symbols[x] if x >= 0 else None for x in text.labels]
-    places = [at for at, word in enumerate(given) if word is ANY]
-    posteriors = np.asarray(marginals(planned, product.weights).arcs) if places else np.zeros(0)
+    positions = [at for at, word in enumerate(given) if word is ANY]
+    posteriors = np.asarray(marginals(planned, product.weights).arcs) if positions else np.zeros(0)
     return Filled(
         float(pathsum(planned, product.weights)),
         float(path.weight),
         product.spell(path.arcs),
-        {at: word_posteriors(product, posteriors, lattice_arcs(product) == at, top) for at in places},
+        {at: word_posteriors(product, posteriors, lattice_arcs(product) == at, top) for at in positions},
         [x for x in given if x not in (ANY, None, *SENTENCE_MARKS) and known.number(x) is None],
     )
 

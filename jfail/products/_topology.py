@@ -1,10 +1,10 @@
 """Finds the states and arcs of the product, with a queue of pairs of states.
 
 A product state pairs a lattice state l with a model state h. If l has no fallback, the pair has an arc for each word
-that both have arcs for, and falls back to (l, the fallback of h). If l has one, the pair must use its one failure arc
-for that: it has an arc for each word of l, found down the fallbacks of h, and falls back to (the fallback of l, h).
+that both have arcs for, and falls back to (l, the fallback of h). If l has one, and no blank, the pair's failure arc
+is that: it has an arc for each word of l, found down the fallbacks of h, and falls back to (the fallback of l, h).
 Epsilons are not inherited, so each pair has its own. To count each alignment once, the lattice's come first: a third
-component notes that the model has taken one since the last word.
+component notes that the model has taken one since the last word, where the lattice could have too.
 """
 
 from __future__ import annotations
@@ -106,9 +106,9 @@ def find_product(
     arc_room, state_room = min(likely_arcs, most), min(likely_arcs // 2, most) + num_starts
     search = _Search(*_tables(state_room, arc_room), np.zeros(4, np.int64))
     while True:
-        numbers = np.full(power_of_two(2 * state_room + 1), -1, np.int32)
+        state_table = np.full(power_of_two(2 * state_room + 1), -1, np.int32)
         pending = _explore(
-            search, numbers, index, matched.labels, model.arcs, model.reserved, lattice_starts, model_starts
+            search, state_table, index, matched.labels, model.arcs, model.reserved, lattice_starts, model_starts
         )
         num_states, num_done, num_arcs, num_failures = search.counts.tolist()
         _require_few(num_states + num_arcs + (pending := int(pending)))
@@ -136,10 +136,10 @@ def _require_few(size: int) -> None:
     check_limit("intersection", size, "The intersection has at least {} arcs and states", "Use fewer blanks in a row")
 
 
-@loop(lambda search, *_: search.arcs.shape[1])
+@loop(work=lambda search, *_: search.arcs.shape[1])
 def _explore(
     search: _Search,
-    numbers: Ints,
+    state_table: Ints,
     lattice: ArcIndex,
     labels: Ints,
     model: ArcIndex,
@@ -147,89 +147,102 @@ def _explore(
     starts: Ints,
     model_starts: Ints,
 ) -> int:
-    """Works through the queue. `numbers` is an empty hash table for the states.
+    """Works through the queue. `state_table` is an empty hash table for the states.
+
+    `lattice` and `model` are their arcs in sorted order, so both are indexed by place and not by arc.
 
     If it runs out of room, it stops before a state, and returns a lower bound on that state's arcs.
     """
     states, failures, arcs, counts = search
     for state in range(counts[_NUM_STATES]):
-        numbers[_hashed(states, numbers, states[0, state], states[1, state], states[2, state])] = state
+        state_table[_hashed(states, state_table, states[0, state], states[1, state], states[2, state])] = state
     for start in starts:
         for model_start in model_starts:
-            _state_for(search, numbers, start, model_start, 0)
+            _state_for(search, state_table, start, model_start, 0)
 
     while counts[_NUM_DONE] < counts[_NUM_STATES]:
         state, first_arc = counts[_NUM_DONE], counts[_NUM_ARCS]
-        ours, history = states[_OF_LATTICE, state], states[_OF_MODEL, state]
-        first, end = lattice.bounds[ours], lattice.bounds[ours + 1]
-        first_epsilon, model_first, model_end = model.bounds[history], model.bounds[history], model.bounds[history + 1]
+        lattice_state, model_state = states[_OF_LATTICE, state], states[_OF_MODEL, state]
+        first, end = lattice.bounds[lattice_state], lattice.bounds[lattice_state + 1]
+        first_epsilon, model_first, model_end = (
+            model.bounds[model_state],
+            model.bounds[model_state],
+            model.bounds[model_state + 1],
+        )
         while model_first < model_end and model.words[model_first] == EPSILON:
             model_first += 1
 
-        # List the pairs of places that give an arc. First come the lattice's arcs that read no word, or any.
-        count, has_epsilons, has_wildcard = first_arc, False, False
+        # List the pairs of places that give an arc, in the rows that will hold the arcs themselves.
+        # First come the lattice's arcs that read no word, or any.
+        end_arc, has_epsilons, has_wildcard = first_arc, False, False
         while first < end and lattice.words[first] < 0:
             word = lattice.words[first]
             has_epsilons, has_wildcard = has_epsilons or word == SILENT, has_wildcard or word == WILDCARD
             if word == MARK or (word == SILENT and not states[_AFTER_MODEL_EPSILON, state]):
-                count = _pair(arcs, count, first, first + 1, -1, 0)
-            elif word == WILDCARD and count <= arcs.shape[1]:
+                end_arc = _pair(arcs, end_arc, first, first + 1, -1, 0)
+            elif word == WILDCARD and end_arc <= arcs.shape[1]:
                 for place in range(model_first, model_end):
                     if not _is_among(model.words[place], reserved):
-                        count = _pair(arcs, count, first, first + 1, place, place + 1)
+                        end_arc = _pair(arcs, end_arc, first, first + 1, place, place + 1)
             first += 1
-        count = _pair(arcs, count, -1, 0, first_epsilon, model_first)
-        falls_back = lattice.fallback[ours] >= 0 and not has_wildcard  # A wildcard leaves no word to fall back on.
+        end_arc = _pair(arcs, end_arc, -1, 0, first_epsilon, model_first)
+        falls_back = (
+            lattice.fallback[lattice_state] >= 0 and not has_wildcard
+        )  # A wildcard leaves no word to fall back on.
         reads_words = has_wildcard or first < end
 
         # Then each word of the side that has fewer is looked up in the other.
         while first < end and (falls_back or model_first < model_end):
-            is_ours = falls_back or end - first <= model_end - model_first
-            word = lattice.words[first] if is_ours else model.words[model_first]
+            lattice_has_fewer = falls_back or end - first <= model_end - model_first
+            word = lattice.words[first] if lattice_has_fewer else model.words[model_first]
             low, first = find_word(lattice.words, first, end, word)
             if falls_back:
-                model_low, model_first = find_inherited(model, history, word)
+                model_low, model_first = find_inherited(model, model_state, word)
             else:
                 model_low, model_first = find_word(model.words, model_first, model_end, word)
-            count = _pair(arcs, count, low, first, model_low, model_first)
-        if count > arcs.shape[1] or counts[_NUM_STATES] + count - first_arc >= states.shape[1]:
-            return count - first_arc
+            end_arc = _pair(arcs, end_arc, low, first, model_low, model_first)
+        if end_arc > arcs.shape[1] or counts[_NUM_STATES] + end_arc - first_arc >= states.shape[1]:
+            return end_arc - first_arc
 
         # Turn the places into arcs, and queue their targets.
-        for arc in range(first_arc, count):
+        for arc in range(first_arc, end_arc):
             place, model_place = arcs[_IN_LATTICE, arc], arcs[_IN_MODEL, arc]
-            in_lattice, target, label, after_epsilon = -1, ours, EPSILON, has_epsilons
+            in_lattice, target, label, after_epsilon = -1, lattice_state, EPSILON, has_epsilons
             if place >= 0:
                 in_lattice, target, after_epsilon = lattice.arcs[place], lattice.targets[place], False
                 label = model.words[model_place] if lattice.words[place] == WILDCARD else labels[in_lattice]
             in_model = model.arcs[model_place] if model_place >= 0 else -1
-            model_target = model.targets[model_place] if model_place >= 0 else history
+            model_target = model.targets[model_place] if model_place >= 0 else model_state
             arcs[_SOURCE, arc], arcs[_IN_LATTICE, arc], arcs[_IN_MODEL, arc] = state, in_lattice, in_model
-            arcs[_TARGET, arc] = _state_for(search, numbers, target, model_target, int(after_epsilon))
+            arcs[_TARGET, arc] = _state_for(search, state_table, target, model_target, int(after_epsilon))
             arcs[_LABEL, arc] = label
 
-        if falls_back or (reads_words and model.fallback[history] >= 0):
+        if falls_back or (reads_words and model.fallback[model_state] >= 0):
             failure = counts[_NUM_FAILURES]
-            target, model_target = (lattice.fallback[ours], history) if falls_back else (ours, model.fallback[history])
+            target, model_target = (
+                (lattice.fallback[lattice_state], model_state)
+                if falls_back
+                else (lattice_state, model.fallback[model_state])
+            )
             failures[_SOURCE, failure] = state
-            failures[_TARGET, failure] = _state_for(search, numbers, target, model_target, 0)
-            failures[_IN_LATTICE, failure] = lattice.failure[ours] if falls_back else -1
-            failures[_IN_MODEL, failure] = -1 if falls_back else model.failure[history]
+            failures[_TARGET, failure] = _state_for(search, state_table, target, model_target, 0)
+            failures[_IN_LATTICE, failure] = lattice.failure[lattice_state] if falls_back else -1
+            failures[_IN_MODEL, failure] = -1 if falls_back else model.failure[model_state]
             counts[_NUM_FAILURES] += 1
-        counts[_NUM_DONE], counts[_NUM_ARCS] = state + 1, count
+        counts[_NUM_DONE], counts[_NUM_ARCS] = state + 1, end_arc
     return 0
 
 
 @inner
-def _pair(arcs: Ints, count: int, first: int, end: int, model_first: int, model_end: int) -> int:
-    """Lists each pair of places from two ranges after `count` arcs, if there is room. Returns the new count."""
-    new_count = count + int(end - first) * int(model_end - model_first)
-    if count < new_count <= arcs.shape[1]:
+def _pair(arcs: Ints, end_arc: int, first: int, end: int, model_first: int, model_end: int) -> int:
+    """Lists each pair of places from two ranges from `end_arc` on, if there is room. Returns the new end."""
+    new_end = end_arc + int(end - first) * int(model_end - model_first)
+    if end_arc < new_end <= arcs.shape[1]:
         for place in range(first, end):
             for model_place in range(model_first, model_end):
-                arcs[_IN_LATTICE, count], arcs[_IN_MODEL, count] = place, model_place
-                count += 1
-    return new_count
+                arcs[_IN_LATTICE, end_arc], arcs[_IN_MODEL, end_arc] = place, model_place
+                end_arc += 1
+    return new_end
 
 
 @inner
@@ -241,27 +254,27 @@ def _is_among(word: int, words: Ints) -> bool:
 
 
 @inner
-def _state_for(search: _Search, numbers: Ints, ours: int, history: int, after_epsilon: int) -> int:
+def _state_for(search: _Search, state_table: Ints, lattice_state: int, model_state: int, after_epsilon: int) -> int:
     """Finds the state with these components. A new one joins the queue."""
-    states, entry = search.states, _hashed(search.states, numbers, ours, history, after_epsilon)
-    if numbers[entry] < 0:
-        state = numbers[entry] = search.counts[_NUM_STATES]
-        states[_OF_LATTICE, state], states[_OF_MODEL, state] = ours, history
+    states, entry = search.states, _hashed(search.states, state_table, lattice_state, model_state, after_epsilon)
+    if state_table[entry] < 0:
+        state = state_table[entry] = search.counts[_NUM_STATES]
+        states[_OF_LATTICE, state], states[_OF_MODEL, state] = lattice_state, model_state
         states[_AFTER_MODEL_EPSILON, state] = after_epsilon
         search.counts[_NUM_STATES] += 1
-    return numbers[entry]
+    return state_table[entry]
 
 
 @inner
-def _hashed(states: Ints, numbers: Ints, ours: int, history: int, after_epsilon: int) -> int:
+def _hashed(states: Ints, state_table: Ints, lattice_state: int, model_state: int, after_epsilon: int) -> int:
     """Finds the entry of the hash table that holds a state, or else the empty one that would."""
-    entry = (int(ours) * 0x5851F42D4C957F2D + int(history) * 0x14057B7EF767814F) >> 32
+    entry = (int(lattice_state) * 0x5851F42D4C957F2D + int(model_state) * 0x14057B7EF767814F) >> 32
     while True:
-        entry &= len(numbers) - 1
-        state = numbers[entry]
+        entry &= len(state_table) - 1
+        state = state_table[entry]
         if state < 0 or (
-            states[_OF_LATTICE, state] == ours
-            and states[_OF_MODEL, state] == history
+            states[_OF_LATTICE, state] == lattice_state
+            and states[_OF_MODEL, state] == model_state
             and states[_AFTER_MODEL_EPSILON, state] == after_epsilon
         ):
             return entry

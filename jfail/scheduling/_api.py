@@ -14,7 +14,7 @@ from jfail._base.limits import limit
 from jfail._base.values import flatten, on_device
 from jfail._base.workers import on_every_core
 from jfail.automaton import Automaton, host_weights, require_automaton, sizes_of
-from jfail.scheduling._counts import Counts, circuit_costs, count_inherited
+from jfail.scheduling._counts import InheritanceCounts, circuit_costs, count_inherited
 from jfail.scheduling._general import plan as traversals
 from jfail.scheduling._general.splitting import aggregator_costs
 from jfail.scheduling._graphs import cycle_error
@@ -43,7 +43,7 @@ def schedule(
     Args:
         fsa: an automaton with finitely many paths.
         algorithm: "auto", "wavefront", "general", "ring", "memo" or "expand". "auto" takes the lowest predicted cost
-            among those that do not subtract.
+            among "wavefront", "memo" and "expand", none of which subtracts.
         aggregator: for "general": "fenwick" (the default, any semiring), "subtraction" (a ring) or "division" (a
             division ring).
         split: for "general", where to copy an aggregator: "dynamic" (the default), "static" or "none".
@@ -129,7 +129,7 @@ def plan_batch(
 def _circuit_schedules(automata: Sequence[Automaton], algorithm: str, like: Schedule | None) -> Schedule:
     require_properties(algorithm, "", automata[0].semiring)
 
-    def measure(at: int) -> tuple[GroupedArcs, Counts]:
+    def measure(at: int) -> tuple[GroupedArcs, InheritanceCounts]:
         groups = _acyclic_groups(automata[at])
         return groups, count_inherited(groups)
 
@@ -197,7 +197,7 @@ def _acyclic_groups(fsa: Automaton) -> GroupedArcs:
     return group_arcs(fsa)
 
 
-def _cheapest(measured: Sequence[tuple[GroupedArcs, Counts]]) -> str:
+def _cheapest(measured: Sequence[tuple[GroupedArcs, InheritanceCounts]]) -> str:
     """Chooses the algorithm of the lowest predicted cost. One that copies must also keep within the limit."""
     costs, most = [circuit_costs(*each) for each in measured], limit("expansion")
     allowed = ["wavefront", *(name for name in ("memo", "expand") if all(cost[name] <= most for cost in costs))]

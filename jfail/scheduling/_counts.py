@@ -14,8 +14,8 @@ from jfail.scheduling._trees import GroupedArcs, size_of
 _MOST_RELAYS_PER_GROUP = 4
 
 
-class Counts(NamedTuple):
-    """Sums over all the states.
+class InheritanceCounts(NamedTuple):
+    """Sums over all the states. A *group* is one state's arcs on one label; `circuits/lookups.py` defines relays.
 
     Attributes:
         labels: the labels that they have or inherit, Σ_q |Σ̄(q)|.
@@ -38,13 +38,13 @@ class Counts(NamedTuple):
     inherited_terms: int
 
 
-def count_inherited(groups: GroupedArcs) -> Counts:
-    return Counts(*map(int, _count(groups, *np.empty((2, len(groups.forest.order)), np.int64))))
+def count_inherited(groups: GroupedArcs) -> InheritanceCounts:
+    return InheritanceCounts(*map(int, _count(groups, *np.empty((2, len(groups.forest.order)), np.int64))))
 
 
 @loop(size_of)
 def _count(groups: GroupedArcs, labels_at: Ints, arcs_at: Ints) -> tuple[float, ...]:
-    """Fills in how many labels and arcs each state has or inherits, and returns the fields of `Counts`."""
+    """Fills in how many labels and arcs each state has or inherits, and returns the fields of `InheritanceCounts`."""
     forest, bounds = groups.forest, groups.bounds
     labels = arcs = labels_of_fallbacks = most_labels = overriding = skipped = inherited_by_fallbacks = 0
     inherited_terms = 0.0
@@ -72,7 +72,7 @@ def _count(groups: GroupedArcs, labels_at: Ints, arcs_at: Ints) -> tuple[float, 
     return labels, arcs, labels_of_fallbacks, most_labels, overriding, skipped, most_relays, inherited_terms
 
 
-def has_few_relays(groups: GroupedArcs, counts: Counts) -> bool:
+def has_few_relays(groups: GroupedArcs, counts: InheritanceCounts) -> bool:
     """Says whether the wavefront's lists of summands stay within the bound on its size."""
     return counts.skipped <= _MOST_RELAYS_PER_GROUP * len(groups.state)
 
@@ -82,7 +82,7 @@ def common_cost(groups: GroupedArcs) -> int:
     return len(groups.arcs) + len(groups.epsilons) + 2 * len(groups.forest.order)
 
 
-def circuit_costs(groups: GroupedArcs, counts: Counts) -> dict[str, int]:
+def circuit_costs(groups: GroupedArcs, counts: InheritanceCounts) -> dict[str, int]:
     """Predicts the terms of each circuit. Copying needs a node of its own for each summand of a fallback."""
     common, num_groups = common_cost(groups), len(groups.state)
     in_trees = int(4 * num_groups * math.log2(max(counts.most_labels, 2)))

@@ -12,7 +12,7 @@ from jfail.automaton import Automaton, describe_cycle
 UNREACHED, _ON_PATH = -1, -2
 
 
-@loop(lambda keys, num_keys: (len(keys) + num_keys) // 4)
+@loop(work=lambda keys, num_keys: (len(keys) + num_keys) // 4)
 def group_by(keys: Ints, num_keys: int) -> tuple[Ints, Ints]:
     """Lists the positions of each key in turn, leaving out negative keys. Returns their bounds, and that list."""
     bounds = np.zeros(num_keys + 2, np.int32)
@@ -41,7 +41,7 @@ def search_depths(bounds: Ints, successors: Ints, first: int, starts: Ints) -> t
     return depth, path[cycle_start:cycle_end, 0]
 
 
-@loop(lambda bounds, successors, *_: len(bounds) + len(successors) // 8)
+@loop(work=lambda bounds, successors, *_: len(bounds) + len(successors) // 8)
 def _search(bounds: Ints, successors: Ints, first: int, starts: Ints, depth: Ints, path: Ints) -> tuple[int, int]:
     """`path` holds each node on the way, the edge that it has come to, and its depth so far. Returns a cycle's rows."""
     for start in starts:

@@ -27,8 +27,11 @@ from jfail.weights import FIELDS, Sizes, Weights, checked, fields, padded_to
 ZERO, ONE, MINUS_ONE = 0, 1, 2
 NUM_CONSTANTS = 4
 
+# Indices into `Schedule._counts`.
+_SIZES, _NUM_STATES, _FIELD_LENGTHS = slice(1, None), 3, np.array([1, 2, 3, 3])
+
 MOST_READS = 4096
-"""A slot with more readers gets a copy for each so many of them.
+"""A slot that is the right operand of more terms gets a copy for each so many of them.
 
 After a million additions to one float32, a term is smaller than the rounding error. A slot that is read very often is
 such a running sum in the gradient, where every reader adds to it.
@@ -187,7 +190,7 @@ Program = Circuit | Traversal
 class Schedule:
     """A pytree of index arrays that computes one topology's backward values. Build it with `jfail.schedule`.
 
-    `print(schedule)` lists its operations.
+    `print(schedule)` gives its size, and for "general" lists its Visits and Leaves.
 
     Attributes:
         algorithm: the algorithm that it holds, never "auto".
@@ -253,9 +256,12 @@ def padded_weights(schedule: Schedule, weights: Weights) -> Weights:
     require_properties(schedule.algorithm, aggregator, weights.semiring)
     if schedule._sizes is not None:
         return padded_to(weights, program.padded_sizes)
-    weights = fitted(_if_its_own(schedule, weights), schedule._counts[1:], program.padded_sizes)
+    weights = fitted(_if_its_own(schedule, weights), schedule._counts[_SIZES], program.padded_sizes)
     if isinstance(program, Traversal):  # Its pathsum takes in every state, and a user's padding may hold anything.
-        is_state, ends = np.arange(program.padded_sizes.states) < schedule._counts[3], (weights.initial, weights.final)
+        is_state, ends = (
+            np.arange(program.padded_sizes.states) < schedule._counts[_NUM_STATES],
+            (weights.initial, weights.final),
+        )
         initial, final = (select(is_state, x, constant(weights.semiring.zero, x)) for x in ends)
         weights = dataclasses.replace(weights, initial=initial, final=final)
     return weights
@@ -279,9 +285,7 @@ def _marked_if_foreign(
     A user's own padding may hold anything, so a field that ends otherwise proves nothing. Nor do a batch's arcs.
     """
     are_own = jnp.bool_(True)
-    for name, column, count, width in zip(
-        FIELDS, fields(weights), counts[np.array([1, 2, 3, 3])], padded_sizes.lengths
-    ):
+    for name, column, count, width in zip(FIELDS, fields(weights), counts[_FIELD_LENGTHS], padded_sizes.lengths):
         if 0 < num_rows(column) == width and (arcs_too or name != "arcs"):
             is_zero = equal_rows(column, constant(weights.semiring.zero, column))
             are_own &= ~is_zero[-1] | (is_zero | (jnp.arange(width) < count)).all()

@@ -41,7 +41,7 @@ def failure_forest(fsa: Automaton) -> Forest:
     return _forest(fsa.num_states, read_only(fsa.failure_sources), read_only(fsa.fallbacks))
 
 
-@loop(lambda num_states, *_: num_states)
+@loop(work=lambda num_states, *_: num_states)
 def _forest(num_states: int, failure_sources: Ints, fallbacks: Ints) -> Forest:
     fallback, arc = np.full(num_states, -1, np.int32), np.full(num_states, -1, np.int32)
     for failure in range(len(fallbacks)):
@@ -59,9 +59,9 @@ def _forest(num_states: int, failure_sources: Ints, fallbacks: Ints) -> Forest:
             state = stack[height]
             order[num_done], root[state] = state, tree
             num_done += 1
-            for place in range(parent_bounds[state + 1] - 1, parent_bounds[state] - 1, -1):
-                stack[height] = parents[place]
-                depth[parents[place]] = depth[state] + 1
+            for index in range(parent_bounds[state + 1] - 1, parent_bounds[state] - 1, -1):
+                stack[height] = parents[index]
+                depth[parents[index]] = depth[state] + 1
                 height += 1
     return Forest(fallback, arc, parent_bounds, parents, order, depth, root)
 
@@ -110,7 +110,7 @@ def group_arcs(fsa: Automaton, labels: Ints | None = None) -> GroupedArcs:
     return _groups(fsa.num_states, num_labels, order, *arrays)
 
 
-@loop(lambda num_states, num_labels, order, *_: num_states + len(order))
+@loop(work=lambda num_states, num_labels, order, *_: num_states + len(order))
 def _groups(
     num_states: int, num_labels: int, order: Ints, sources: Ints, labels: Ints, failure_sources: Ints, fallbacks: Ints
 ) -> GroupedArcs:

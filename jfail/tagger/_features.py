@@ -134,12 +134,12 @@ def _features_of(sentence: Any, at: int) -> tuple[list[str], array.array[float],
         if set(map(type, names)) <= {str}:
             return names, array.array("f", [1.0]) * len(names), list(map(len, tokens))
     pairs, counts = list[tuple[str, float]](), list[int]()
-    for place, token in enumerate(tokens):
+    for position, token in enumerate(tokens):
         try:
             own = flattened(token)
         except (JfailError, RecursionError, OverflowError) as error:
             hint = "; one sentence goes in a list, or to `predict_single`" * isinstance(token, str)
-            raise JfailError(f"X[{at}][{place}]: {error}{hint}.") from None
+            raise JfailError(f"X[{at}][{position}]: {error}{hint}.") from None
         pairs += own
         counts.append(len(own))
     return [name for name, _ in pairs], array.array("f", [value for _, value in pairs]), counts

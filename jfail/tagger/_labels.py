@@ -25,12 +25,12 @@ def choices_of(
     """
     ids, counts = list[int](), list[int]()
     for at, row in enumerate(rows_of(given, name, lengths)):
-        for place, entry in enumerate(row):
-            tags = tags_of(entry, f"{name}[{at}][{place}]") if type(entry) is not str else [entry]
+        for position, entry in enumerate(row):
+            tags = tags_of(entry, f"{name}[{at}][{position}]") if type(entry) is not str else [entry]
             own = {numbering.setdefault(tag, len(numbering)) for tag in tags if growing or tag in numbering}
             if entry is not None and not own:
                 raise JfailError(
-                    f"{name}[{at}][{place}] is {entry!r:.60}, which has no tag that training saw. Give None for any."
+                    f"{name}[{at}][{position}] is {entry!r:.60}, which has no tag that training saw. Give None for any."
                 )
             ids += sorted(own)
             counts.append(len(own))
@@ -67,13 +67,13 @@ def rows_of(given: object, name: str, lengths: Ints) -> list[list[Any]]:
     return rows
 
 
-def tags_of(entry: object, place: str) -> list[Tag]:
+def tags_of(entry: object, where: str) -> list[Tag]:
     if entry is None:
         return []
     given = list(entry) if isinstance(entry, list | set | frozenset) else [entry]
     tags = [tag for tag in given if isinstance(tag, str | numbers.Integral)]
     if len(tags) != len(given):
-        raise JfailError(f"{place} is {entry!r:.60}. Give a string or an integer, a set of those, or None for any.")
+        raise JfailError(f"{where} is {entry!r:.60}. Give a string or an integer, a set of those, or None for any.")
     return sorted((str(tag) if isinstance(tag, str) else int(tag) for tag in tags), key=repr)
 
 

@@ -40,10 +40,10 @@ class _Batch(NamedTuple):
     """One step's part of the stream.
 
     Attributes:
-        present: the places that are tokens. The others stand between sentences.
+        present: the positions that are tokens. The others stand between sentences.
         lookup: the tokens' features.
-        gold: [places] tags.
-        bans: [places, tags + 1] -inf for the tags that are wrong, if some token has no single right one; else None.
+        gold: [positions] tags.
+        bans: [positions, tags + 1] -inf for the tags that are wrong, if some token has no single right one; else None.
     """
 
     present: Ints
@@ -53,7 +53,7 @@ class _Batch(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """[rows, places, tags] emissions, and a `_Batch`'s gold tags and bans in the same rows."""
+    """[rows, positions, tags] emissions, and a `_Batch`'s gold tags and bans in the same rows."""
 
     emissions: Floats
     gold: Ints
@@ -130,7 +130,7 @@ class Learner:
             batch = following
 
     def _shuffled_stream(self) -> Ints:
-        """Returns [steps, places] tokens, with -1 between sentences. The sentences are shuffled, and then the rows."""
+        """Returns [steps, positions] tokens, with -1 between sentences. It shuffles the sentences, then the rows."""
         lengths = np.diff(self._bounds)
         order = self._rng.permutation(where(lengths > 0))
         sentence, tokens = ranges(self._bounds[order], lengths[order])

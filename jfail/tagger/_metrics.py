@@ -29,12 +29,12 @@ def entities(tags: Sequence[Any], roles: Mapping[str, Role]) -> set[tuple[int, i
     """Finds each span's first token, its last, and its kind. As in CoNLL's scoring, a stray `I-` opens a span."""
     spans, is_open = list[tuple[int, int, str]](), False
     for at, tag in enumerate(tags):
-        place, kind = roles.get(tag, OUTSIDE)
-        if is_open and place in "IE" and spans[-1][2] == (kind or ""):
+        letter, kind = roles.get(tag, OUTSIDE)
+        if is_open and letter in "IE" and spans[-1][2] == (kind or ""):
             spans[-1] = spans[-1][0], at, spans[-1][2]
-        elif place != "O":
+        elif letter != "O":
             spans.append((at, at, kind or ""))
-        is_open = place in "BI"
+        is_open = letter in "BI"
     return set(spans)
 
 

@@ -74,7 +74,7 @@ class _Flat:
     Attributes:
         function: the user's.
         structure: that of its (args, kwargs).
-        wanted: the places of the leaves that need a gradient.
+        wanted: the indices of the leaves that need a gradient.
     """
 
     function: Callable[..., Tree]
@@ -91,7 +91,7 @@ class _Flat:
 
         if not self.wanted:
             return of_wanted()[1], None
-        _, pullback, result = jax.vjp(of_wanted, *(leaves[place] for place in self.wanted), has_aux=True)
+        _, pullback, result = jax.vjp(of_wanted, *(leaves[index] for index in self.wanted), has_aux=True)
         return result, pullback
 
     def __call__(self, leaves: Sequence[object], cotangents: list[Array]) -> tuple[Array, ...]:
@@ -110,14 +110,14 @@ class _Record:
     """What the backward pass needs of a call, besides the tensors that PyTorch saves.
 
     Attributes:
-        others: the leaves, with None at the `places` of the tensors.
+        others: the leaves, with None at the `indices` of the tensors.
         devices: those of the wanted tensors.
         pullback: is dropped once it has been used, as PyTorch frees what it has saved.
     """
 
     flat: _Flat
     others: list[object]
-    places: list[int]
+    indices: list[int]
     devices: list[torch.device]
     is_jitted: bool
     needs_x64: bool
@@ -133,28 +133,28 @@ def _call(jax_function: Callable[..., Tree], args: Tree, kwargs: Tree, *, is_jit
             "alone, or use torch.compile."
         )
     leaves, structure = jax.tree.flatten((args, kwargs))
-    places = [place for place, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor)]
-    tensors = [leaves[place] for place in places]
-    wanted = tuple(place for place in places if leaves[place].requires_grad and torch.is_grad_enabled())
+    indices = [index for index, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor)]
+    tensors = [leaves[index] for index in indices]
+    wanted = tuple(index for index in indices if leaves[index].requires_grad and torch.is_grad_enabled())
     flat = _Flat(jax_function, structure, wanted)
 
     needs_x64 = any(tensor.dtype in (torch.float64, torch.complex128) for tensor in tensors)
     with _precision(needs_x64):
         arrays = [to_jax(tensor) for tensor in tensors]
         if is_jitted:
-            result, pullback = _run_jitted(flat, _replaced(leaves, places, arrays))
+            result, pullback = _run_jitted(flat, _replaced(leaves, indices, arrays))
         else:
-            result, pullback = flat.run(_replaced(leaves, places, jax.device_put(arrays)))
+            result, pullback = flat.run(_replaced(leaves, indices, jax.device_put(arrays)))
         found, result_structure = jax.tree.flatten(result)
         device = tensors[0].device if tensors else torch.device("cpu")
         outputs = [to_torch(leaf, device) if _is_numeric(leaf) else leaf for leaf in found]
 
-    floats = [place for place, leaf in enumerate(found) if _is_float(leaf)]
+    floats = [index for index, leaf in enumerate(found) if _is_float(leaf)]
     if wanted and floats:
-        others = _replaced(leaves, places, [None] * len(places))
-        devices = [leaves[place].device for place in wanted]
-        record = _Record(flat, others, places, devices, is_jitted, needs_x64, pullback)
-        outputs = _replaced(outputs, floats, _Node.apply(record, [outputs[place] for place in floats], *tensors))
+        others = _replaced(leaves, indices, [None] * len(indices))
+        devices = [leaves[index].device for index in wanted]
+        record = _Record(flat, others, indices, devices, is_jitted, needs_x64, pullback)
+        outputs = _replaced(outputs, floats, _Node.apply(record, [outputs[index] for index in floats], *tensors))
     return jax.tree.unflatten(result_structure, outputs)
 
 
@@ -174,7 +174,7 @@ class _Node(torch.autograd.Function):
         pullback, record.pullback = record.pullback, None
         cotangents = [tensor.conj() for tensor in of_outputs]  # PyTorch's complex gradient is the conjugate of JAX's.
         if pullback is None or torch.is_grad_enabled():  # That is after `retain_graph`, or under `create_graph`.
-            leaves = _replaced(record.others, record.places, ctx.saved_tensors)
+            leaves = _replaced(record.others, record.indices, ctx.saved_tensors)
             found = _call(record.flat, (leaves, cotangents), {}, is_jitted=record.is_jitted)
             gradients = [gradient.to(device) for gradient, device in zip(found, record.devices)]
         else:
@@ -182,14 +182,14 @@ class _Node(torch.autograd.Function):
                 arrays = [to_jax(tensor) for tensor in cotangents]
                 found = _pull_back_jitted(pullback, arrays) if record.is_jitted else pullback(jax.device_put(arrays))
                 gradients = [to_torch(array, device) for array, device in zip(found, record.devices)]
-        by_place = {place: gradient.conj() for place, gradient in zip(record.flat.wanted, gradients)}
-        return None, None, *(by_place.get(place) for place in record.places)
+        by_index = {index: gradient.conj() for index, gradient in zip(record.flat.wanted, gradients)}
+        return None, None, *(by_index.get(index) for index in record.indices)
 
 
-def _replaced(items: Sequence[object], places: Sequence[int], new: Sequence[object]) -> list[Any]:
+def _replaced(items: Sequence[object], indices: Sequence[int], new: Sequence[object]) -> list[Any]:
     result = list(items)
-    for place, item in zip(places, new):
-        result[place] = item
+    for index, item in zip(indices, new):
+        result[index] = item
     return result
 
 

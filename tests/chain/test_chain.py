@@ -334,7 +334,7 @@ def test_no_positions_no_sentences_and_nan():
     assert chain.marginals(fsa.weights, np.zeros((0, 2, 3))).shape == (0, 2, 3)
     scores = np.zeros((*MASKS.shape, 3))
     scores[0, 1, 1] = np.nan
-    found = queries(chain, fsa.weights, scores, MASKS)
+    found = jax.jit(queries)(chain, fsa.weights, scores, MASKS)
     assert found["argmax"][0].tolist() == [-1] * 3
     for result in (found["entropy"], found["top_k"][1][:, 0], found["marginals"][:, 0, 0]):
         assert np.isnan(result).tolist() == [True] + [False] * 4

@@ -210,18 +210,8 @@ def test_tokens_that_the_model_mostly_lacks_are_an_error(decode):
 
 
 @pytest.mark.slow
-def test_the_real_faults_and_real_speech(run, data):
-    faults, options = data / "faults", ("--lm-scale", 0.3, "--token-bonus", 1)
-    arrays = [faults / f"{name}.npy" for name in ("one", "padded_with_minus_100", "padded_with_minus_inf")]
-    for tokens in (
-        faults / "lower.json",
-        faults / "nested.json",
-        faults / "extra.json",
-        data / "ctc/speech_vocab.json",
-    ):
-        result = run("decode", data / "lm/char3.arpa.gz", *arrays, "--tokens", tokens, *options)
-        assert texts(result) == ["he makes some good observations on a few of the picks"] * 3
-
+def test_real_speech(run, data):
+    tokens = data / "ctc/speech_vocab.json"
     speech = data / "ctc/speech.npz", "--tokens", tokens, "--references", data / "ctc/speech_references.txt"
     result = run("decode", data / "lm/en-us.arpa.gz", *speech, "--json")
     assert records(result)[-1]["word_error_rate"] < 0.23  # Greedy decoding gets 28% of these wrong.

@@ -442,11 +442,10 @@ def test_a_crf_returned_from_vmap_is_not_mistaken_for_one_with_weights_by_positi
 
 
 @pytest.mark.slow
-def test_weights_that_fit_the_batch_and_the_length_alike_are_doubted():
+def test_weights_that_fit_the_batch_and_the_length_alike_are_refused():
     weights, emissions = draw(SMALL, (2, 2), by_position=True)
-    with pytest.warns(jfail.JfailWarning, match=r"\(1, 2, 14\) for weights by position, or to \(2, 1, 14\)"):
-        dist = VariableOrderCRF(SMALL, weights[0], emissions)
-    assert_close(dist.log_partition(), VariableOrderCRF(SMALL, weights[:1], emissions).log_partition())
+    with pytest.raises(jfail.JfailError, match=r"\(1, 2, 14\) for weights by position, or to \(2, 1, 14\)"):
+        VariableOrderCRF(SMALL, weights[0], emissions)
     by_sentence = VariableOrderCRF(SMALL, weights[0][:, None], emissions).log_partition()
     assert_close(
         by_sentence, [special.logsumexp(enumerate_scores(SMALL, *x)[1]) for x in zip(weights[0], emissions)] @ np.eye(2)

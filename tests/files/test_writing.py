@@ -177,5 +177,13 @@ def test_a_stopped_command_leaves_no_draft(folder, stop):
         while process.poll() is None and not any(str(Path.cwd()) in os.path.realpath(x) for x in descriptors.iterdir()):
             time.sleep(0.05)
         process.send_signal(stop)
-        assert process.wait() in (-stop, 128 + stop)
+        assert process.wait(30) == -stop
     assert snapshot() == before
+
+
+@pytest.mark.slow
+def test_a_stop_while_the_file_is_put_in_place_leaves_no_draft(folder):
+    code = "import os, signal, jfail; os.fsync = lambda _: signal.raise_signal(signal.SIGTERM)\n"
+    code += "jfail.save('model.jfail', jfail.sentence(['a']))"
+    before = snapshot()
+    assert (subprocess.run([sys.executable, "-c", code]).returncode, snapshot()) == (-signal.SIGTERM, before)

@@ -152,7 +152,7 @@ def copy(tmp_path):
 def test_compiled_code_is_cached_and_a_change_in_another_file_is_seen(copy):
     assert python(SMALL_LOOP, **copy)[-2:] == ["compiling", "2"]
     assert python(SMALL_LOOP, **copy) == ["2"]
-    called = copy["cwd"] / "jfail/scheduling/_circuits/builder.py"
+    called = copy["cwd"] / "jfail/scheduling/circuits/builder.py"
     called.write_text(called.read_text().replace("[_NUM_TERMS] += count", "[_NUM_TERMS] += 3 * count"))
     assert python(SMALL_LOOP, **copy)[-1] == "6"
 

@@ -103,12 +103,12 @@ def test_kaldis_binary_lattices(data, expected):
         assert summary(fsa)["best"] == pytest.approx(answers[key]["best"], abs=0.011)  # The answers have six digits.
         assert summary(fsa)["words"] == answers[key]["words"]
 
-    # Its own model, taken out and put back, changes nothing. The last word ends with the last frame.
+    # Its own model, taken out and put back, changes nothing.
     models = folder / "G.fst", f"ark:{folder / 'lat.1.gz'}", "--old-model", folder / "G.fst"
-    options = "--symbols", folder / "words.txt", "--failure-label", "#0", "--acoustic-scale", 0.1, "--ctm"
+    options = "--symbols", folder / "words.txt", "--failure-label", "#0", "--acoustic-scale", 0.1
     for record, answer in zip(command("rescore", *models, *options)[0], answers.values(), strict=True):
         assert (record["best"], record["words"]) == (pytest.approx(answer["best"], abs=0.011), answer["words"])
-        assert record["ctm"][-1]["start"] + record["ctm"][-1]["duration"] <= answer["frames"] / 100 + 1e-9
+    assert len(command("rescore", *models, *options, "--ctm")[0]) < len(answers)  # They are not word-aligned.
 
 
 @pytest.mark.slow

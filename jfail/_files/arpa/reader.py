@@ -140,7 +140,7 @@ def _entries(source: Source, text: str, line: int, order: int, vocabulary: Vocab
     backoffs, listed = np.zeros(len(first)), tokens.counts == order + 2
     scores = _numbers(source, tokens, first, lines, "the log10 probability")
     backoffs[listed] = _numbers(source, tokens, first[listed] + order + 1, lines[listed], "the backoff")
-    words = np.array([vocabulary.column(tokens, first + place) for place in range(1, order + 1)])
+    words = np.array([vocabulary.column(tokens, first + position) for position in range(1, order + 1)])
     return Ngrams(words, scores, backoffs)
 
 

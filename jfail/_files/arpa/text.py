@@ -63,9 +63,9 @@ class _Lines:
         starts, lengths = np.zeros((2, len(nodes), order + 2), np.int32)
         starts[:, 0], lengths[:, 0] = first_score + scores.starts, scores.lengths
         starts[has_backoff, -1], lengths[has_backoff, -1] = first_backoff + backoffs.starts, backoffs.lengths
-        for place in range(order, 0, -1):
+        for position in range(order, 0, -1):
             words, nodes = trie.symbol[nodes], trie.parent[nodes]
-            starts[:, place], lengths[:, place] = self._words.starts[words], self._words.lengths[words]
+            starts[:, position], lengths[:, position] = self._words.starts[words], self._words.lengths[words]
 
         bounds = offsets(lengths.ravel())
         text = self._pool.take(np.repeat(starts.ravel() - bounds[:-1], lengths.ravel()) + arange(bounds[-1]))

@@ -16,8 +16,10 @@ import io
 import lzma
 import os
 import secrets
+import signal
 import stat
 import tempfile
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any, NamedTuple
 
@@ -87,26 +89,29 @@ class Outputs:
         self.kept = [draft.name for draft in self._drafts if self.keeps_old_files and os.path.exists(draft.target)]
         drafts = [draft for draft in self._drafts if not (self.keeps_old_files and os.path.exists(draft.target))]
         copies = [os.path.join(os.path.dirname(draft.target), f".jfail-{secrets.token_hex(8)}.tmp") for draft in drafts]
-        try:
-            for draft, copy in zip(drafts, copies):
-                self._require_no_input(draft.name)
-                with _reported_as(draft.name):
+        with _stops_held_back() as stops:
+            try:
+                for draft, copy in zip(drafts, copies):
                     self._copy(draft, copy)
-                is_doubted = os.path.exists(draft.target) and identity(os.stat(draft.target)) in self.only_if_unchanged
-                if is_doubted and not filecmp.cmp(copy, draft.target, shallow=False):
-                    raise not_own_output(draft.name)
-            for draft, copy in zip(drafts, copies):
-                os.replace(copy, draft.target)
-        finally:
-            for copy in copies:
-                with contextlib.suppress(OSError):
-                    os.unlink(copy)
+                    self._require_replaceable(draft, copy)
+                for draft, copy in [] if stops else zip(drafts, copies):
+                    os.replace(copy, draft.target)
+            finally:
+                for copy in copies:
+                    with contextlib.suppress(OSError):
+                        os.unlink(copy)
+
+    def _require_replaceable(self, draft: _Draft, copy: str) -> None:
+        self._require_no_input(draft.name)
+        is_doubted = os.path.exists(draft.target) and identity(os.stat(draft.target)) in self.only_if_unchanged
+        if is_doubted and not filecmp.cmp(copy, draft.target, shallow=False):
+            raise not_own_output(draft.name)
 
     def _copy(self, draft: _Draft, path: str) -> None:
         assert self._store
         old = os.stat(draft.target) if os.path.exists(draft.target) else None
         mode = 0o666 if old is None else old.st_mode & 0o600
-        with open(path, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as stream:
+        with _reported_as(draft.name), open(path, "xb", opener=lambda x, flags: os.open(x, flags, mode)) as stream:
             self._store.seek(draft.start)
             for done in range(draft.start, draft.end, _BLOCK):
                 stream.write(self._store.read(min(_BLOCK, draft.end - done)))
@@ -208,6 +213,22 @@ def _give_permissions(path: str, old: os.stat_result) -> None:
             with contextlib.suppress(OSError):
                 os.chown(path, owner, old.st_gid)
     os.chmod(path, mode if os.stat(path).st_gid == old.st_gid else mode & ~0o070)
+
+
+@contextlib.contextmanager
+def _stops_held_back() -> Iterator[list[int]]:
+    """Lists the signals that would end the process inside the block, and obeys them only once it has cleared up."""
+    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    held, stops = [x for x in signal.Signals if x.name in names and signal.getsignal(x) is signal.SIG_DFL], list[int]()
+    for number in held:
+        signal.signal(number, lambda number, _: stops.append(number))
+    try:
+        yield stops
+    finally:
+        for number in held:
+            signal.signal(number, signal.SIG_DFL)
+        for stop in stops:
+            signal.raise_signal(stop)
 
 
 @contextlib.contextmanager

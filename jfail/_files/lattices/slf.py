@@ -111,13 +111,13 @@ def parse_slf(source: Source, reading: Reading) -> Lattice:
     links = [_link(source, entry, nodes, base, extras) for entry in entries]
     starts, ends = (_terminals(source, name, header, nodes, links) for name in ("start", "end"))
     times = {node: _time(fields) * setting("tscale", 1.0) for node, (_, fields) in nodes.items()}
-    for place, start in enumerate(starts):
+    for index, start in enumerate(starts):
         line, fields = nodes.get(start, (0, {}))
         link = Link(
-            10**18 + place, _word(fields), start, _scores(source, fields, line, base, extras)
+            10**18 + index, _word(fields), start, _scores(source, fields, line, base, extras)
         )  # After all nodes.
         if link.word is not None or any(link.scores):
-            starts[place], times[link.source] = link.source, min(times[start], 0)
+            starts[index], times[link.source] = link.source, min(times[start], 0)
             links.append(link)
 
     ngram_scale, penalty = setting("ngscale", 1.0), setting("wdpenalty", 0.0)

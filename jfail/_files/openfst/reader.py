@@ -144,9 +144,9 @@ def _usual_failure_flags(numbers: Ints, names: Sequence[Hashable], raw: RawFst, 
         candidates += [changed[0]] * bool(raw.two_sided[raw.labels == changed[0]].all())
     for number in candidates:
         sources, targets = raw.sources[raw.labels == number], raw.targets[raw.labels == number]
-        states, places = np.unique(np.append(sources, targets), return_inverse=True)
+        states, indices = np.unique(np.append(sources, targets), return_inverse=True)
         fallback = np.full(len(states), -1, np.int32)
-        fallback[places[: len(sources)]] = places[len(sources) :]
+        fallback[indices[: len(sources)]] = indices[len(sources) :]
         if len(np.unique(sources)) == len(sources) and not failure_cycle(fallback):
             return numbers == number
     return np.zeros(len(numbers), bool)

@@ -25,7 +25,7 @@ def parse_text(source: Source, reading: Reading) -> RawFst:
     start: list[int] = []
     columns, scores = array.array("q"), array.array("d")  # Source, two labels and target in turn; the weight.
     finals: dict[int, float] = {}
-    names: dict[str, tuple[int, int]] = {}  # Each label's place, and the first line that has it.
+    names: dict[str, tuple[int, int]] = {}  # Each label's index, and the first line that has it.
     widths: dict[int, int] = {}  # The first line with each number of fields.
     fourth: list[tuple[int, int, str]] = []  # Arc, line and last field, where that is a weight or an output label.
     for line, fields in source.rows():
@@ -60,7 +60,7 @@ def parse_text(source: Source, reading: Reading) -> RawFst:
     sources, inputs, outputs, targets = np.array(columns, np.int64).reshape(-1, 4).T
     used, labels = np.unique(outputs if reading.reads_output else inputs, return_inverse=True)
     listed = [(name, line) for name, (_, line) in names.items()]
-    numbers, symbols = _label_numbers(source, dict(listed[place] for place in used.tolist()), reading)
+    numbers, symbols = _label_numbers(source, dict(listed[index] for index in used.tolist()), reading)
     raw = RawFst(
         np.array(start, np.int64),
         sources,

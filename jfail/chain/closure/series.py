@@ -176,10 +176,16 @@ def _with_term(semiring: Semiring, accuracy: Accuracy, before: _Series, term: ja
         least_growth, _ = _growth(series, noise=0)
         is_summed, grows, rest = (term <= before.total).all(), least_growth > 0, series.rest
     not_finite = jnp.where(jnp.isnan(series.total).any(), NOT_A_NUMBER, DIVERGES)
-    outcome = jnp.select(
-        [~(series.total < jnp.inf).all(), is_summed, grows], [not_finite, SUMMED, DIVERGES], UNFINISHED
-    )
-    return series._replace(rest=rest, outcome=outcome.astype(jnp.int32))
+    outcome = _first_that_holds([(~(series.total < jnp.inf).all(), not_finite), (is_summed, SUMMED), (grows, DIVERGES)])
+    return series._replace(rest=rest, outcome=outcome)
+
+
+def _first_that_holds(cases: list[tuple[jax.Array, ArrayLike]]) -> jax.Array:
+    """Picks an outcome. `jnp.select` would need 64-bit indices, which the program around this may not allow."""
+    outcome = jnp.int32(UNFINISHED)
+    for holds, own in reversed(cases):
+        outcome = jnp.where(holds, jnp.int32(own), outcome)
+    return outcome
 
 
 def _growth(series: _Series, noise: ArrayLike) -> tuple[jax.Array, jax.Array]:
@@ -243,8 +249,8 @@ def any_series(semiring: Semiring, step: _Step, first: Value, max_rounds: Index)
             is_summed &= absorbs(series.total, repeat(doublings, lambda _, x: semiring.plus(x, x), term))
         total = semiring.plus(series.total, term)
         verdicts = [_has_any(jnp.isnan, semiring, total), _has_any(_has_overflowed, semiring, total), is_summed]
-        outcome = jnp.select(verdicts, [NOT_A_NUMBER, DIVERGES, SUMMED], UNFINISHED)
-        return _AnySeries(rounds, term, total, outcome.astype(jnp.int32))
+        outcome = _first_that_holds([*zip(verdicts, (NOT_A_NUMBER, DIVERGES, SUMMED))])
+        return _AnySeries(rounds, term, total, outcome)
 
     start = varying_like(_AnySeries(jnp.int32(0), first, first, jnp.int32(UNFINISHED)), first)
     end = lax.while_loop(lambda series: (series.outcome == UNFINISHED) & (series.rounds < max_rounds), add_term, start)

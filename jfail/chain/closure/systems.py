@@ -117,7 +117,7 @@ def best_path_counts(settings: Settings, circuits: Circuits, arguments: tuple[Sy
 
     best, outcome = log_series(MaxPlus, settings.accuracy, lambda x: apply_m(system.edges, x), final, system.max_rounds)
     totals = initial + best
-    is_start = (jnp.arange(len(totals)) == totals.argmax()) & (totals > -jnp.inf) & (outcome == SUMMED)
+    is_start = (jnp.arange(len(totals)) == lax.argmax(totals, 0, jnp.int32)) & (totals > -jnp.inf) & (outcome == SUMMED)
     starts = is_start.astype(final.dtype)
 
     # The derivative of a maximum picks its winner, so each round moves one step along the path.

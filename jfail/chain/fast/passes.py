@@ -36,7 +36,7 @@ class Backward(NamedTuple, Generic[_Notes]):
     """The state of a backward pass. To stay in range, each position divides the values after it by their largest.
 
     Attributes:
-        values: [continuations, size] the backward values at the place that the pass has reached.
+        values: [continuations, size] the backward values at the position that the pass has reached.
         divisors: [length, size] what each position divided by. They mean nothing under the mask.
         notes: whatever the caller keeps of each step, such as a [positions, rows, size] tape.
     """
@@ -67,7 +67,7 @@ class Forward(NamedTuple):
 
     Attributes:
         values: [continuations, size] the forward values, scaled so that their product with the backward values at the
-            same place sums to one.
+            same position sums to one.
         marginals: [sequences, length, labels] the whole batch's, which the pass fills in.
         counts: [size, uses] the expected counts. With weights by position, [sequences, length, uses] like `marginals`.
         sum_of_values: [1, size] the sum of the forward values after every position so far.

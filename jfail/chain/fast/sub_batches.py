@@ -126,8 +126,8 @@ class SubBatches:
         longest_first = jnp.argsort(self._spans.first - self._spans.end).astype(jnp.int32) if is_sorted else None
 
         def step(index: jax.Array, carry: _Carry) -> _Carry:
-            places = jnp.minimum(index * self.size + jnp.arange(self.size, dtype=jnp.int32), self._num_sequences - 1)
-            return run(self._sub_batch(places if longest_first is None else gather(longest_first, places)), carry)
+            ranks = jnp.minimum(index * self.size + jnp.arange(self.size, dtype=jnp.int32), self._num_sequences - 1)
+            return run(self._sub_batch(ranks if longest_first is None else gather(longest_first, ranks)), carry)
 
         return self._loop(-(-self._num_sequences // self.size), step, start)
 

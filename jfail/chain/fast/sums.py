@@ -4,7 +4,7 @@ The sums are one `Loop`, whose rule says that the derivative of log Z by a weigh
 `jax.grad` runs the same loop with the counts switched on, which is the forward-backward algorithm of `passes.py`. Only
 the derivatives of those counts come from differentiating a scan, that of the reference.
 
-An *edge* is an arc or a failure arc. Counts are kept for each *use* of one: each place in a position's circuit where
+An *edge* is an arc or a failure arc. Counts are kept for each *use* of one: each term of a position's circuit in which
 its weight is a factor. A labelled arc has one use, and a failure arc may have several.
 """
 
@@ -125,9 +125,9 @@ def _sums_by_autodiff(wanted: WantedDerivatives, transitions: Transitions, batch
     def log_partition_of(fields: dict[str, jax.Array]) -> tuple[jax.Array, Sums]:
         inputs = batch._replace(**fields).as_chain_inputs()
         backward = reference.backward_values(Log, inputs, transitions.labels, transitions.log_matrix)
-        assert backward.subtracted is not None
+        assert backward.shifts is not None
         rest = log_sum_exp(inputs.initial + backward.first)
-        return rest.sum(), Sums(backward.subtracted.T, rest[:, None])
+        return rest.sum(), Sums(backward.shifts.T, rest[:, None])
 
     # Each sequence gets its own copy of what they share, in order to have its own derivative.
     fields = {name: getattr(batch, name) for name, is_wanted in wanted._asdict().items() if is_wanted}

@@ -67,15 +67,15 @@ def _linear(reads: Ints, num_edges: int) -> tuple[Ints, Ints]:
     return left, right
 
 
-@loop(lambda reads, *_: reads.size // FAN_IN)
+@loop(work=lambda reads, *_: reads.size // FAN_IN)
 def _split_operands(reads: Ints, num_edges: int, left: Ints, right: Ints) -> None:
     """Turns left operands into edges, and right ones into slots of the buffer."""
     for block in range(len(reads)):
         for term in range(FAN_IN):
-            for place in range(reads.shape[2]):
-                weight, slot = reads[block, term, place], reads[block, FAN_IN + term, place]
+            for lane in range(reads.shape[2]):
+                weight, slot = reads[block, term, lane], reads[block, FAN_IN + term, lane]
                 if slot == ZERO:  # An absent term has the weight zero, so it may read any slot.
-                    left[block, term, place] = num_edges
+                    left[block, term, lane] = num_edges
                 else:
-                    left[block, term, place] = num_edges + 1 if weight == ONE else weight - NUM_CONSTANTS
-                    right[block, term, place] = slot - NUM_CONSTANTS - num_edges
+                    left[block, term, lane] = num_edges + 1 if weight == ONE else weight - NUM_CONSTANTS
+                    right[block, term, lane] = slot - NUM_CONSTANTS - num_edges

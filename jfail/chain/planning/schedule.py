@@ -14,7 +14,7 @@ from jfail.chain.planning.moves import list_moves
 from jfail.chain.planning.packing import pack_linear
 from jfail.chain.planning.transpose import transpose_of
 from jfail.scheduling import NUM_CONSTANTS, GroupedArcs, common_cost, count_inherited, depths_or_cycle, group_arcs
-from jfail.scheduling.circuits import Operands, add_sums_of_lists, build, find_lookups, inherited_arcs
+from jfail.scheduling.circuits import WeightSlots, add_wavefront, build, find_lookups, inherited_arcs
 
 # A table beats the circuit while it has at most this many entries for each arc, or has only the shortest rows.
 _MOST_ENTRIES_PER_ARC = 4
@@ -127,13 +127,13 @@ def _circuit(
     first_node = first_final + fsa.num_states * has_epsilons
     after_arc = np.where(is_epsilon, first_node + fsa.targets, first_input + continuation_of_arc).astype(np.int32)
     first_failure = NUM_CONSTANTS + edges.num_arcs
-    operands = Operands(NUM_CONSTANTS, first_failure, first_input, first_final if has_epsilons else -1, after_arc)
+    operands = WeightSlots(NUM_CONSTANTS, first_failure, first_input, first_final if has_epsilons else -1, after_arc)
 
     counts = count_inherited(groups)
     lookups = find_lookups(groups, counts.most_relays)
     builder, _ = build(
-        # Never the wavefront's trees, whose left operands would not all be edges.
-        lambda builder: add_sums_of_lists(builder, operands, groups, lookups),
+        # Never the persistent trees, whose left operands would not all be edges.
+        lambda builder: add_wavefront(builder, operands, groups, lookups),
         first_node,
         reserved=fsa.num_states,
         most_terms=fsa.num_arcs,

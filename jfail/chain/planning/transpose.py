@@ -71,7 +71,7 @@ def transpose_of(
     )
 
 
-@loop(lambda left, right, output_left, *_: left.size + output_left.size)
+@loop(work=lambda left, right, output_left, *_: left.size + output_left.size)
 def _by_operand(
     left: Ints, right: Ints, output_left: Ints, output_right: Ints, num_inputs: int, num_edges: int
 ) -> _Terms:
@@ -83,21 +83,21 @@ def _by_operand(
         for weights, operands, first_reader in ((left, right, num_inputs), (output_left, output_right, num_slots)):
             num_blocks, num_terms, width = weights.shape
             for block in range(num_blocks):
-                for place in range(width):
+                for lane in range(width):
                     for term in range(num_terms):
-                        edge, operand = weights[block, term, place], operands[block, term, place]
+                        edge, operand = weights[block, term, lane], operands[block, term, lane]
                         if edge != num_edges and not is_counted:
                             bounds[operand + 2] += 1
                         elif edge != num_edges:
                             edges[bounds[operand + 1]] = edge
-                            readers[bounds[operand + 1]] = first_reader + block * width + place
+                            readers[bounds[operand + 1]] = first_reader + block * width + lane
                             bounds[operand + 1] += 1
         for slot in range(0 if is_counted else num_slots):
             bounds[slot + 2] += bounds[slot + 1]
     return _Terms(bounds[: num_slots + 1], edges[: bounds[num_slots]], readers[: bounds[num_slots]])
 
 
-@loop(lambda builder, terms, num_edges: 2 * len(terms.edges))
+@loop(work=lambda builder, terms, num_edges: 2 * len(terms.edges))
 def _add_transpose(builder: Builder, terms: _Terms, num_edges: int) -> tuple[Ints, Ints]:
     """Writes the forward value of each slot, from the last to the first. The outputs are the inputs now.
 

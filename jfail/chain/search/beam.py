@@ -104,9 +104,9 @@ def _read_all_positions(
         beam, moves = read_or_skip(position, beam, here, at.is_present, fold_in(key, at.number + 2))
         return (beam, at.values_after if position.has_epsilons else None), moves
 
-    assert backward.subtracted is not None
+    assert backward.shifts is not None
     weights, numbers = inputs.weights if by_position else None, jnp.arange(inputs.mask.shape[0])
-    positions = _AtPosition(weights, inputs.scores, backward.values_after, backward.subtracted, inputs.mask, numbers)
+    positions = _AtPosition(weights, inputs.scores, backward.values_after, backward.shifts, inputs.mask, numbers)
     start = varying_like((beam, backward.first if position.has_epsilons else None), inputs)
     (beam, _), moves = lax.scan(step, start, positions)
     return beam, moves

@@ -40,7 +40,7 @@ class Link(NamedTuple):
 
 
 class Hypotheses(NamedTuple):
-    """A beam, or the candidates for the next. An empty place has the score -inf."""
+    """A beam, or the candidates for the next. A missing hypothesis has the score -inf."""
 
     state: State
     score: jax.Array
@@ -132,8 +132,8 @@ def _likeliest(emissions: jax.Array, columns: Array, count: int) -> _Tokens:
     scores = gather(emissions, columns)
     if len(columns) <= count:
         return _Tokens(jnp.asarray(columns), scores)
-    scores, places = lax.top_k(scores, count)
-    return _Tokens(gather(columns, places), scores)
+    scores, ranks = lax.top_k(scores, count)
+    return _Tokens(gather(columns, ranks), scores)
 
 
 def _staying(blank: int, beam: Hypotheses, emissions: jax.Array) -> Hypotheses:
@@ -188,16 +188,16 @@ def _best(words: WordScores, candidates: Hypotheses, width: int) -> tuple[Hypoth
 
 
 def _is_repeated(states: State) -> jax.Array:
-    """Flags each state that an earlier one equals. A collision of hashes may leave one, which only wastes a place."""
+    """Flags each state that an earlier one equals. A collision of hashes may leave one, which only wastes some room."""
     fields = jax.tree.leaves(states)
     count, hashes = len(fields[0]), jnp.zeros_like(fields[0], jnp.uint32)
     for field in fields:
         hashes = (hashes + field.astype(jnp.uint32)) * np.uint32(0x9E3779B1)
     size = 16 * power_of_two(count)
-    slots, places = (hashes >> (33 - size.bit_length())).astype(jnp.int32), jnp.arange(count, dtype=jnp.int32)
-    first = gather(jnp.full(size, count, jnp.int32).at[slots].min(places, mode="promise_in_bounds"), slots)
+    slots, ranks = (hashes >> (33 - size.bit_length())).astype(jnp.int32), jnp.arange(count, dtype=jnp.int32)
+    first = gather(jnp.full(size, count, jnp.int32).at[slots].min(ranks, mode="promise_in_bounds"), slots)
     is_equal = jnp.stack([gather(field, first) == field for field in fields]).all(axis=0)
-    return is_equal & (first != places)
+    return is_equal & (first != ranks)
 
 
 def _traced_back(words: WordScores, progress: _Progress) -> Best:
@@ -205,13 +205,13 @@ def _traced_back(words: WordScores, progress: _Progress) -> Best:
     beam = progress.beam
     finished = words.finish(beam.state.context, beam.state.node)
     totals = beam.score[:, None] + finished.scores + words.end(finished.context)
-    place, homophone = jnp.divmod(totals.argmax().astype(jnp.int32), totals.shape[1])
+    rank, homophone = jnp.divmod(totals.argmax().astype(jnp.int32), totals.shape[1])
 
-    def step_back(place: jax.Array, frame: tuple[Link, jax.Array]) -> tuple[jax.Array, tuple[Link, jax.Array]]:
-        link, column = read_row(frame, place)
+    def step_back(rank: jax.Array, frame: tuple[Link, jax.Array]) -> tuple[jax.Array, tuple[Link, jax.Array]]:
+        link, column = read_row(frame, rank)
         return link.parent, (link, column)
 
-    _, taken = lax.scan(step_back, place, (progress.links, progress.columns), reverse=True)
+    _, taken = lax.scan(step_back, rank, (progress.links, progress.columns), reverse=True)
     links, columns = taken
-    score = totals[place, homophone] + progress.subtracted.sum()
-    return Best(score, columns, jnp.append(links.word, finished.words[place, homophone]))
+    score = totals[rank, homophone] + progress.subtracted.sum()
+    return Best(score, columns, jnp.append(links.word, finished.words[rank, homophone]))

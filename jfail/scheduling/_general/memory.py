@@ -26,7 +26,7 @@ class Placement(NamedTuple):
     num_nodes: int
 
 
-@loop(lambda operations, *_: 2 * len(operations.kind))
+@loop(work=lambda operations, *_: 2 * len(operations.kind))
 def place_aggregators(operations: Operations, nodes_saved: Ints, tree_sizes: Ints, first: int) -> Placement:
     """Places the aggregators from the node `first` on.
 

@@ -45,7 +45,7 @@ def operations_for(forest: Forest, order: Ints, credit: Ints, cost: Ints) -> Ope
     return Operations(*table.T.copy())
 
 
-@loop(lambda forest, order, credit, cost, room: room // 2)
+@loop(work=lambda forest, order, credit, cost, room: room // 2)
 def _operations(forest: Forest, order: Ints, credit: Ints, cost: Ints, room: int) -> tuple[int, Ints]:
     fallback, num_states = forest.fallback, len(order)
     aggregator_of = np.full(num_states, -1, np.int32)  # The aggregator that has visited a state and not left it,
@@ -73,8 +73,8 @@ def _operations(forest: Forest, order: Ints, credit: Ints, cost: Ints, room: int
             count = _add(table, count, OperationKind.LEAVE, left, aggregator, visit_of[left])
 
         # Visit the states on the way back.
-        for place in range(length - 1, -1, -1):
-            visited = path[place]
+        for index in range(length - 1, -1, -1):
+            visited = path[index]
             credit[visited] -= cost[visited]
             if aggregator < 0 or credit[visited] < 0:
                 kind = OperationKind.NEW if aggregator < 0 else OperationKind.SPLIT
@@ -103,7 +103,7 @@ def greedy_order(fsa: Automaton, forest: Forest) -> Ints | None:
     return order if len(order) == fsa.num_states else None
 
 
-@loop(lambda forest, sources, targets: len(forest.order) + len(sources))
+@loop(work=lambda forest, sources, targets: len(forest.order) + len(sources))
 def _greedy_order(forest: Forest, sources: Ints, targets: Ints) -> Ints:
     fallback, root, num_states = forest.fallback, forest.root, len(forest.order)
     bounds, edges_in = group_by(targets, num_states)
@@ -182,7 +182,7 @@ def _pop(stack: Ints) -> int:
     return stack[stack[0] + 1]
 
 
-@loop(lambda forest, order: len(order))
+@loop(work=lambda forest, order: len(order))
 def is_compatible(forest: Forest, order: Ints) -> bool:
     """Says whether the order goes through each failure tree depth first, so that no state is visited twice."""
     stands_at = np.full(len(order), -1, np.int32)  # By the root of the tree.

@@ -88,7 +88,7 @@ def split_rule(forest: Forest, costs: AggregatorCosts, split: str) -> tuple[Ints
     return nothing, nothing
 
 
-@loop(lambda fallback, *_: 8 * len(fallback))
+@loop(work=lambda fallback, *_: 8 * len(fallback))
 def static_split(fallback: Ints, depth: Ints, visit: Ints, split: Ints) -> Flags:
     """Finds the set of splits that minimises the cost of the worst order, by dynamic programming.
 

@@ -65,7 +65,7 @@ def write_steps(table: Table, plan: Plan, memory: Memory, most_steps: int) -> No
     _write_steps(plan, table, memory, most_steps, readers, *np.zeros((2, num_states), np.bool_))
 
 
-@loop(lambda plan, *_: 3 * size_of(plan.groups) + 3 * len(plan.operations.kind))
+@loop(work=lambda plan, *_: 3 * size_of(plan.groups) + 3 * len(plan.operations.kind))
 def _write_steps(
     plan: Plan, table: Table, memory: Memory, most_steps: int, readers: Ints, is_visited: Flags, has_own_copy: Flags
 ) -> None:

@@ -157,9 +157,9 @@ def _write(builder: Builder, node: int, first_term: int, count: int) -> None:
             builder.nodes[row, FAN_IN + term] = builder.stack[first_term + term, 1] * (term < count)
 
 
-@loop(lambda builder: num_terms(builder) // 2)
+@loop(work=lambda builder: num_terms(builder) // 2)
 def copy_much_read_slots(builder: Builder) -> None:
-    """Gives a slot that has more than `MOST_READS` readers a copy for each so many of them."""
+    """Gives a slot that is the right operand of over `MOST_READS` terms a copy for each so many of them."""
     nodes, num_nodes = builder.nodes, builder.counts[_NUM_NODES]
     num_reads = np.zeros(builder.first_node + num_nodes, np.int32)
     for row in range(num_nodes):

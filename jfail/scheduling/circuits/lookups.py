@@ -37,7 +37,7 @@ def find_lookups(groups: GroupedArcs, most_relays: int) -> Lookups:
     return with_room(lambda room: _lookups(groups, room), room, "schedule", "The schedule needs at least {} operations")
 
 
-@loop(lambda groups, room: len(groups.state) + room)
+@loop(work=lambda groups, room: len(groups.state) + room)
 def _lookups(groups: GroupedArcs, room: int) -> tuple[int, Lookups]:
     forest, num_groups = groups.forest, len(groups.state)
     owner, at_fallback = np.empty(num_groups + room, np.int32), np.empty(num_groups + room, np.int32)

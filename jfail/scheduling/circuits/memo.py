@@ -9,11 +9,11 @@ import numpy as np
 from jfail._base.arrays import Ints, arange
 from jfail._base.limits import check_limit
 from jfail._base.loops import loop
-from jfail.scheduling._counts import Counts
+from jfail.scheduling._counts import InheritanceCounts
 from jfail.scheduling._schedules import ONE, ZERO
 from jfail.scheduling._trees import GroupedArcs, size_of
 from jfail.scheduling.circuits.builder import Builder, mark, pop_slot, push
-from jfail.scheduling.circuits.operands import Operands, failure_weight, pop_backward_value, push_arcs
+from jfail.scheduling.circuits.operands import WeightSlots, failure_weight, pop_backward_value, push_arcs
 
 
 class Inheritance(NamedTuple):
@@ -32,20 +32,20 @@ class Inheritance(NamedTuple):
     bounds: Ints
 
 
-def inherited_groups(groups: GroupedArcs, counts: Counts) -> Inheritance:
+def inherited_groups(groups: GroupedArcs, counts: InheritanceCounts) -> Inheritance:
     """Pairs each state with β(q, a) for every label, as memoization does. The size is O(|E| + Σ_q |Σ̄(q)|)."""
     check_limit("expansion", counts.labels, "Copying inherited labels takes {} entries", 'Use algorithm="wavefront"')
     return _inherit(groups, groups.bounds, arange(len(groups.bounds)), counts.labels)
 
 
-def inherited_arcs(groups: GroupedArcs, counts: Counts) -> Inheritance:
+def inherited_arcs(groups: GroupedArcs, counts: InheritanceCounts) -> Inheritance:
     """Pairs each state with its labelled arcs in the expanded automaton. The size is O(|Ē|)."""
     remedy = 'Keep them and use algorithm="wavefront", which gives the same sums'
     check_limit("expansion", counts.arcs + len(groups.epsilons), "Expanding the failure arcs gives {} arcs", remedy)
     return _inherit(groups, arange(len(groups.arcs) + 1), groups.bounds, counts.arcs)
 
 
-@loop(lambda groups, bounds, first_summand, num_pairs: len(groups.state_bounds) + num_pairs)
+@loop(work=lambda groups, bounds, first_summand, num_pairs: len(groups.state_bounds) + num_pairs)
 def _inherit(groups: GroupedArcs, bounds: Ints, first_summand: Ints, num_pairs: int) -> Inheritance:
     """Runs the paper's algorithm 2. `first_summand` says where each group's summands start."""
     forest, num_states = groups.forest, len(groups.forest.order)
@@ -74,8 +74,8 @@ def _inherit(groups: GroupedArcs, bounds: Ints, first_summand: Ints, num_pairs: 
     return Inheritance(owner, summand, at_fallback, bounds)
 
 
-@loop(lambda builder, operands, groups, pairs: size_of(groups) + len(pairs.state))
-def add_copies(builder: Builder, operands: Operands, groups: GroupedArcs, pairs: Inheritance) -> None:
+@loop(work=lambda builder, operands, groups, pairs: size_of(groups) + len(pairs.state))
+def add_copies(builder: Builder, operands: WeightSlots, groups: GroupedArcs, pairs: Inheritance) -> None:
     """Adds each pair to its state's value. An inherited one is the failure weight ⊗ the pair at the fallback."""
     slots = np.zeros(
         len(pairs.state), np.int32

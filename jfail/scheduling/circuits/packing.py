@@ -41,7 +41,7 @@ def leveled(first_node: int, nodes: Ints, outputs: Ints, num_states: int) -> Lev
     return LeveledCircuit(first_node, nodes, level, _level_sizes(level))
 
 
-@loop(lambda level: len(level) // 8)
+@loop(work=lambda level: len(level) // 8)
 def _level_sizes(level: Ints) -> Ints:
     deepest = UNREACHED
     for depth in level:
@@ -67,7 +67,7 @@ def require_few_slots(num_slots: int) -> None:
 
 
 def pack(circuit: LeveledCircuit, moves: Moves, reads: Ints, block_levels: Ints) -> tuple[int, Ints]:
-    """Writes the nodes to blocks, with each level starting a new one. Returns their number, and each slot's new place.
+    """Writes the nodes to blocks, with each level starting a new one. Returns their number, and the slots' new numbers.
 
     Args:
         circuit: the nodes.
@@ -82,7 +82,7 @@ def pack(circuit: LeveledCircuit, moves: Moves, reads: Ints, block_levels: Ints)
     return _pack(circuit, moves, reads, block_levels, reads.shape[2].bit_length() - 1, new_slots, next_slot), new_slots
 
 
-@loop(lambda circuit, *_: 2 * len(circuit.level))
+@loop(work=lambda circuit, *_: 2 * len(circuit.level))
 def _pack(
     circuit: LeveledCircuit,
     moves: Moves,
@@ -111,7 +111,7 @@ def _pack(
 
     for node in range(len(circuit.level)):
         if circuit.level[node] != UNREACHED:
-            place = new_slots[circuit.first_node + node] - first_node
+            offset = new_slots[circuit.first_node + node] - first_node
             for operand in range(2 * FAN_IN):
-                reads[place >> width_bits, operand, place & (width - 1)] = new_slots[circuit.nodes[node, operand]]
+                reads[offset >> width_bits, operand, offset & (width - 1)] = new_slots[circuit.nodes[node, operand]]
     return num_blocks

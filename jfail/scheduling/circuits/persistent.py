@@ -14,15 +14,15 @@ from jfail._base.loops import inner, loop
 from jfail.scheduling._schedules import ONE
 from jfail.scheduling._trees import GroupedArcs, size_of, tree_keys
 from jfail.scheduling.circuits.builder import Builder, pop_slot, product, push
-from jfail.scheduling.circuits.operands import Operands, failure_weight, pop_backward_value, push_arcs
+from jfail.scheduling.circuits.operands import WeightSlots, failure_weight, pop_backward_value, push_arcs
 
 # The columns of a version: its two children, the slots of their multipliers, and the slot of its sum.
 _CHILD, _MULTIPLIER, _SUM = 0, 2, 4
 _EMPTY = -1
 
 
-@loop(lambda builder, operands, groups: 30 * size_of(groups))
-def add_persistent_trees(builder: Builder, operands: Operands, groups: GroupedArcs) -> None:
+@loop(work=lambda builder, operands, groups: 30 * size_of(groups))
+def add_persistent_trees(builder: Builder, operands: WeightSlots, groups: GroupedArcs) -> None:
     forest, num_states = groups.forest, len(groups.forest.order)
     keys, num_keys = tree_keys(groups)
 

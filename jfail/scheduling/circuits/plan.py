@@ -12,14 +12,14 @@ from jfail._base.errors import CycleError
 from jfail._base.workers import on_every_core
 from jfail.automaton import Automaton, sizes_of
 from jfail.scheduling._buckets import SHAPES_OF_SMALL_CIRCUITS, bucket, large_sizes
-from jfail.scheduling._counts import Counts, circuit_costs, has_few_relays
+from jfail.scheduling._counts import InheritanceCounts, circuit_costs, has_few_relays
 from jfail.scheduling._graphs import unordered_error
 from jfail.scheduling._schedules import MOST_READS, Circuit, Layout
 from jfail.scheduling._trees import GroupedArcs
 from jfail.scheduling.circuits.builder import FAN_IN, Builder, build, copy_much_read_slots, finished_nodes, num_terms
 from jfail.scheduling.circuits.lookups import find_lookups
 from jfail.scheduling.circuits.memo import add_copies, inherited_arcs, inherited_groups
-from jfail.scheduling.circuits.operands import Operands, add_pathsum
+from jfail.scheduling.circuits.operands import WeightSlots, add_pathsum
 from jfail.scheduling.circuits.packing import (
     LeveledCircuit,
     cost_in_nodes,
@@ -30,7 +30,7 @@ from jfail.scheduling.circuits.packing import (
 )
 from jfail.scheduling.circuits.persistent import add_persistent_trees
 from jfail.scheduling.circuits.ring import add_ring
-from jfail.scheduling.circuits.wavefront import add_sums_of_lists
+from jfail.scheduling.circuits.wavefront import add_wavefront
 from jfail.weights import Sizes
 
 _WIDTHS_OF_LARGE_CIRCUITS = (1, 8, 16, 256)
@@ -54,10 +54,12 @@ class CircuitShape(NamedTuple):
     longest_path: int
 
 
-def plan_circuit(fsa: Automaton, groups: GroupedArcs, counts: Counts, algorithm: str) -> CircuitPlan:
+def plan_circuit(fsa: Automaton, groups: GroupedArcs, counts: InheritanceCounts, algorithm: str) -> CircuitPlan:
     sizes = sizes_of(fsa)
     layout, add_backward_values = Layout.of(sizes), _algorithm(groups, counts, algorithm)
-    operands = Operands(layout.arcs, layout.failures, layout.initial, layout.final, fsa.targets + np.int32(layout.end))
+    operands = WeightSlots(
+        layout.arcs, layout.failures, layout.initial, layout.final, fsa.targets + np.int32(layout.end)
+    )
 
     def add_nodes(builder: Builder) -> None:
         add_backward_values(builder, operands)
@@ -84,13 +86,13 @@ def plan_circuit(fsa: Automaton, groups: GroupedArcs, counts: Counts, algorithm:
         raise
 
 
-def _algorithm(groups: GroupedArcs, counts: Counts, name: str) -> Callable[[Builder, Operands], None]:
+def _algorithm(groups: GroupedArcs, counts: InheritanceCounts, name: str) -> Callable[[Builder, WeightSlots], None]:
     if name in ("memo", "expand"):
         pairs = (inherited_groups if name == "memo" else inherited_arcs)(groups, counts)
         return lambda builder, operands: add_copies(builder, operands, groups, pairs)
     if name == "wavefront" and not has_few_relays(groups, counts):
         return lambda builder, operands: add_persistent_trees(builder, operands, groups)
-    add, lookups = add_ring if name == "ring" else add_sums_of_lists, find_lookups(groups, counts.most_relays)
+    add, lookups = add_ring if name == "ring" else add_wavefront, find_lookups(groups, counts.most_relays)
     return lambda builder, operands: add(builder, operands, groups, lookups)
 
 

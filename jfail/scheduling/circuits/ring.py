@@ -10,11 +10,11 @@ from jfail.scheduling._schedules import MINUS_ONE, ONE
 from jfail.scheduling._trees import GroupedArcs, size_of
 from jfail.scheduling.circuits.builder import Builder, mark, pop_slot, pop_term, push
 from jfail.scheduling.circuits.lookups import Lookups, push_relay
-from jfail.scheduling.circuits.operands import Operands, failure_weight, pop_backward_value, push_arcs
+from jfail.scheduling.circuits.operands import WeightSlots, failure_weight, pop_backward_value, push_arcs
 
 
-@loop(lambda builder, operands, groups, lookups: 2 * size_of(groups) + len(lookups.state))
-def add_ring(builder: Builder, operands: Operands, groups: GroupedArcs, lookups: Lookups) -> None:
+@loop(work=lambda builder, operands, groups, lookups: 2 * size_of(groups) + len(lookups.state))
+def add_ring(builder: Builder, operands: WeightSlots, groups: GroupedArcs, lookups: Lookups) -> None:
     """Needs a ring. The size is O(|E| + Σ_q |Σ̂(q)|), where Σ̂(q) holds the labels of q and of its ancestors."""
     forest, num_states = groups.forest, len(groups.forest.order)
     entry_bounds, entries = group_by(lookups.state, num_states)

@@ -6,6 +6,12 @@ The size is O(|E| + Σ_q |Σ(q)| log |Σ|) in any order of states. Each fallback
 of sums over it, and each of its parents adds up the parts of that tree that it leaves alone. That suits n-gram models
 and CRFs, where labels are overridden close to where they are defined. Elsewhere it would need too many relays (see
 `lookups`), and `persistent` takes its place.
+
+For example, p has arcs on cat, dog and fox, and its parent q overrides cat. Then p lists two *items*, β(p, cat) and the
+rest. q leaves a *hole* at the first, and inherits the second.
+
+A *group* is one state's arcs on one label. An *entry* is a β(p, a) that `lookups` names: that of a group, or a *relay*,
+which p inherits. A *term* is a pair of slots to be multiplied.
 """
 
 from __future__ import annotations
@@ -21,7 +27,7 @@ from jfail.scheduling._schedules import ONE, ZERO
 from jfail.scheduling._trees import GroupedArcs, size_of
 from jfail.scheduling.circuits.builder import FAN_IN, Builder, mark, pop_slot, pop_term, push
 from jfail.scheduling.circuits.lookups import Lookups, push_relay
-from jfail.scheduling.circuits.operands import Operands, failure_weight, pop_backward_value, push_arcs
+from jfail.scheduling.circuits.operands import WeightSlots, failure_weight, pop_backward_value, push_arcs
 
 _WHOLE = (1 << FAN_IN) - 1
 
@@ -55,7 +61,7 @@ class _Lists(NamedTuple):
         entries: the lists.
         longest: the greatest length of one.
         terms: [entries, 2] gets the term for each β(p, a) that is listed,
-        items: [entries] and its place in the list.
+        items: [entries] and its item in the list.
         inherited: [states] gets the slot of all that each state leaves of its fallback's list.
     """
 
@@ -68,7 +74,7 @@ class _Lists(NamedTuple):
     inherited: Ints
 
 
-def add_sums_of_lists(builder: Builder, operands: Operands, groups: GroupedArcs, lookups: Lookups) -> None:
+def add_wavefront(builder: Builder, operands: WeightSlots, groups: GroupedArcs, lookups: Lookups) -> None:
     """Writes the circuit. Its left operands are all weights, and never nodes."""
     lists = _lists(lookups, len(groups.forest.order))
     num_chunks = lists.longest // (FAN_IN - 1) + 1
@@ -77,9 +83,9 @@ def add_sums_of_lists(builder: Builder, operands: Operands, groups: GroupedArcs,
     _add_states(groups, builder, operands, lookups.at_fallback, lists, tree)
 
 
-@loop(lambda groups, builder, operands, at_fallback, *_: 2 * size_of(groups) + len(at_fallback))
+@loop(work=lambda groups, builder, operands, at_fallback, *_: 2 * size_of(groups) + len(at_fallback))
 def _add_states(
-    groups: GroupedArcs, builder: Builder, operands: Operands, at_fallback: Ints, lists: _Lists, tree: _SumTree
+    groups: GroupedArcs, builder: Builder, operands: WeightSlots, at_fallback: Ints, lists: _Lists, tree: _SumTree
 ) -> None:
     forest, num_groups = groups.forest, len(groups.state)
     for state in forest.order:
@@ -110,7 +116,7 @@ def _add_states(
 
         # Each parent leaves a hole for each of its groups that overrides, and for each of its relays. The first round
         # only counts how many need each subset.
-        for is_counted in range(2):
+        for is_writing in (False, True):
             for parent in parents:
                 tree.chunks_with_holes[0], count = top, 1
                 for group in range(groups.state_bounds[parent], groups.state_bounds[parent + 1]):
@@ -120,7 +126,7 @@ def _add_states(
                     if entry >= num_groups:
                         count = _leave_hole(tree, lists.items[at_fallback[entry]], length, top, count)
                 for chunk in tree.chunks_with_holes[:count]:
-                    if is_counted:
+                    if is_writing:
                         _push_subset(builder, tree, chunk, _WHOLE - tree.holes[chunk])
                     else:
                         tree.subsets[chunk, _WHOLE - tree.holes[chunk], 1] -= 1
@@ -128,7 +134,7 @@ def _add_states(
                 lists.inherited[parent] = pop_slot(builder, 0)
 
 
-@loop(lambda lookups, num_states: len(lookups.state))
+@loop(work=lambda lookups, num_states: len(lookups.state))
 def _lists(lookups: Lookups, num_states: int) -> _Lists:
     times, most = np.zeros(len(lookups.state), np.int32), 0
     for entry in lookups.at_fallback:
@@ -139,11 +145,11 @@ def _lists(lookups: Lookups, num_states: int) -> _Lists:
     for entry in range(len(times)):
         keys[entry] = most - times[entry] if times[entry] else -1
     _, by_times = group_by(keys, most)
-    for place in range(len(by_times)):
-        keys[place] = lookups.state[by_times[place]]
+    for at in range(len(by_times)):
+        keys[at] = lookups.state[by_times[at]]
     bounds, listed = group_by(keys[: len(by_times)], num_states)
-    for place in range(len(listed)):
-        listed[place] = by_times[listed[place]]
+    for at in range(len(listed)):
+        listed[at] = by_times[listed[at]]
     longest = 0
     for state in range(num_states):
         longest = max(longest, bounds[state + 1] - bounds[state])
@@ -194,6 +200,6 @@ def _push_subset(builder: Builder, tree: _SumTree, chunk: int, subset: int) -> N
 
 @inner
 def _push_items(builder: Builder, tree: _SumTree, chunk: int, subset: int) -> None:
-    for place in range(FAN_IN):
-        if subset >> place & 1:
-            push(builder, tree.items[FAN_IN * chunk + place, 0], tree.items[FAN_IN * chunk + place, 1])
+    for at in range(FAN_IN):
+        if subset >> at & 1:
+            push(builder, tree.items[FAN_IN * chunk + at, 0], tree.items[FAN_IN * chunk + at, 1])
