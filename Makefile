@@ -12,21 +12,22 @@ test: .venv/.test
 	$(BIN)/python $(PYTEST) -m "not slow and not grid"
 
 test-slow: .venv/.test
-	$(BIN)/python $(PYTEST) -m "slow and not grid"
+	JFAIL_TEST_UNOPTIMISED=1 $(BIN)/python $(PYTEST) -m "slow and not grid"
 
 # The chain engine's tests, without its fast kernel.
 test-reference: .venv/.test
-	JFAIL_REFERENCE=1 $(BIN)/python $(PYTEST) -m "not slow and not grid" tests/chain tests/crf tests/ctc
+	JFAIL_REFERENCE=1 JFAIL_TEST_UNOPTIMISED=1 $(BIN)/python $(PYTEST) -m "not slow and not grid" \
+		tests/chain tests/crf tests/ctc
 
 test-grids: .venv/.test
-	$(BIN)/python $(PYTEST) -m grid
+	JFAIL_TEST_UNOPTIMISED=1 $(BIN)/python $(PYTEST) -m grid
 
 # make test-newest PYTHON=python3.13, since the newest JAX needs a newer Python than jfail does.
 test-newest:
 	$(PYTHON) -m venv .venv-newest
 	.venv-newest/bin/pip install -q --disable-pip-version-check -U jax jaxlib -e . pytest pytest-xdist hypothesis optax
 	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
-	JFAIL_TEST_OPTIMISED=1 .venv-newest/bin/python $(PYTEST) -m newest $$(grep -rl --include="test_*.py" mark.newest tests)
+	.venv-newest/bin/python $(PYTEST) -m newest $$(grep -rl --include="test_*.py" mark.newest tests)
 
 # Builds the manual as a site: open site/index.html.
 docs: .venv/.test

@@ -11,11 +11,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-if os.environ.get("JFAIL_TEST_WITHOUT_PRIMITIVES"):
-    del jax.interpreters.batching.fancy_primitive_batchers
-
 from jfail._base import loops
 from jfail._scans.targets import lowered_as_for_accelerators
+from jfail.chain import partition
 from jfail.cli import main
 
 settings.register_profile(
@@ -25,9 +23,10 @@ settings.load_profile("seeded")
 
 # The library must not lean on silent broadcasting.
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Most of the suite's time is LLVM optimising programs that then run once. Tests in subprocesses keep the default.
-jax.config.update("jax_disable_most_optimizations", not os.environ.get("JFAIL_TEST_OPTIMISED"))
-# Nor does any test read the Python traceback that lowering would attach to each operation.
+# Much of a test's time is LLVM optimising a program that then runs once. `make test` pays that, so as to run the
+# kernels that users do, and the larger sets do without.
+jax.config.update("jax_disable_most_optimizations", bool(os.environ.get("JFAIL_TEST_UNOPTIMISED")))
+# No test reads the Python traceback that lowering would attach to each operation.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # Tracing makes millions of objects that stay alive, and at the default rate the collector keeps walking them.
@@ -49,6 +48,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if (mark := item.get_closest_marker("quick_cases")) and not re.search(mark.args[0], item.callspec.id):
             item.add_marker(pytest.mark.grid)
+        if partition.USES_REFERENCE and item.get_closest_marker("fast_kernel"):
+            item.add_marker(pytest.mark.skip(reason="it is about how the fast kernel works, and that is turned off"))
 
 
 @pytest.fixture(autouse=True)

@@ -179,7 +179,6 @@ def test_first_derivatives_equal_finite_differences(variant, algebra, x64):
 
 @pytest.mark.quick_cases("wavefront-Log")
 @cases(["Real", "Log"], ["wavefront", "general-dynamic", "general-division"])
-@pytest.mark.slow
 def test_second_derivatives_in_every_mode(variant, algebra, x64):
     schedule, weights = planned(random_spec(3, algebra, zeros=0.2), variant)
     direction = _direction(weights, 1)

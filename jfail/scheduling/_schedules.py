@@ -28,7 +28,7 @@ ZERO, ONE, MINUS_ONE = 0, 1, 2
 NUM_CONSTANTS = 4
 
 # Indices into `Schedule._counts`.
-_SIZES, _NUM_STATES, _FIELD_LENGTHS = slice(1, None), 3, np.array([1, 2, 3, 3])
+_SIZES, _NUM_STATES, _FIELD_LENGTHS = slice(1, None), 3, np.array([1, 2, 3, 3], np.int32)
 
 MOST_READS = 4096
 """A slot that is the right operand of more terms gets a copy for each so many of them.

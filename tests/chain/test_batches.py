@@ -108,6 +108,7 @@ def test_a_ragged_batch_is_right_in_segments(lowering, monkeypatch, request):
 
 
 @pytest.mark.slow
+@pytest.mark.fast_kernel
 def test_only_the_hard_sentence_is_summed_on_logarithms(monkeypatch):
     monkeypatch.setattr(Logarithms, "from_log", lambda _, values: values * np.nan)
     contexts = CONTEXTS["circuit"]

@@ -164,6 +164,7 @@ def test_failure_weights_whose_product_overflows_keep_their_gradient():
 
 
 @pytest.mark.slow
+@pytest.mark.fast_kernel
 @pytest.mark.parametrize("name", SPECS)
 def test_bans_and_large_weights_do_not_need_logarithms(name, monkeypatch):
     monkeypatch.setattr(Logarithms, "from_log", lambda _, values: values * np.nan)

@@ -241,8 +241,7 @@ def test_sentences_of_no_positions_and_two_batch_axes():
     assert empty.argmax().shape == (2, 0)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("contexts", [SMALL, SPARSE], ids=["dense", "sparse"])
+@pytest.mark.parametrize("contexts", [pytest.param(SMALL, marks=pytest.mark.slow), SPARSE], ids=["dense", "sparse"])
 def test_first_and_second_derivatives_equal_finite_differences(contexts, x64):
     tags = np.array([[0, 1, 2], [2, 2, 0]])
 

@@ -174,6 +174,7 @@ def test_tracing_is_refused_and_meta_tensors_pass():
     assert [(x.is_meta, x.shape) for x in results] == [(True, ())] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_whole_layers_that_a_release_saved_load_and_save_again():
     """The file and the figures are from release 3df8095. Its model had been intersected, and so has an index."""

@@ -30,8 +30,10 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
-@pytest.mark.quick_cases("README")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, id=x.name, marks=[pytest.mark.slow] * (x.parent != ROOT)) for x in PAGES if blocks(x, "python")],
+)
 def test_python_samples_print_what_their_comments_say(page, folder, capsys):
     code = "\n".join(blocks(page, "python"))
     if "import torch" in code:
