@@ -20,7 +20,7 @@ from benchmarks.cuda import compiled, launches
 from benchmarks.measure import agree, count_row, medians, row
 from jfail import crf
 from jfail._scans import fusion, levels, loop, memory, sweep_derivatives
-from jfail.chain import circuit, partition
+from jfail.chain import _circuit as circuit, partition
 from jfail.chain.fast import arithmetic, attempts, sub_batches, sums, transitions
 from jfail.chain.planning import schedule as scheduling
 
@@ -96,7 +96,11 @@ def _scan_prices(czech: crf.Contexts) -> None:
 def _chain_prices(czech: crf.Contexts) -> None:
     off, full, lengths = mock.patch.object, crf.Contexts.full, np.arange(32) % 2 * 54 + 10
     _price("tables: 200 tags", off(scheduling, "_table", lambda *_: None), lambda: _gradient(full(200)))
-    _price("small tables in a kernel: 17 tags", off(sub_batches, "_SMALL_TABLE", 0), lambda: _gradient(full(17)))
+    _price(
+        "small tables in a kernel: 13 tags, 32 × 128",
+        off(sub_batches, "_SMALL_TABLE", 0),
+        lambda: _gradient(full(13), length=128),
+    )
     _price("matrix products: 200 tags", off(transitions, "ByMatrix", transitions.ByTable), lambda: _gradient(full(200)))
     _price(
         "  their counts in parts: 25 tokens of 256",

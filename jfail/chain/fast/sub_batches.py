@@ -26,7 +26,7 @@ SUB_BATCH_SIZE = 16
 # With fewer sequences than this, one at a time is faster than a sub-batch that is mostly empty.
 _FEWEST_TOGETHER = 4
 # A table with at most so many continuations runs in a kernel, one sequence at a time, with its rows in vectors.
-_SMALL_TABLE = 128
+_SMALL_TABLE = 48
 
 _Carry = TypeVar("_Carry")
 
