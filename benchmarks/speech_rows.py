@@ -151,7 +151,7 @@ def spelt(data: Path) -> None:
         return [ctc.BackoffCTC(topology, weights, *single).argmax() for single in singles]
 
     def by_beam(width: int) -> list[Any]:
-        return [x for batch in padded for x in decoder.decode(model.weights, *batch, width).alignment]
+        return [x for batch in padded for x in decoder.decode(model.weights, *batch, width, 0.5, 1.0, np.inf).alignment]
 
     exact_time, beam_time = medians(exactly, lambda: by_beam(50), rounds=3)
     note(f"exact decoding takes {seconds(exact_time * FRAMES_A_SECOND / sum(map(len, test.utterances)))} a second")

@@ -43,7 +43,7 @@ def main():
     tokens = processor.tokenizer.convert_ids_to_tokens(list(range(emissions.shape[1])))
     phrases = dict.fromkeys(options.boost, 10.0)
     decoder = ctc.BeamDecoder.from_model(model, tokens, network.config.pad_token_id, phrases=phrases)
-    decoded = decoder.decode(model.weights, emissions, unknown_penalty=2.0)
+    decoded = decoder.decode(model.weights, emissions)
     words, frame_seconds = decoder.spell(decoded), network.config.inputs_to_logits_ratio / rate
     print("with the model:   ", *words)
     for word, start, end in zip(words, decoded.starts.tolist(), decoded.ends.tolist()):

@@ -253,21 +253,27 @@ def _add_decode_options(decode: argparse.ArgumentParser) -> None:
         "emissions", metavar="EMISSIONS", nargs="+", help=".npy or .npz with [frames, columns] natural logs or logits"
     )
     decode.add_argument(
-        "--tokens", metavar="FILE", required=True, help="each column's token: one a line, or a JSON list or mapping"
+        "--tokens", metavar="FILE", required=True, help="each column's token: one a line, JSON, or a model's folder"
     )
     decode.add_argument("--language", metavar="NAME", help="which list of a multilingual --tokens")
     decode.add_argument(
         "--blank", metavar="COLUMN", help="a number, -1 for the last, or a token; default: <blank>, <blk> or <pad>"
     )
+    decode.add_argument(
+        "--time-first", action=argparse.BooleanOptionalAction, help="whether a batch is [frames, batch, columns]"
+    )
     decode.add_argument("--units", choices=["tokens", "words"], help="what the model is of, if its words do not tell")
     decode.add_argument(
-        "--lm-scale", type=_finite, metavar="X", help="the model's weight (default: 1 for tokens, 0.5 for words)"
+        "--lm-scale",
+        type=_finite,
+        metavar="X",
+        help="the model's weight (default: 0.2 for tokens, 0.25 to 0.5 for words)",
     )
     decode.add_argument(
         "--token-bonus",
         type=_finite,
         metavar="X",
-        help="added to the score for each token of a token model; raise it if tokens go missing (default: 0)",
+        help="added for each token of a token model; raise it if tokens go missing (default: from the model)",
     )
     decode.add_argument("--times", action="store_true", help="list each token's or word's first frame, and its end")
     decode.add_argument("--frame-seconds", type=_positive, metavar="X", help="list those times in seconds")
@@ -284,7 +290,7 @@ def _add_decode_options(decode: argparse.ArgumentParser) -> None:
         "--unknown-penalty",
         type=_penalty,
         metavar="X",
-        help="the cost of each letter of a word that the model lacks; inf allows none (default: 2; inf with a lexicon)",
+        help="the cost of each letter of a word that the model lacks; inf allows none (default: from the model)",
     )
     words.add_argument("--boost", metavar="FILE", help="a phrase a line, and after a tab its boost (default: 10)")
 

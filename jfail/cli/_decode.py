@@ -12,7 +12,7 @@ from jfail._base.progress import printable
 from jfail._base.workers import Workers
 from jfail._files.io.source import Source
 from jfail.cli._console import Record, report, reported, show, show_json
-from jfail.cli._inputs import opened, read_model, require_one_standard_input
+from jfail.cli._inputs import network_tokens, opened, read_model, require_one_standard_input
 from jfail.cli._sentences import unknown_word
 
 
@@ -34,8 +34,7 @@ class _Command:
 
     def __init__(self, options: argparse.Namespace, workers: Workers) -> None:
         self.failures, self._options = list[Exception](), options
-        tokens = self._parsed(options.tokens, lambda source: ctc.read_tokens(source, language=options.language))
-        model = read_model(options.model, options)
+        tokens, model = network_tokens(options), read_model(options.model, options)
         given: dict[str, Any] = {name: getattr(options, name) for name in ctc.Options._fields} | {
             "unknown": unknown_word(options, model),
             "lexicon": self._parsed(options.lexicon, ctc.read_lexicon),
@@ -73,7 +72,10 @@ class _Command:
             with reported(self.failures, before=flush), opened(path, None) as source:
                 for key, read in ctc.arrays_of(source):
                     with reported(self.failures, source.name + f", {key}" * (key is not None), flush):
-                        for name, array in ctc.split_batch(source.name if key is None else key, read()):
+                        sequences = ctc.split_batch(
+                            source.name if key is None else key, read(), self._options.time_first
+                        )
+                        for name, array in sequences:
                             with reported(self.failures, name, flush):
                                 on_job(self._decoder.job(name, array))
                             if self._decoder.cannot_fit:

@@ -18,8 +18,7 @@ from jfail._files.io.output import COMPRESSORS, open_compressed
 from jfail._files.io.source import split_fields
 from jfail._files.saved import save
 from jfail.cli._console import report
-from jfail.cli._inputs import opened, opened_with_progress, require_one_standard_input
-from jfail.ctc import read_tokens
+from jfail.cli._inputs import network_tokens, opened_with_progress, require_one_standard_input
 from jfail.ngrams import (
     ScoredNgrams,
     checked_thresholds,
@@ -36,7 +35,8 @@ def estimate(options: argparse.Namespace) -> bool:
     options.used.add("to")
     kind = saved("automaton") if is_saving else ARPA
     with open_compressed(sys.stdout if options.output == "-" else options.output, kind) as stream:
-        ngrams = estimated_ngrams(_blocks(paths, options), thresholds, tokens=_tokens(options), units=options.units)
+        tokens = None if options.tokens is None else network_tokens(options)
+        ngrams = estimated_ngrams(_blocks(paths, options), thresholds, tokens=tokens, units=options.units)
         _write(stream, ngrams, options.output, is_saving)
     counts = ", ".join(f"{count:,} {order}-grams" for order, count in enumerate(np.diff(ngrams.trie.bounds[1:]), 1))
     report(f"estimated {counts}")
@@ -72,10 +72,3 @@ def _blocks(paths: list[str], options: argparse.Namespace) -> Iterator[list[list
                 lines = block.replace("\f", " ").replace("\v", " ").split("\n")[:-1]  # No ARPA word can hold those.
                 if sentences := [words for words in map(split_fields, lines) if words or options.keep_empty]:
                     yield sentences
-
-
-def _tokens(options: argparse.Namespace) -> list[str] | None:
-    if options.tokens is None:
-        return None
-    with opened(options.tokens, options.encoding) as source:
-        return read_tokens(source, language=options.language)

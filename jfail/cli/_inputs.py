@@ -95,6 +95,13 @@ def opened_with_progress(verb: str, path: str, encoding: str | None) -> Iterator
         yield source
 
 
+def network_tokens(options: argparse.Namespace) -> list[str]:
+    from jfail.ctc import read_tokens
+
+    path = standard_input() if options.tokens == "-" else options.tokens
+    return read_tokens(path, language=options.language, encoding=options.encoding)
+
+
 def automaton_of(item: Item, options: argparse.Namespace, *, is_model: bool = False) -> Automaton:
     """Parses the file's own automaton, under any scales that were given."""
     if is_model and item.has_lattice_format:

@@ -5,7 +5,7 @@
 # _distribution.py    the public `VariableOrderCRF`, which checks its arguments
 # _sentences.py       its batch on the engine in `jfail.chain`, and `log_prob`
 # _scores.py          the automaton's weights, from the n-grams'
-# _divergence.py      the KL divergence
+# _divergence.py      the KL divergence; _spans.py has the probability of a span
 # _saving.py          files
 
 from jfail.crf._contexts import END, START, Contexts

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jfail._base.errors import JfailError
 from jfail._base.values import Array, is_traced, with_dtype
 from jfail.automaton import Automaton
 from jfail.chain import queries, unroll
-from jfail.crf import _divergence, _sentences
+from jfail.crf import _divergence, _sentences, _spans
 from jfail.crf._contexts import Contexts
 from jfail.crf._sentences import Sentences
 from jfail.semirings import Log
@@ -78,6 +78,37 @@ class VariableOrderCRF:
         tags, is_in_range = padding.added((tags, is_in_range), num_extra_axes)
         log_probs = _sentences.log_prob(sentences.padded(padding), tags, is_in_range)
         return padding.removed_from_batch(log_probs, num_extra_axes)
+
+    def span_log_prob(
+        self, tags: ArrayLike, starts: ArrayLike, ends: ArrayLike, names: Iterable[str] | None = None
+    ) -> jax.Array:
+        """Returns [*batch, spans]: the log probability that each span has these tags, whatever the others are.
+
+        Each span costs one `log_partition`. An empty one has the probability 1, and so can pad.
+
+        Args:
+            tags: [*batch, length], such as `argmax` gives. Only those inside the spans are read.
+            starts: [*batch, spans] each one's first position.
+            ends: [*batch, spans] the position after its last.
+            names: the tags', such as `B-PER`. With them, a span is a whole entity: no tag beside it may make it longer.
+        """
+        sentences, (batch, length) = self._sentences(), (self.mask.shape[:-1], self.mask.shape[-1])
+        tags, starts, ends = as_array(tags, "tags"), as_array(starts, "starts"), as_array(ends, "ends")
+        are_integers = all(x.dtype.kind in "iu" or not x.size for x in (tags, starts, ends))
+        has_spans = starts.ndim == self.mask.ndim and starts.shape[:-1] == batch and starts.shape == ends.shape
+        if not (are_integers and has_spans and tags.shape == self.mask.shape):
+            raise JfailError(
+                f"`tags`, `starts` and `ends` have the shapes {tags.shape}, {starts.shape} and {ends.shape}. Give "
+                f"integers: {self.mask.shape} tags, and [{''.join(f'{size}, ' for size in batch)}spans] for the others."
+            )
+        is_inside = (starts == ends) | ((starts >= 0) & (starts < ends) & (ends <= length))
+        if not is_traced(is_inside) and not is_inside.all():
+            raise JfailError(f"A span ends before it starts, or outside the sentence. Give positions up to {length}.")
+        padding, (tags, starts, ends) = sentences.padding(), (x.astype(np.int32) for x in (tags, starts, ends))
+        spans = padding.added_to_batch(starts), padding.added_to_batch(ends)
+        continues = _spans.continuations(names, self.contexts.num_tags)
+        found = _spans.span_log_prob(sentences.padded(padding), padding.added(tags), *spans, continues)
+        return jnp.where(is_inside, padding.removed_from_batch(found), jnp.nan)
 
     def marginals(self) -> jax.Array:
         """Returns [*batch, length, num_tags]: each tag's probability at each position; 0 where masked."""

@@ -8,6 +8,7 @@
 # _alignments.py      from an alignment to its tokens
 # _beam/              the public `BeamDecoder`, for large models of words; it alone is not exact
 # _decoding/          the public `decode`, which chooses between those two
+# _defaults.py        the scale and the bonus that a model gets
 # _arguments.py       the checks that both classes make
 # _error_rates.py     word and character errors
 # _emissions.py, _token_lists.py, _word_files.py, _references.py    files that go with a network

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from rapidfuzz.distance import Levenshtein
 
 from jfail._base.errors import JfailError
-from jfail.ngrams import Case, ignores_case
+from jfail.ngrams import UNSPACED, Case, are_turkic, composed, folded, ignores_case, without_needless_spaces
+
+_WORD = re.compile(f"[{UNSPACED}]|[^ {UNSPACED}]+")
 
 
 class ErrorRates(NamedTuple):
@@ -40,6 +43,8 @@ class ErrorRates(NamedTuple):
 def error_rates(texts: Sequence[str], references: Sequence[str]) -> ErrorRates:
     """Counts the errors as `jfail decode --references` does. Letter case counts only if both sides mix cases.
 
+    In a script without spaces, such as Chinese, each character counts as a word, and spaces beside one do not count.
+
     Examples:
         >>> error_rates(["the kat sat on"], ["THE CAT SAT ON"]).word_error_rate
         0.25
@@ -52,15 +57,22 @@ def error_rates(texts: Sequence[str], references: Sequence[str]) -> ErrorRates:
         raise JfailError("Give two lists of strings, such as `[result.text for result in results]` and the references.")
     if len(texts) != len(references):
         raise JfailError(f"There are {len(texts):,} texts and {len(references):,} references. Give one for each.")
-    is_folded = ignores_case(case_of(texts), case_of(references))
-    found, right = ([(x.lower() if is_folded else x).split() for x in side] for side in (texts, references))
+    cases = case_of(texts), case_of(references)
+    is_turkic = are_turkic(" ".join(texts).split()) or are_turkic(" ".join(references).split())
+
+    def plain(text: str) -> str:
+        text = str(folded(text, is_turkic and cases[0] != cases[1])) if ignores_case(*cases) else composed(text)
+        return without_needless_spaces(" ".join((text.casefold() if Case.UPPER in cases else text).split()))
+
+    found, right = [*map(plain, texts)], [*map(plain, references)]
     if not any(right):
         raise JfailError("Every reference is empty, so there are no error rates. Check them.")
+    found_words, right_words = ([*map(_WORD.findall, side)] for side in (found, right))
     return ErrorRates(
-        word_errors=sum(map(Levenshtein.distance, found, right)),
-        character_errors=sum(map(Levenshtein.distance, map(" ".join, found), map(" ".join, right))),
-        reference_words=sum(map(len, right)),
-        reference_characters=sum(len(" ".join(words)) for words in right),
+        word_errors=sum(map(Levenshtein.distance, found_words, right_words)),
+        character_errors=sum(map(Levenshtein.distance, found, right)),
+        reference_words=sum(map(len, right_words)),
+        reference_characters=sum(map(len, right)),
     )
 
 

@@ -88,7 +88,7 @@ def log_prob(frames: Frames, labels: jax.Array, is_valid: jax.Array) -> jax.Arra
     def of_one_text(labels: jax.Array) -> jax.Array:
         text, blank = Transcript.of(labels), frames.topology.blank
         per_frame, rest = sum_of_alignments(text, frames.scores, log_z.score_shifts, frames.mask, blank)
-        rest += _text_scores(frames, labels) + nan_or_zero
+        rest += text_scores(frames, labels) + nan_or_zero
         loss = at_least_zero((log_z_per_frame - per_frame).sum(axis=0) + log_z.rest - rest)
         return jnp.where(rest == -jnp.inf, -jnp.inf, -loss)
 
@@ -103,7 +103,7 @@ def align(frames: Frames, labels: jax.Array, is_valid: jax.Array) -> jax.Array:
 
     def of_one_text(labels: jax.Array) -> jax.Array:
         columns = best_alignment(Transcript.of(labels), emissions, frames.mask, frames.topology.blank)
-        return jnp.where((_text_scores(frames, labels) > -jnp.inf)[..., None], columns, -1)
+        return jnp.where((text_scores(frames, labels) > -jnp.inf)[..., None], columns, -1)
 
     return jnp.where(is_valid[..., None], _for_each_text(of_one_text, labels, frames), -1)
 
@@ -118,7 +118,8 @@ def _log_partition_in_parts(frames: Frames) -> partition.LogPartition:
     return partition.LogPartition(offsets, jnp.where(has_path[..., None], per_frame, 0), rest)
 
 
-def _text_scores(frames: Frames, labels: jax.Array) -> jax.Array:
+@jax.jit
+def text_scores(frames: Frames, labels: jax.Array) -> jax.Array:
     """Returns what every alignment of a text scores besides its emissions: the model's score and the bonuses."""
     bonuses = frames.token_bonus * (labels >= 0).sum(axis=-1).astype(frames.token_bonus.dtype)
     if frames.weights is None:

@@ -9,7 +9,18 @@ import numpy as np
 
 from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError, warn
-from jfail.ngrams import SENTENCE_MARKS, UNLISTED, Words, is_special, listed
+from jfail.ngrams import (
+    SENTENCE_MARKS,
+    SPACES,
+    UNLISTED,
+    Case,
+    Words,
+    are_turkic,
+    composed,
+    in_any_case,
+    is_special,
+    listed,
+)
 from jfail.scorer import LACKING
 
 
@@ -36,13 +47,37 @@ def checked_tokens(tokens: Iterable[Hashable], blank: int) -> tuple[tuple[Hashab
     return tokens, int(blank) % len(tokens)
 
 
+def in_model_spelling(words: Words, tokens: Sequence[Hashable], blank: int) -> list[list[Hashable]]:
+    """Lists the model's words for each token. One that it lacks in any spelling stays as it is.
+
+    The model may have another name for the space, another normal form, or, if the network has one case, the other. Only
+    Σ has two words, since it has two small letters.
+    """
+    lacking = {token for at, token in enumerate(tokens) if at != blank and words.number(token) is None}
+    if not lacking or words.numbers is None:
+        return [[token] for token in tokens]
+    ordinary = [word for word in words.symbols if isinstance(word, str) and not is_special(word)]
+    variants_of = in_any_case(ordinary, are_turkic({*"".join(map(str, tokens))}, {*"".join(ordinary)}))
+    keeps_case = Case.of(tokens) == Case.MIXED
+    spaces = [name for name in SPACES if name in words.numbers and name not in tokens]
+
+    def spellings_of(token: Hashable) -> list[Hashable]:
+        variants = spaces if token in SPACES else variants_of(token)
+        if token in SPACES or not keeps_case:
+            return [x for x in variants if str(x).islower()] if "Σ" in str(token) else [*variants[:1]]
+        return [x for x in variants if composed(str(x)) == composed(str(token))][:1]
+
+    return [(token in lacking and spellings_of(token)) or [token] for token in tokens]
+
+
 def column_ids(words: Words, marks: tuple[int, int], tokens: Sequence[Hashable], blank: int, unknown: Hashable) -> Ints:
     """Returns each column's label in the model.
 
     The blank's is -1, and that of a token which no arc reads is LACKING. So is that of the labels `marks`, which
     are read before the first frame and after the last.
     """
-    found = {column: words.number(token) for column, token in enumerate(tokens) if column != blank}
+    names = [min(each, key=lambda x: str(x).count("ς")) for each in in_model_spelling(words, tokens, blank)]
+    found = {column: words.number(name) for column, name in enumerate(names) if column != blank}
     found = {column: None if label in marks else label for column, label in found.items()}
     other = words.unknown_word(unknown)
     _check_fit(words, {tokens[column]: label for column, label in found.items()}, other, unknown)
@@ -78,10 +113,9 @@ def _check_fit(words: Words, labels: dict[Hashable, int | None], other: Hashable
         None: "can never be emitted",
         UNLISTED: "is scored as a unigram of log10 probability -100",
     }
-    hint = " A model cannot hold a space: name that column as the model does, often '|'." * (" " in lacking)
     (report_misfit if 2 * len(lacking) > len(labels) else warn)(
         f"{cause} {listed(lacking)}, so each {fates.get(other, f'is scored as {other!r}')}. "
-        f"Check the tokens' spelling and case, and the blank's column.{hint}"
+        "Check the tokens' spelling and case, and the blank's column."
     )
 
 

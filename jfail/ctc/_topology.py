@@ -57,7 +57,8 @@ class Topology(Built):
 
         Args:
             model: one that a `Scorer` takes, such as any n-gram model; or None for ordinary CTC.
-            tokens: the model's word for each column of the emissions. The blank's entry is ignored.
+            tokens: the model's word for each column of the emissions. The blank's entry is ignored. Another name for
+                the space, another letter case and another of Unicode's forms are bridged.
             blank: the blank's column; -1 is the last.
             unknown: the word that stands for tokens that the model lacks. By default it is the model's `<unk>`, with
                 a warning. None makes them impossible.

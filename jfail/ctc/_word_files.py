@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 
@@ -15,8 +16,10 @@ def read_lexicon(source: Source) -> list[tuple[str, list[str]]]:
     """Reads a word and then its tokens on each line. A separator at the end is dropped, as is the (2) of `word(2)`."""
     spellings = []
     for line, (word, *tokens) in source.rows():
-        if word.startswith(";;;"):  # A comment in CMUdict.
+        if word.startswith(";;;") or (word.startswith("#") and _is_heading(word, tokens)):
             continue
+        if "#" not in word:  # Then it starts a comment, or is one of Kaldi's marks for homophones.
+            tokens = [*itertools.takewhile(lambda token: not re.match("#(?!#)", token), tokens)]
         if not tokens:
             raise source.error(
                 f"{shown(word)} has no spelling. Give a word and then its tokens, such as `cat c a t`.", line
@@ -28,6 +31,11 @@ def read_lexicon(source: Source) -> list[tuple[str, list[str]]]:
     if not spellings:
         raise source.error("the lexicon is empty. Give a word and then its tokens on each line.")
     return spellings
+
+
+def _is_heading(word: str, tokens: list[str]) -> bool:
+    """Tells a comment from a word such as #HASH-MARK, or from # spelt by itself."""
+    return not word.strip("#") and tokens[:1] != ["#"]
 
 
 def read_phrases(source: Source) -> dict[tuple[str, ...], float]:

@@ -5,7 +5,8 @@ _estimating/     the public `estimate`, from text
 _words.py, _marks.py    the words that mean something to a model, such as `<unk>` and `<s>`
 _old_scores.py   refuses lattices that already hold a model's scores
 _perplexity.py   the public `perplexity`, of the _sentences.py of a text
-_writing.py      how a network's tokens write words, in any _case.py
+_writing.py      how a network's tokens write words; _match.py spells a model's words by them
+_case.py, _scripts.py   letter case, normal forms, and scripts without spaces
 _backoff.py      the public `Backoff`, which normalises a model
 _phrases.py      the public `phrases`
 _spell_out.py    the public `spell_out`; _spelt.py is its result, and _spellings.py what it spells by

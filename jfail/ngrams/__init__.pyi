@@ -1,6 +1,9 @@
 from ._backoff import Backoff as Backoff
 from ._case import (
     Case as Case,
+    are_turkic as are_turkic,
+    composed as composed,
+    decomposed as decomposed,
     folded as folded,
     ignores_case as ignores_case,
     in_any_case as in_any_case,
@@ -18,6 +21,7 @@ from ._marks import (
     unlabelled_of as unlabelled_of,
     with_unlabelled as with_unlabelled,
 )
+from ._match import Match as Match
 from ._old_scores import (
     as_language_model as as_language_model,
     has_old_scores as has_old_scores,
@@ -28,6 +32,13 @@ from ._old_scores import (
 from ._perplexity import Perplexity as Perplexity, perplexity as perplexity
 from ._phrases import listed_phrases as listed_phrases, phrases as phrases
 from ._scored import ScoredNgrams as ScoredNgrams
+from ._scripts import (
+    UNSPACED as UNSPACED,
+    are_unspaced as are_unspaced,
+    in_letters as in_letters,
+    is_unspaced as is_unspaced,
+    without_needless_spaces as without_needless_spaces,
+)
 from ._spell_out import HomophoneError as HomophoneError, spell_out as spell_out, spelt_automaton as spelt_automaton
 from ._spellings import (
     NO_TEXT as NO_TEXT,
@@ -59,10 +70,9 @@ from ._words import (
 from ._writing import (
     BLANKS as BLANKS,
     SPACES as SPACES,
-    Match as Match,
+    After as After,
     Writing as Writing,
     is_blank as is_blank,
-    is_boundary as is_boundary,
     is_special as is_special,
     token_list as token_list,
 )

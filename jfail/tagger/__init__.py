@@ -11,4 +11,4 @@ import lazy_loader
 
 # __init__.pyi lists what other packages may use. It is imported on use, so the commands need no scikit-learn.
 __getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
-__all__ = ["Tagger", "features", "read_tagged"]
+__all__ = ["Entity", "Tagger", "features", "read_tagged"]

@@ -10,5 +10,5 @@ from ._tagged.slashed import Slashed as Slashed
 from ._tagged.tables import Table as Table, looks_like_columns as looks_like_columns
 from ._tagged.text import ColumnChoice as ColumnChoice, Tagged as Tagged, Token as Token
 from ._tagged_files import format_of as format_of, parse_tagged as parse_tagged, read_tagged as read_tagged
-from ._tagger import Tagger as Tagger
+from ._tagger import Entity as Entity, Tagger as Tagger
 from ._training import train as train

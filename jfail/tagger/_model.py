@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -15,11 +15,13 @@ from scipy.sparse import csr_array
 from jfail._base.arrays import Floats, Ints, ranges
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
+from jfail._base.padding import power_of_two
 from jfail._base.workers import Workers
 from jfail.crf import Contexts, VariableOrderCRF
 from jfail.tagger import _dense as dense
 from jfail.tagger._features import Corpus, encode
 from jfail.tagger._labels import Tag, as_bans, choices_of
+from jfail.tagger._metrics import are_span_tags
 from jfail.tagger._table import Table
 
 # Each length is a compilation. A batch has about as many tokens at any length.
@@ -45,7 +47,10 @@ class Model:
     def best(self, corpus: Corpus, allowed: object = None) -> list[list[Tag]]:
         """Finds each sentence's best tags."""
         if not dense.suits(self.contexts, lengths := corpus.lengths):
-            return [self._spelt(at, tags) for at, tags in enumerate(self._each(_argmax, _cut, corpus, allowed))]
+            return [
+                self._spelt(at, tags)
+                for at, tags in enumerate(self._each(lambda x, _: _argmax(x), _cut, corpus, allowed))
+            ]
         choices, bounds = self._choices(corpus, allowed), corpus.bounds.tolist()
         found = list[list[Tag]]()
         for first in range(0, len(lengths), _SENTENCES_AT_ONCE):
@@ -62,7 +67,7 @@ class Model:
 
     def marginals(self, corpus: Corpus, allowed: object = None) -> list[Floats]:
         """Returns each sentence's [tokens, tags] probabilities."""
-        found = self._each(_marginals, _cut, corpus, allowed)
+        found = self._each(lambda x, _: _marginals(x), _cut, corpus, allowed)
         for at, marginals in enumerate(found):
             if len(marginals) and not marginals[0].sum() > 0:
                 raise _impossible(at)
@@ -81,8 +86,26 @@ class Model:
         def cut(found: tuple[Ints, Floats], length: int) -> tuple[Ints, Floats]:
             return found[0][:, :length], found[1]
 
-        found = self._each(functools.partial(_top_k, count=count), cut, corpus, allowed)
+        found = self._each(lambda dist, _: _top_k(dist, count), cut, corpus, allowed)
         return [listed(at, tags, log_probs) for at, (tags, log_probs) in enumerate(found)]
+
+    def span_probabilities(self, corpus: Corpus, spans: Sequence[Sequence[tuple[int, Sequence[Tag]]]]) -> list[Floats]:
+        """Takes each sentence's spans, which do not overlap, as their first tokens and their tags."""
+        numbering = {tag: at for at, tag in enumerate(self.tags)}
+        names = tuple(map(str, self.tags)) if are_span_tags(self.tags) else None
+
+        def query(dist: VariableOrderCRF, sentences: Ints) -> jax.Array:
+            own, size = [spans[at] for at in sentences], len(dist.mask)
+            tags = np.zeros(dist.mask.shape, np.int32)
+            starts, ends = np.zeros((2, size, power_of_two(max(map(len, own)))), np.int32)
+            for row, each in enumerate(own):
+                for rank, (start, inside) in enumerate(each):
+                    starts[row, rank], ends[row, rank] = start, start + len(inside)
+                    tags[row, start : start + len(inside)] = [numbering[tag] for tag in inside]
+            return _span_probabilities(dist, tags, starts, ends, names)
+
+        found: list[Floats] = self._each(query, lambda row, _: row, corpus, None)
+        return [row[: len(each)] for row, each in zip(found, spans)]
 
     def _spelt(self, at: int, tags: Ints) -> list[Tag]:
         if -1 in (numbers := tags.tolist()):
@@ -103,12 +126,12 @@ class Model:
 
     def _each(
         self,
-        query: Callable[[VariableOrderCRF], object],
+        query: Callable[[VariableOrderCRF, Ints], object],
         cut: Callable[[_Result, int], _Result],
         corpus: Corpus,
         allowed: object,
     ) -> list[_Result]:
-        """Runs a query on batches, and lists each sentence's row of the result after `cut(row, length)`."""
+        """Runs `query(dist, sentences)` on batches, and lists each sentence's row of it after `cut(row, length)`."""
         lengths, choices = corpus.lengths, self._choices(corpus, allowed)
 
         def answer(batch: _Batch) -> dict[int, _Result]:
@@ -118,7 +141,9 @@ class Model:
             _, tokens = ranges(corpus.bounds[batch.sentences], own_lengths)
             emissions = np.zeros((*batch.shape, len(self.tags)), np.float32)
             emissions[mask] = self._scores(corpus, choices, tokens)
-            found = jax.device_get(query(VariableOrderCRF(self.contexts, self.ngrams, emissions, mask)))
+            found = jax.device_get(
+                query(VariableOrderCRF(self.contexts, self.ngrams, emissions, mask), batch.sentences)
+            )
             return {
                 at: cut(jax.tree.map(operator.itemgetter(row), found), lengths[at])
                 for row, at in enumerate(batch.sentences.tolist())
@@ -172,3 +197,10 @@ def _top_k(dist: VariableOrderCRF, count: int) -> tuple[jax.Array, jax.Array]:
     """Returns [batch, count, length] tags and [batch, count] log probabilities."""
     tags, scores = dist.top_k(count)
     return tags.swapaxes(0, 1), (scores - dist.log_partition()[None]).T
+
+
+@functools.partial(jax.jit, static_argnames="names")
+def _span_probabilities(
+    dist: VariableOrderCRF, tags: Ints, starts: Ints, ends: Ints, names: tuple[str, ...] | None
+) -> jax.Array:
+    return jax.numpy.exp(dist.span_log_prob(tags, starts, ends, names))

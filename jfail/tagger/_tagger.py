@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from jfail._base.arrays import where
 from jfail._base.checks import require_count
 from jfail._base.errors import JfailError
 from jfail._files.io.source import PathOrFile
-from jfail.crf import END, START
+from jfail.crf import END, START, span_roles
 from jfail.tagger import _saving as saving
 from jfail.tagger._labels import Tag, rows_of
-from jfail.tagger._metrics import accuracy
+from jfail.tagger._metrics import accuracy, are_span_tags, entities
 from jfail.tagger._model import Model
 from jfail.tagger._settings import Settings
 from jfail.tagger._training import train
@@ -32,6 +32,22 @@ Token = Mapping[str, object] | Iterable[str]
 Sentences = Iterable[Sequence[Token]]
 Tags = Iterable[Sequence[Tag | Collection[Tag] | None] | None]
 """For each token of each sentence: its tag, a choice of several, or None for any."""
+
+
+class Entity(NamedTuple):
+    """A span of a sentence.
+
+    Attributes:
+        start: its first token.
+        end: the token after its last.
+        kind: such as "PER".
+        probability: that just these tokens are such an entity, summed over all the taggings of the others.
+    """
+
+    start: int
+    end: int
+    kind: str
+    probability: float
 
 
 class _Rows(list[Any]):
@@ -124,6 +140,29 @@ class Tagger(_NamesForeignSettings, BaseEstimator):
     def predict_nbest(self, X: Sentences, n: int, allowed: Tags | None = None) -> list[list[tuple[list[Tag], float]]]:
         """Finds up to `n` taggings of each sentence, best first, each with its probability."""
         return self._model.nbest(self._model.encode(X), require_count("n", n), allowed)
+
+    def predict_entities(self, X: Sentences) -> list[list[Entity]]:
+        """Lists the entities of each sentence's best tags, each with its probability. The tags must be BIO or such."""
+        model = self._model
+        if not are_span_tags(model.tags):
+            raise JfailError("The tags do not mark entities, as B-PER does. Use `span_probability` or the marginals.")
+        corpus, roles = model.encode(X), span_roles(map(str, model.tags))
+        best = model.best(corpus)
+        found = [sorted(entities(tags, roles)) for tags in best]
+        spans = [[(first, tags[first : last + 1]) for first, last, _ in own] for tags, own in zip(best, found)]
+        return [
+            [Entity(first, last + 1, kind, probability) for (first, last, kind), probability in zip(own, row.tolist())]
+            for own, row in zip(found, model.span_probabilities(corpus, spans))
+        ]
+
+    def span_probability(self, xseq: Sequence[Token], start: int, tags: Sequence[Tag]) -> float:
+        """Returns the probability that a sentence has `tags` from token `start` on; in BIO, as a whole entity."""
+        model = self._model
+        if isinstance(tags, str) or not set(tags) <= set(model.tags):
+            raise JfailError(f"`tags` is {tags!r:.80}. Give a list of the tagger's own, which are in `classes_`.")
+        if not 0 <= start <= len(xseq) - len(tags):
+            raise JfailError(f"{len(tags)} tags from token {start} on do not fit in {len(xseq)}. Check `start`.")
+        return float(model.span_probabilities(model.encode([xseq]), [[(start, tags)]])[0][0])
 
     def predict_single(self, xseq: Sequence[Token]) -> list[Tag]:
         """Does `predict` for one sentence."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,8 @@ import torch
 from jfail._base.checks import require_count
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
-from jfail._base.padding import Padding
+from jfail._base.names import by_number
+from jfail._base.padding import Padding, power_of_two
 from jfail.crf import END, START, Contexts, VariableOrderCRF
 from jfail.torch._checkpoints import Fingerprinted, fingerprint
 from jfail.torch._function import Tree, call_jitted
@@ -81,12 +82,43 @@ class CRF(Fingerprinted):
             log_probs = batch.emissions.sum((1, 2))
         else:
             tags = self._checked_tags(tags, emissions, batch.mask)
-            log_probs = self._run(_log_prob, batch, tags=tags)[: len(batch.mask)]
+            log_probs = self._run(_log_prob, batch, tags)[: len(batch.mask)]
         if reduction == "none":
             return log_probs
         if reduction == "mean":
             return log_probs.mean()
         return log_probs.sum() if reduction == "sum" else log_probs.sum() / batch.mask.sum().clamp(min=1)
+
+    @torch.compiler.disable
+    def log_partition(self, emissions: torch.Tensor, mask: torch.Tensor | None = None) -> torch.Tensor:
+        """Returns [batch]: the log of the summed exponentiated scores of all sequences."""
+        batch = self._batch(emissions, mask)
+        return batch.emissions.sum((1, 2)) if emissions.is_meta else self._run(_log_partition, batch)[: len(batch.mask)]
+
+    @torch.compiler.disable
+    def span_log_prob(
+        self,
+        emissions: torch.Tensor,
+        tags: torch.Tensor,
+        starts: torch.Tensor,
+        ends: torch.Tensor,
+        mask: torch.Tensor | None = None,
+        names: Sequence[str] | None = None,
+    ) -> torch.Tensor:
+        """Returns [batch, spans]: the log probability that each span has these tags, whatever the others are.
+
+        `starts` and `ends` are [batch, spans] in either layout, and the rest is as in `VariableOrderCRF.span_log_prob`.
+        """
+        batch = self._batch(emissions, mask)
+        tags, (size, length) = self._like_emissions(tags, "tags", emissions), batch.mask.shape
+        starts, ends = torch.as_tensor(starts, device=tags.device), torch.as_tensor(ends, device=tags.device)
+        if starts.ndim != 2 or len(starts) != size or starts.shape != ends.shape:
+            raise JfailError(f"`starts` is {tuple(starts.shape)} and `ends` {tuple(ends.shape)}. Give [{size}, spans].")
+        if ((starts != ends) & ((starts < 0) | (starts > ends) | (ends > length))).any():
+            raise JfailError(f"A span ends before it starts, or outside the sentence. Give positions up to {length}.")
+        count, query = starts.shape[1], _span_log_prob(None if names is None else tuple(by_number(names) or ()))
+        spans = [padded(x, (size, power_of_two(count))) for x in (starts, ends)]
+        return self._run(query, batch, tags, *spans)[:size, :count]
 
     @torch.compiler.disable
     def decode(self, emissions: torch.Tensor, mask: torch.Tensor | None = None) -> list[list[int]]:
@@ -126,10 +158,11 @@ class CRF(Fingerprinted):
     def extra_repr(self) -> str:
         return f"num_tags={self.num_tags}" + ("" if self.contexts is None else f", contexts={self.contexts}")
 
-    def _run(
-        self, query: Callable[..., Tree], batch: _Batch, *, tags: torch.Tensor | None = None, num_paths: int = 0
-    ) -> Tree:
-        """Runs a query on a batch that is padded to one of a few shapes. `num_paths` is that of a search, if any."""
+    def _run(self, query: Callable[..., Tree], batch: _Batch, *others: torch.Tensor, num_paths: int = 0) -> Tree:
+        """Runs a query on a batch that is padded to one of a few shapes.
+
+        `others` are any tags, and after them any spans. `num_paths` is that of a search, if any.
+        """
         if self.contexts is None:
             contexts, weights = _first_order(self.num_tags), [getattr(self, name) for name in _FIRST_ORDER_PARAMETERS]
         else:
@@ -137,7 +170,7 @@ class CRF(Fingerprinted):
         numbers = contexts._tables.position.numbers_per_token * max(num_paths, 1)
         shape = Padding.shared(tuple(batch.mask.shape), numbers, skips_padding=not num_paths).padded
         sentences = _Sentences(padded(batch.emissions, shape), padded(batch.mask, shape), weights, contexts)
-        return call_jitted(query, sentences) if tags is None else call_jitted(query, sentences, padded(tags, shape))
+        return call_jitted(query, sentences, *(padded(x, shape[:1] if at else shape) for at, x in enumerate(others)))
 
     def _batch(self, emissions: torch.Tensor, mask: torch.Tensor | None) -> _Batch:
         """Checks the arguments, and puts the batch first."""
@@ -226,6 +259,15 @@ class _Sentences(NamedTuple):
 
 def _log_prob(sentences: _Sentences, tags: jax.Array) -> jax.Array:
     return sentences.distribution().log_prob(tags)
+
+
+def _log_partition(sentences: _Sentences) -> jax.Array:
+    return sentences.distribution().log_partition()
+
+
+@functools.lru_cache(maxsize=16)
+def _span_log_prob(names: tuple[str, ...] | None) -> Callable[..., jax.Array]:
+    return lambda sentences, tags, starts, ends: sentences.distribution().span_log_prob(tags, starts, ends, names)
 
 
 def _argmax(sentences: _Sentences) -> jax.Array:

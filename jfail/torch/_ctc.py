@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import torch
 
 from jfail._base.errors import JfailError, JfailWarning
+from jfail._base.logs import log_sum_exp
 from jfail._base.padding import Padding, padded_text_length
 from jfail.automaton import Automaton
 from jfail.ctc import BackoffCTC, Topology, refuse_probabilities
@@ -28,9 +29,9 @@ Lengths: TypeAlias = torch.Tensor | Sequence[int] | int
 class CTCLoss(Fingerprinted):
     """The CTC loss, with the call and the results of `torch.nn.CTCLoss`, or the exact loss under a backoff model.
 
-    The loss is -log p(text) as `jfail.ctc.BackoffCTC` defines it. That is normalised over all alignments, which with no
-    model changes nothing for the output of `log_softmax`. A text that does not fit has the loss inf and no gradient.
-    Half precision is computed and returned as float32.
+    With a model or a bonus, the loss is -log p(text) as `jfail.ctc.BackoffCTC` defines it, which is normalised over all
+    alignments. Without, the scores are used as given, so label priors can be subtracted from them. A text that does not
+    fit has the loss inf and no gradient. Half precision is computed and returned as float32.
 
     With a model, the parameters `arc_offsets`, `failure_offsets` and `final_offsets` are added to its log weights.
     They start at 0, and are frozen until you call `requires_grad_()`.
@@ -194,7 +195,15 @@ class _Batch(NamedTuple):
 def _log_prob(batch: _Batch) -> jax.Array:
     weights = None if batch.weights is None else _shifted(batch.weights, batch.offsets)
     bonus = 0.0 if batch.token_bonus is None else batch.token_bonus
-    return BackoffCTC(batch.topology, weights, batch.emissions, batch.mask, batch.lm_scale, bonus).log_prob(batch.texts)
+    dist = BackoffCTC(batch.topology, weights, batch.emissions, batch.mask, batch.lm_scale, bonus)
+    log_prob = dist.log_prob(batch.texts)
+    if batch.token_bonus is not None:
+        return log_prob
+    # Where the frames sum to 1 the gradient is PyTorch's, which `log_softmax` makes the same as the true one.
+    of_frames = log_sum_exp(jnp.where(batch.mask[..., None], batch.emissions, 0), -1)
+    is_normalised = ((jnp.abs(of_frames) < 1e-4) | ~batch.mask).all(axis=-1)
+    log_z = jnp.where(batch.mask, of_frames, 0).sum(axis=-1)
+    return log_prob + jnp.where(log_prob > -jnp.inf, jnp.where(is_normalised, jax.lax.stop_gradient(log_z), log_z), 0)
 
 
 def _shifted(weights: Weights, offsets: Sequence[Tree]) -> Weights:

@@ -57,7 +57,7 @@ def test_texts_confidences_and_times(decode):
         assert (record["text"], record["confidence"]) == (text, pytest.approx(enumerated(scale, bonus)[1], rel=1e-5))
         assert text == enumerated(scale, bonus)[0]
         assert record["times"] == [[0, 2], [2, 3], [3, 4]]
-    status, output, messages = decode("x.npy", "--token-bonus", 1, "--frame-seconds", 0.02)
+    status, output, messages = decode("x.npy", "--lm-scale", 1, "--token-bonus", 1, "--frame-seconds", 0.02)
     assert output.split("\n")[0] == f"x.npy\t{enumerated(1, 1)[1]:.4g}\ta a"
     assert (status, messages, output.split("\n")[1].split()) == (0, "", ["0.0", "0.04", "'a'"])
 
@@ -93,7 +93,7 @@ def test_warnings(decode):
     assert [
         part in line
         for part, line in zip(
-            ("logs are used", "still read as logs", "frames come first"), decode("x.npz")[2].splitlines(), strict=True
+            ("logs are used", "still read as logs", "--time-first"), decode("x.npz")[2].splitlines(), strict=True
         )
     ] == [True] * 3
     np.save("x.npy", LOGS[[0] * 30])

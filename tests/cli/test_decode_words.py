@@ -43,7 +43,7 @@ def test_the_confidence_sums_over_every_way_to_write_the_words(decode):
     np.save("x.npy", emissions := heard("|ab|b-", certainty=2) + np.random.default_rng(0).normal(size=(6, 4)) / 2)
     totals, paths = collections.Counter(), []
     for _, read, words in every_alignment(CHARACTERS, emissions):
-        paths.append((read + 0.5 * log_prob(ENTRIES, words, 2.0) + len(words), " ".join(words)))
+        paths.append((read + 0.25 * log_prob(ENTRIES, words, 2.0) + len(words), " ".join(words)))
         totals[paths[-1][1]] += math.exp(paths[-1][0])
     text = max(paths)[1]
     result = decode("x.npy", "--json", "--times")

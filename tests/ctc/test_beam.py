@@ -76,7 +76,7 @@ def test_boosted_phrases_and_words_that_share_a_spelling():
         readings = itertools.product(*([x for x in entries if x.lower() == word] or [word] for word in spelt))
         return max((score(words), list(words)) for words in readings)
 
-    check_against_enumeration(decoder, model, tokens, score_of, 2e-4, unknown_penalty=1.0)
+    check_against_enumeration(decoder, model, tokens, score_of, 2e-4, lm_scale=0.5, unknown_penalty=1.0)
     assert decoder.symbols == (*model.symbols, "bb")
 
 
@@ -87,9 +87,11 @@ def test_a_wide_beam_agrees_with_the_exact_decoder(tolerance, penalty):
     emissions = 2 * np.random.default_rng(1).normal(size=(8, 60, 5))
     spelt = jfail.spell_out(model, unknown_penalty=penalty)
     weights = spelt.with_word_bonus(spelt.weights.scaled(0.5), 1.0)
-    exact = ctc.BackoffCTC(ctc.Topology.from_model(spelt, tokens, -1), weights, emissions).argmax()
+    merged = emissions.copy()  # To the beam, <s> counts as the blank.
+    merged[..., 4] = np.logaddexp(emissions[..., 3], emissions[..., 4])
+    exact = ctc.BackoffCTC(ctc.Topology.from_model(spelt, tokens, -1), weights, merged).argmax()
     decoder = ctc.BeamDecoder.from_model(model, tokens, -1)
-    decoded = decoder.decode(model.weights, emissions, beam=4096, unknown_penalty=penalty)
+    decoded = decoder.decode(model.weights, emissions, beam=4096, lm_scale=0.5, unknown_penalty=penalty)
     assert decoded.alignment.tolist() == exact.tolist()
 
 
@@ -149,7 +151,7 @@ def test_refusals_name_their_cause():
     model = jfail.phrases({"to be or not": 0.0})
     decoder, emissions = ctc.BeamDecoder.from_model(model, "-|beortn", 0), np.zeros((3, 8))
     for message, call in {
-        "No token marks where a word ends": lambda: ctc.BeamDecoder.from_model(model, "-beot", 0),
+        "no token marks where a word ends": lambda: ctc.BeamDecoder.from_model(model, "-beot", 0),
         "spell none of the model's words": lambda: ctc.BeamDecoder.from_model(model, "-|αβ", 0),
         "cannot spell 'x'": lambda: ctc.BeamDecoder.from_model(model, "-|beortn", 0, phrases={"to x": 1}),
         "has the boost 'high'": lambda: ctc.BeamDecoder.from_model(model, "-|beortn", 0, phrases={"to": "high"}),
@@ -176,7 +178,7 @@ def test_real_speech_is_scored_as_kenlm_scores_it(data):
     decoder = ctc.BeamDecoder.from_model(model, sorted(vocabulary, key=vocabulary.get), 0)
     with np.load(data / "ctc/speech.npz") as archive:
         for emissions in (archive[key][:120] for key in sorted(archive)[:8]):
-            decoded = decoder.decode(model.weights, emissions)
+            decoded = decoder.decode(model.weights, emissions, lm_scale=0.5, unknown_penalty=math.inf)
             words, read = decoder.spell(decoded), emissions[range(len(emissions)), decoded.alignment].sum(dtype=float)
             assert len(words) > 2
             assert_close(decoded.score, read + 0.5 * math.log(10) * peer.score(" ".join(words)) + len(words), 1e-5)

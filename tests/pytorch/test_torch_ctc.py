@@ -58,6 +58,15 @@ def test_values_and_gradients_are_pytorchs(reduction, joined, dtype):
     assert_agree(*(with_gradients(loss(log_probs, *targets), [log_probs]) for loss in losses), dtype)
 
 
+def test_scores_with_priors_subtracted_have_pytorchs_value_and_the_true_gradient():
+    scores = (logits(shape=(4, 1, 3)).log_softmax(-1) - 0.3 * torch.tensor([0.7, 0.2, 0.1]).log()).detach()
+    arguments = scores.requires_grad_(), torch.tensor([1, 2]), [4], [2]
+    paths = [x for x in itertools.product(range(3), repeat=4) if [y for y, _ in itertools.groupby(x) if y] == [1, 2]]
+    enumerated = -torch.stack([scores[range(4), 0, list(path)].sum() for path in paths]).logsumexp(0)
+    assert_agree(CTCLoss(reduction="sum")(*arguments), torch.nn.CTCLoss(reduction="sum")(*arguments))
+    assert_agree(*(with_gradients(x, [scores]) for x in (CTCLoss(reduction="sum")(*arguments), enumerated)))
+
+
 def test_a_text_that_does_not_fit_is_infinite_and_has_no_gradient():
     scores = logits()
     losses = CTCLoss(reduction="none")(scores.log_softmax(-1), PADDED, FRAMES, LENGTHS)

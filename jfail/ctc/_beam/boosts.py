@@ -15,7 +15,7 @@ import numpy as np
 from jfail._base.errors import JfailError
 from jfail._base.values import Array, gather
 from jfail.ctc._beam.lexicon import Trie
-from jfail.ngrams import Case, Marks, Spellings, histories, in_any_case, listed_phrases, phrases
+from jfail.ngrams import Case, Marks, Spellings, are_turkic, histories, in_any_case, listed_phrases, phrases
 from jfail.scorer import Tables, step, step_weights
 from jfail.weights import Weights
 
@@ -41,12 +41,13 @@ class Phrases(NamedTuple):
         listed: dict[tuple[Hashable, ...], Any] = listed_phrases(given or ())
         if not listed:
             return cls({}, {})
-        result, case, variants_of = cls({}, {}), Case.of(vocabulary), in_any_case(vocabulary)
+        result, case, is_turkic = cls({}, {}), Case.of(vocabulary), are_turkic(vocabulary)
+        variants_of = in_any_case(vocabulary, is_turkic)
 
         def label_of(word: Hashable) -> int:
             if variants := variants_of(word):
                 return vocabulary[word if word in variants else variants[0]]
-            word = case.applied_to(word) if isinstance(word, str) else word
+            word = case.applied_to(word, is_turkic) if isinstance(word, str) else word
             return result.new_words.setdefault(word, num_labels + len(result.new_words))
 
         for phrase, boost in listed.items():

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from jfail._base.checks import require_count
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
+from jfail._base.logs import log_sum_exp
 from jfail._base.padding import Padding
 from jfail._base.pytrees import static
 from jfail._base.sharding import auto_sharded, leading_axes
@@ -31,6 +32,7 @@ from jfail.ctc._beam.lexicon import NO_WORD, UNKNOWN, Lexicon, Trie
 from jfail.ctc._beam.results import Decoded, decoded_of
 from jfail.ctc._beam.search import search
 from jfail.ctc._beam.words import Vocabulary, WordScores, best_unigrams
+from jfail.ctc._defaults import WordDefaults, word_defaults
 from jfail.ctc._tokens import checked_tokens
 from jfail.ngrams import (
     GivenSpellings,
@@ -40,6 +42,7 @@ from jfail.ngrams import (
     Words,
     Writing,
     checked_penalty,
+    is_bracketed,
     listed,
     require_unknown_word,
     vocabulary_of,
@@ -61,6 +64,7 @@ class BeamDecoder(Built):
 
     Attributes:
         blank: the blank's column.
+        defaults: the `lm_scale`, `word_bonus` and `unknown_penalty` that suit the model, as `ctc.decode` has them.
 
     Examples:
         >>> import jfail
@@ -78,6 +82,7 @@ class BeamDecoder(Built):
     _words: Words = static()
     _writing: Writing = static()
     blank: int = static()
+    defaults: WordDefaults = static()
 
     @classmethod
     def from_model(
@@ -93,9 +98,9 @@ class BeamDecoder(Built):
 
         Args:
             model: one that a `Scorer` takes, such as any n-gram model.
-            tokens: each column's. They are characters with a separator, such as `|` or a space, or pieces that start a
-                word with `▁` or continue one with `##`. Those such as `<s>` and `<unk>` are never emitted. A difference
-                of letter case between them and the model is bridged.
+            tokens: each column's. They are characters with a separator, such as `|` or a space, or pieces with marks
+                such as `▁`, `##` or `@@`. Chinese and the like need neither. Those such as `<s>` and `<unk>` count as
+                the blank. A difference of letter case or of Unicode's form between them and the model is bridged.
             blank: the blank's column; -1 is the last.
             spellings: each word's tokens, as `spell_out` takes them, if not its characters. Words may share one.
             phrases: each phrase with the natural log that it adds to a score, as `jfail.phrases` takes them. A word of
@@ -103,16 +108,19 @@ class BeamDecoder(Built):
         """
         tokens, blank = checked_tokens(tokens, blank)
         writing = Writing.of(tokens, blank)
-        if not any(writing.starts_word):
-            raise JfailError(
-                f"No token marks where a word ends: they are {listed(tokens)}. Name the separator '|' or ' ', or give "
-                "pieces marked with ▁ or ##. For a model whose words are the tokens, use `Topology`."
-            )
         vocabulary = vocabulary_of(require_automaton(model))
+        if (
+            not writing.has_pieces
+            and any(map(writing.is_boundary, vocabulary))
+            and all(len(str(word)) == 1 or is_bracketed(str(word)) for word in vocabulary)
+        ):
+            raise JfailError("The model is one of characters, and not of words. Use `ctc.decode`, or `Topology`.")
         boosted = Phrases.of(phrases, vocabulary, len(model.symbols))
         match = Match.of(writing, vocabulary | boosted.new_words, spellings)
         match.require_spellings(vocabulary)
-        return beam_decoder(model, blank, match, boosted)
+        return beam_decoder(
+            model, blank, match, boosted, word_defaults(model, match, has_lexicon=spellings is not None)
+        )
 
     @property
     def symbols(self) -> Sequence[Hashable]:
@@ -125,9 +133,9 @@ class BeamDecoder(Built):
         emissions: ArrayLike,
         mask: ArrayLike | None = None,
         beam: int = 50,
-        lm_scale: ArrayLike = 0.5,
-        word_bonus: ArrayLike = 1.0,
-        unknown_penalty: ArrayLike = math.inf,
+        lm_scale: ArrayLike | None = None,
+        word_bonus: ArrayLike | None = None,
+        unknown_penalty: ArrayLike | None = None,
     ) -> Decoded:
         """Searches for each sequence's best alignment. It works under `jit` and `vmap`, and has no gradient.
 
@@ -139,10 +147,13 @@ class BeamDecoder(Built):
             emissions: [*batch, frames, len(tokens)] natural logs, which are used as given.
             mask: [*batch, frames]. Frames with 0 are left out.
             beam: how many hypotheses to keep. Each tries the frame's likeliest `beam // 4` tokens, or at least 4.
-            lm_scale: a number.
+            lm_scale: a number. By default it is that of `defaults`, as the next two are.
             word_bonus: a number.
-            unknown_penalty: as in `spell_out`, for each letter. By default only the vocabulary's words are spelt.
+            unknown_penalty: as in `spell_out`, for each letter. With inf, only the vocabulary's words are spelt.
         """
+        lm_scale = self.defaults.lm_scale if lm_scale is None else lm_scale
+        word_bonus = self.defaults.word_bonus if word_bonus is None else word_bonus
+        unknown_penalty = self.defaults.unknown_penalty if unknown_penalty is None else unknown_penalty
         vocabulary, width = self._vocabulary, require_count("beam", beam)
         scores = checked_emissions(emissions, len(self._writing.tokens))
         scores, present = with_mask(scores, mask, scores.shape[:-1])
@@ -160,7 +171,8 @@ class BeamDecoder(Built):
         )
         check_limit("decoding", 3 * width * present.shape[-1], "The beam would keep {} numbers", "Lower `beam`")
         padding = Padding.of(present, scores, scores.shape[-1] + width, skips_padding=True)
-        decoded = _decode(words, *padding.added((with_dtype(scores, dtype), present)), self.blank, width)
+        blanks = self.blank, *(at for at, text in enumerate(self._writing.texts) if text is None and at != self.blank)
+        decoded = _decode(words, *padding.added((with_dtype(scores, dtype), present)), blanks, width)
         return padding.removed(decoded)
 
     def spell(self, decoded: Decoded) -> list[Any]:
@@ -180,7 +192,7 @@ class BeamDecoder(Built):
         return f"BeamDecoder({len(self._writing.tokens):,} columns, {len(self.symbols):,} words)"
 
 
-def beam_decoder(model: Automaton, blank: int, match: Match, phrases: Phrases) -> BeamDecoder:
+def beam_decoder(model: Automaton, blank: int, match: Match, phrases: Phrases, defaults: WordDefaults) -> BeamDecoder:
     """Builds a decoder once the words are spelt."""
     symbols, spellings = (*model.symbols, *phrases.new_words) if phrases.new_words else model.symbols, match.spellings
     tables = Tables.of(model, Marks.of(model, Words(model.symbols)), _REMEDY)
@@ -194,13 +206,16 @@ def beam_decoder(model: Automaton, blank: int, match: Match, phrases: Phrases) -
         best_unigrams=best_unigrams(model, unknown, spellings, trie),
         unknown=unknown,
     )
-    return BeamDecoder(on_device(vocabulary), Words(symbols), match.writing, blank)
+    return BeamDecoder(on_device(vocabulary), Words(symbols), match.writing, blank, defaults)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @auto_sharded(lambda _, emissions, *__: leading_axes(emissions, emissions.ndim - 2))
-def _decode(words: WordScores, emissions: jax.Array, mask: jax.Array, blank: int, width: int) -> Decoded:
-    words, emissions = lax.stop_gradient((words, emissions))
+def _decode(words: WordScores, emissions: jax.Array, mask: jax.Array, blanks: tuple[int, ...], width: int) -> Decoded:
+    """`blanks` is the blank's column, and then those that count as it."""
+    (words, emissions), blank = lax.stop_gradient((words, emissions)), blanks[0]
+    if len(blanks) > 1:
+        emissions = emissions.at[..., blank].set(log_sum_exp(emissions[..., np.array(blanks)], -1))
     batch = mask.shape[:-1]
     is_valid = ((emissions < jnp.inf).all(axis=-1) | ~mask).all(axis=-1)
     is_valid &= has_one_start(words.vocabulary.model, words.weights)

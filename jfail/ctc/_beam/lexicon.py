@@ -75,7 +75,8 @@ class Lexicon:
         lengths: [nodes] the letters of each prefix that are not yet paid for, if it should leave the vocabulary.
         token_lengths: [columns] the letters that each token adds.
         starting: the columns that end one word and start the next.
-        continuing: the other columns that are text.
+        continuing: those that add to a word. Where a word may end anywhere, most columns are both.
+        after: [columns] what each token says of the next, or None if none says anything.
     """
 
     children: Tables
@@ -85,6 +86,7 @@ class Lexicon:
     token_lengths: Array
     starting: Array
     continuing: Array
+    after: Array | None
 
     @classmethod
     def of(cls, trie: Trie, match: Match) -> Lexicon:
@@ -93,7 +95,7 @@ class Lexicon:
         sources, columns, targets = _token_arcs(trie, match)
         first_nodes = np.array([ROOT if letters == () else outside for letters in match.letters], np.int32)
         first_nodes[columns[sources == ROOT]] = targets[sources == ROOT]
-        kept = ~starts_word[columns]
+        kept, after = ~starts_word[columns], np.array(match.writing.after, np.int32)
         children = Automaton.from_arrays(
             sources[kept],
             columns[kept],
@@ -109,8 +111,9 @@ class Lexicon:
             words=_words_by_node(trie, match.spellings),
             lengths=np.append(trie.lengths, np.int32(0)),
             token_lengths=np.array([len(letters or ()) for letters in match.letters], np.int32),
-            starting=where(is_text & starts_word),
+            starting=where(is_text & (starts_word | match.ends_anywhere | after.any())),
             continuing=where(is_text & ~starts_word),
+            after=after if after.any() else None,
         )
 
     @property

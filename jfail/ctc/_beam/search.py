@@ -17,14 +17,19 @@ from jfail._base.padding import power_of_two
 from jfail._base.values import Array, gather, read_row, varying_like, write_rows
 from jfail.ctc._beam.lexicon import NO_WORD, ROOT
 from jfail.ctc._beam.words import Context, WordScores
+from jfail.ngrams import After
 
 
 class State(NamedTuple):
-    """Where a hypothesis stands: after which words, at which node of the lexicon, and on which column."""
+    """Where a hypothesis stands: after which words, at which node of the lexicon, and on which column.
+
+    `after` is what its last token says of the next, which a blank must not erase. It is None as `Lexicon.after` is.
+    """
 
     context: Context
     node: jax.Array
     column: jax.Array
+    after: jax.Array | None
 
 
 class Link(NamedTuple):
@@ -98,8 +103,9 @@ def search(words: WordScores, blank: int, width: int, emissions: jax.Array, mask
         return _Progress(beam, *write_rows((progress.subtracted, progress.links, progress.columns), frame, rows))
 
     context, opening = words.start()
+    state = State(context, jnp.int32(ROOT), jnp.int32(blank), _after(words, jnp.int32(blank)))
     first = Hypotheses(
-        jax.tree.map(lambda x: jnp.full(width, x, jnp.int32), State(context, jnp.int32(ROOT), jnp.int32(blank))),
+        jax.tree.map(lambda x: jnp.full(width, x, jnp.int32), state),
         jnp.full(width, -jnp.inf, opening.dtype).at[0].set(opening),
         _links_to_self(width),
     )
@@ -151,8 +157,8 @@ def _continuing(words: WordScores, beam: Hypotheses, tokens: _Tokens) -> Hypothe
     lexicon, (nodes, columns) = words.vocabulary.lexicon, jnp.broadcast_arrays(beam.state.node, tokens.columns)
     children = lexicon.child(nodes, columns)
     scores = beam.score + tokens.emissions + words.letters_outside(lexicon.unknown_letters(nodes, columns, children))
-    scores = jnp.where(columns == beam.state.column, -jnp.inf, scores)  # The same token again needs a blank first.
-    return Hypotheses(State(beam.state.context, children, columns), scores, beam.link)
+    scores = jnp.where(_rules_out(beam.state, columns, After.NEW_WORD), -jnp.inf, scores)
+    return Hypotheses(State(beam.state.context, children, columns, _after(words, columns)), scores, beam.link)
 
 
 def _starting(words: WordScores, beam: Hypotheses, tokens: _Tokens) -> Hypotheses:
@@ -163,8 +169,20 @@ def _starting(words: WordScores, beam: Hypotheses, tokens: _Tokens) -> Hypothese
     nodes = gather(lexicon.first_nodes, columns)
     outside = words.letters_outside(lexicon.unknown_letters(jnp.full_like(nodes, ROOT), columns, nodes))
     scores = beam.score + finished.scores + tokens.emissions + outside
-    scores = jnp.where(columns == beam.state.column, -jnp.inf, scores)
-    return Hypotheses(State(finished.context, nodes, columns), scores, Link(beam.link.parent, finished.words))
+    scores = jnp.where(_rules_out(beam.state, columns, After.SAME_WORD), -jnp.inf, scores)
+    state = State(finished.context, nodes, columns, _after(words, columns))
+    return Hypotheses(state, scores, Link(beam.link.parent, finished.words))
+
+
+def _rules_out(state: State, columns: jax.Array, contrary: After) -> jax.Array:
+    """Flags the same token again, which needs a blank first, and every token if the last has said the `contrary`."""
+    is_repeat = columns == state.column
+    return is_repeat if state.after is None else is_repeat | (state.after == int(contrary))
+
+
+def _after(words: WordScores, columns: jax.Array) -> jax.Array | None:
+    after = words.vocabulary.lexicon.after
+    return None if after is None else gather(after, columns)
 
 
 def _best(words: WordScores, candidates: Hypotheses, width: int) -> tuple[Hypotheses, jax.Array]:

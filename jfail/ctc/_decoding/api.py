@@ -46,6 +46,7 @@ def decode(
     boost: GivenPhrases | _Path | None = None,
     beam: int | None = None,
     exact: bool = False,
+    time_first: bool | None = None,
 ) -> list[Transcription]:
     """Finds each sequence's text under a model of the network's tokens, or of the words that those spell.
 
@@ -56,11 +57,11 @@ def decode(
         model: an n-gram model.
         emissions: natural logs or logits: a list of [frames, columns] arrays, one of those, or a padded
             [batch, frames, columns] array.
-        tokens: each column's token, as a list, a dict from tokens to columns, or a file for `read_tokens`.
+        tokens: each column's token, as a list, a dict from tokens to columns, or a path for `read_tokens`.
         lengths: each sequence's number of frames. Without them, frames that have one value throughout are padding.
-        blank: its column or its token. By default it is found by its name.
+        blank: its column or its token. By default it is found by its name, or by the emissions if it has none.
         units: "tokens" or "words": what the model is of, if its words do not tell.
-        lm_scale: the model's weight.
+        lm_scale: the model's weight. By default it follows from the model, as the bonus and the penalty do.
         token_bonus: what each token adds, under a model of tokens.
         word_bonus: what each word adds, under a model of words.
         unknown: the word of a model of tokens that stands for those that it lacks.
@@ -69,6 +70,7 @@ def decode(
         boost: phrases, each with the natural log that it adds, or a file of them.
         beam: always use a beam of this width.
         exact: never use one.
+        time_first: whether a padded array is [frames, batch, columns]. By default, one that seems so is an error.
 
     Examples:
         >>> import jfail
@@ -76,11 +78,8 @@ def decode(
         >>> decode(jfail.phrases({}, symbols=["a", "b"]), [frames], ["<blank>", "a", "b"])[0].text
         'ab'
     """
-    options = _read(
-        Options(blank, units, lm_scale, token_bonus, word_bonus, unknown, unknown_penalty, None, None, beam, exact),
-        lexicon,
-        boost,
-    )
+    given = Options(blank, units, lm_scale, token_bonus, word_bonus, unknown, unknown_penalty)
+    options = _read(given._replace(beam=beam, exact=exact, time_first=time_first), lexicon, boost)
     results = list[Transcription]()
 
     def collect(_: str, result: Transcription | JfailError) -> None:
@@ -137,7 +136,7 @@ def _decoder(model: Automaton, tokens: Any, options: Options, workers: Workers) 
 
 
 def _jobs(decoder: Decoder, options: Options, emissions: Any, lengths: Sequence[int] | None) -> Iterator[Job]:
-    sequences = [*_sequences(emissions)]
+    sequences = [*_sequences(emissions, options.time_first)]
     if lengths is not None and np.shape(lengths) != (len(sequences),):
         raise JfailError(
             f"`lengths` has the shape {np.shape(lengths)}. Give one for each of {len(sequences)} sequences."
@@ -156,7 +155,7 @@ def _jobs(decoder: Decoder, options: Options, emissions: Any, lengths: Sequence[
         yield job
 
 
-def _sequences(emissions: Any) -> Iterator[tuple[str, Floats]]:
+def _sequences(emissions: Any, time_first: bool | None) -> Iterator[tuple[str, Floats]]:
     if isinstance(emissions, str | os.PathLike | Mapping) or not isinstance(emissions, Iterable):
         raise JfailError(f"`emissions` is a {type(emissions).__name__}. Give an array, or a list of arrays.")
     is_one_array = hasattr(emissions, "shape")
@@ -164,6 +163,5 @@ def _sequences(emissions: Any) -> Iterator[tuple[str, Floats]]:
         array = np.asarray(given.detach().float().cpu() if hasattr(given, "detach") else given)  # Of PyTorch.
         if not np.can_cast(array.dtype, np.float64):
             raise JfailError(f"`emissions` holds {array.dtype}. Give natural logs or logits.")
-        yield from split_batch(
-            "emissions" if is_one_array else f"emissions[{at}]", array.astype(np.result_type(array, "f4"))
-        )
+        name = "emissions" if is_one_array else f"emissions[{at}]"
+        yield from split_batch(name, array.astype(np.result_type(array, "f4")), time_first)

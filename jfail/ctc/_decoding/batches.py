@@ -16,7 +16,9 @@ from jfail.ctc._decoding.searches import Batch, Search, Settings, Text
 from jfail.ctc._decoding.sequences import Emissions
 
 _FULL_BATCH, _SHORTEST = 16, 32
-_MOST_NUMBERS = 1 << 28  # Sequences that would make a full batch keep more than this are decoded one by one.
+
+MOST_NUMBERS = 3 << 26
+"""What a search should keep at most: 0.75 GiB. Sequences that would make a batch keep more are decoded one by one."""
 
 
 class Job(NamedTuple):
@@ -34,7 +36,7 @@ class Batches:
         self, workers: Workers, on_result: Callable[[Job, Text | None], None], *, needs_confidence: bool
     ) -> None:
         self._workers, self._on_result, self._needs_confidence = workers, on_result, needs_confidence
-        self._waiting = list[Job]()
+        self._waiting, self._num_done = list[Job](), 0
         self._running = collections.deque[tuple[list[Job], Future[list[Text | None]]]]()
 
     def add(self, job: Job) -> None:
@@ -50,21 +52,26 @@ class Batches:
 
     def _has_room_for(self, job: Job) -> bool:
         numbers = _FULL_BATCH * _padded_length([*self._waiting, job]) * job.search.numbers_per_frame
-        return job.search is self._waiting[0].search and len(self._waiting) < _FULL_BATCH and numbers <= _MOST_NUMBERS
+        return job.search is self._waiting[0].search and len(self._waiting) < _FULL_BATCH and numbers <= MOST_NUMBERS
 
     def _start_batch(self) -> None:
         jobs, self._waiting = self._waiting, []
         if jobs:
-            with progress(f"decoding {jobs[0].sequence.name}"):
+            with progress(self._stage(jobs)):
                 self._running.append((jobs, self._workers.submit(self._decode, jobs)))
 
     def _wait_until(self, num_running: int) -> None:
         while len(self._running) > num_running:
             jobs, future = self._running.popleft()
-            with progress(f"decoding {jobs[0].sequence.name}"):
+            with progress(self._stage(jobs)):
                 texts = future.result()
+            self._num_done += len(jobs)
             for job, text in zip(jobs, texts, strict=True):
                 self._on_result(job, text)
+
+    def _stage(self, jobs: list[Job]) -> str:
+        num_frames = sum(len(job.sequence.logs) for job in jobs)
+        return f"{self._num_done:,} decoded; now {num_frames:,} frames from {jobs[0].sequence.name} on"
 
     def _decode(self, jobs: list[Job]) -> list[Text | None]:
         shape = 1 if len(jobs) == 1 else _FULL_BATCH, _padded_length(jobs)
@@ -76,4 +83,8 @@ class Batches:
 
 
 def _padded_length(jobs: list[Job]) -> int:
-    return max(_SHORTEST, power_of_two(max(len(job.sequence.logs) for job in jobs)))
+    return padded_length(max(len(job.sequence.logs) for job in jobs))
+
+
+def padded_length(num_frames: int) -> int:
+    return max(_SHORTEST, power_of_two(num_frames))

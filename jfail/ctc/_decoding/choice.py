@@ -7,13 +7,14 @@ from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit, limit
 from jfail._base.progress import notes, progress
 from jfail.automaton import Automaton
+from jfail.ctc._decoding.batches import MOST_NUMBERS, padded_length
 from jfail.ctc._decoding.columns import Columns
 from jfail.ctc._decoding.options import Options
 from jfail.ctc._decoding.searches import Model, NoExactSearch, Search
 from jfail.ctc._decoding.sequences import Emissions
 from jfail.ctc._decoding.token_model import TokenModel
 from jfail.ctc._decoding.word_model import WordModel
-from jfail.ngrams import NO_TEXT, is_boundary, vocabulary_of
+from jfail.ngrams import NO_TEXT, are_turkic, are_unspaced, composed, decomposed, folded, vocabulary_of
 
 _FEW = 0.25  # A model of characters may have so many other words for each of them, such as SIL.
 
@@ -26,18 +27,27 @@ def fitted_model(model: Automaton, columns: Columns, options: Options) -> Model:
 def _is_word_model(model: Automaton, columns: Columns) -> bool:
     """Says whether the model's words are mostly spelt by the tokens, and not the tokens themselves."""
     writing = columns.writing
-    marks_words = any(writing.starts_word)
-    if not marks_words and not writing.is_by_characters:
+    vocabulary = [word for word in vocabulary_of(model) if isinstance(word, str) and word not in NO_TEXT]
+    marks_words, is_turkic = writing.marks_words, are_turkic(columns.tokens, vocabulary)
+    if not marks_words and not writing.is_by_characters and not are_unspaced(vocabulary):
         return False  # The tokens are phones, or whole words.
 
-    words = {word.lower() for word in vocabulary_of(model) if isinstance(word, str) and word not in NO_TEXT}
-    tokens = {token.lower() for token, text in zip(columns.tokens, writing.texts) if text is not None}
-    letters = set("".join(text.lower() for text in writing.texts if text and (writing.has_pieces or len(text) == 1)))
-    other_words = [word for word in words if word not in tokens and not is_boundary(word)]
+    def plain(text: str) -> str:
+        return decomposed(str(folded(text, is_turkic)))
+
+    words = {plain(word): word for word in vocabulary}
+    tokens = {plain(token) for token, text in zip(columns.tokens, writing.texts) if text is not None}
+    letters = set("".join(plain(text) for text in writing.texts if text and (writing.has_pieces or len(text) == 1)))
+    other_words = [x for x, word in words.items() if x not in tokens and not writing.is_boundary(word)]
+    # A character that one side writes in parts is no sign of a word.
+    other_words = [x for x in other_words if len(composed(x)) > 1 or writing.has_pieces]
     num_tokens, num_spelt = len(words) - len(other_words), sum(map(letters.issuperset, other_words))
+    num_spelt = len(other_words) if writing.has_bytes else num_spelt
     if num_spelt > num_tokens:
         return True
-    if not marks_words or any(map(is_boundary, words)):
+    if are_unspaced(vocabulary) and not any(map(writing.is_boundary, vocabulary)):
+        return num_spelt >= max(_FEW * num_tokens, 1)
+    if not marks_words or any(map(writing.is_boundary, vocabulary)):
         return False
 
     # A model of these tokens would mark words as they do. But it may just lack the space, or a stray piece.
@@ -70,7 +80,8 @@ class Chooser:
         if self._exact is None:
             return self._beam_search(None)
         size = len(sequence.logs) * self._exact.numbers_per_frame
-        if size > limit("decoding") and not self._options.exact:
+        affordable = padded_length(len(sequence.logs)) * self._exact.numbers_per_frame <= MOST_NUMBERS
+        if (size > limit("decoding") or not affordable) and not self._options.exact:
             return self._beam_search(f"{sequence.name}, and any sequence as long, is too long to search exactly")
         check_limit(
             "decoding", size, "Frames times states come to {}", "Cut the sequence in parts, drop `exact` (--exact)"

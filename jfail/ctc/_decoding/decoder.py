@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -52,7 +53,7 @@ class Decoder:
     def __init__(self, model: Automaton, tokens: list[str], options: Options, workers: Workers) -> None:
         self.cannot_fit = False
         self._automaton, self._tokens, self._options, self._workers = model, tokens, options.checked(), workers
-        self._cleaner, self._num_columns = Cleaner(), 0
+        self._cleaner, self._num_columns, self._is_blank_seen = Cleaner(), 0, False
         self._chooser: Chooser | None = None
 
     def job(self, name: str, array: Floats) -> Job:
@@ -61,10 +62,12 @@ class Decoder:
             raise JfailError(f"it has {array.shape[1]} columns, unlike the arrays before it. Decode it by itself.")
         sequence = self._cleaner.emissions(name, array)
         if not self._chooser:
-            columns = Columns.of(self._tokens, array.shape[1], self._options.blank)
-            columns.check_blank(name, sequence.logs, was_given=self._options.blank is not None)
+            self._columns = Columns.of(self._tokens, sequence.logs, self._options.blank)
+        if not self._is_blank_seen:
+            self._is_blank_seen = self._columns.shows_blank(sequence.logs, was_given=self._options.blank is not None)
+        if not self._chooser:
             self._num_columns, self.cannot_fit = array.shape[1], True
-            model = fitted_model(self._automaton, columns, self._options)
+            model = fitted_model(self._automaton, self._columns, self._options)
             model.require_fit(model.on_own_columns(sequence))
             self._chooser, self.cannot_fit = Chooser(model, self._options), False
         return Job(self._model.on_own_columns(sequence), self._chooser.search_for(sequence), self.settings)
@@ -79,11 +82,9 @@ class Decoder:
         """Says whether the model is one of each "word" or "token". It is known once there is a job."""
         return self._model.unit
 
-    @property
+    @functools.cached_property
     def settings(self) -> Settings:
-        options = self._options
-        given = options.lm_scale, options.word_bonus if self.unit == "word" else options.token_bonus
-        return Settings(*(default if value is None else value for value, default in zip(given, self._model.defaults)))
+        return self._model.settings(self._options)
 
     def batches(self, on_result: OnResult, *, needs_confidence: bool = True) -> Batches:
         """Makes the queue that jobs are added to."""

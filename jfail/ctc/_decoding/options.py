@@ -29,6 +29,7 @@ class Options(NamedTuple):
     boost: GivenPhrases | None = None
     beam: int | None = None
     exact: bool = False
+    time_first: bool | None = None
 
     def checked(self) -> Options:
         if self.units not in (None, "tokens", "words"):

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jfail._base.arrays import Flags, Floats, Ints
+from jfail._base.arrays import Flags, Floats, Ints, where
 from jfail._base.errors import JfailError
 from jfail.automaton import Automaton
 from jfail.ctc._decoding.columns import Columns
+from jfail.ctc._decoding.options import Options
 from jfail.ctc._decoding.sequences import Emissions
 from jfail.ngrams import is_special
 
@@ -75,29 +76,31 @@ class Model(abc.ABC):
     Attributes:
         columns: the blank and the tokens that are text.
         unit: what the model's words are, as the output names them.
-        defaults: the settings that are used unless others are given.
     """
 
     unit: str
-    defaults: Settings
 
     def __init__(self, model: Automaton, columns: Columns, special_words: Collection[str] = ()) -> None:
         """`special_words` are the tokens, such as `<unk>`, that count as text though a tokenizer has added them."""
         self._model = model.with_weights(jax.tree.map(lambda x: x.astype(np.float32), model.weights))
-        self._is_kept = np.array([not is_special(token) or token in special_words for token in columns.tokens])
-        self._is_kept[columns.blank] = True
-        kept = tuple(itertools.compress(columns.tokens, self._is_kept))
-        self.columns = Columns(kept, int(self._is_kept[: columns.blank].sum()))
+        is_kept = np.array([not is_special(token) or token in special_words for token in columns.tokens])
+        is_kept[columns.blank] = True
+        self._kept, self._dropped = where(is_kept), where(~is_kept)
+        self.columns = Columns(tuple(itertools.compress(columns.tokens, is_kept)), int(is_kept[: columns.blank].sum()))
 
     def on_own_columns(self, sequence: Emissions) -> Emissions:
         """Counts the columns that are no text as the blank."""
-        logs, blank = sequence.logs[:, self._is_kept], self.columns.blank
-        logs[:, blank] = np.logaddexp.reduce([logs[:, blank], *sequence.logs[:, ~self._is_kept].T])
+        logs, blank = sequence.logs[:, self._kept], self.columns.blank
+        logs[:, blank] = np.logaddexp.reduce([logs[:, blank], *sequence.logs[:, self._dropped].T])
         return sequence._replace(logs=logs)
 
     def likeliest_columns(self, sequence: Emissions) -> Ints:
         """Lists the tokens that the network would write by itself."""
         return np.array([column for column, _, _ in runs(sequence.logs.argmax(axis=-1), self.columns.blank)], int)
+
+    @abc.abstractmethod
+    def settings(self, options: Options) -> Settings:
+        """Returns the user's, and for the rest those that suit the model."""
 
     @abc.abstractmethod
     def require_fit(self, first: Emissions) -> None:

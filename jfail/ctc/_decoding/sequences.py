@@ -12,6 +12,7 @@ from jfail._base.errors import JfailError, warn
 from jfail._base.limits import check_limit
 
 _PADDING_VALUE = -100  # Hugging Face's. Others pad with less, or with zeros.
+_SIGNIFICANT = 4
 
 
 class Emissions(NamedTuple):
@@ -28,19 +29,44 @@ class Emissions(NamedTuple):
     frames: Ints
 
 
-def split_batch(name: str, array: Floats) -> Iterator[tuple[str, Floats]]:
-    """Yields each [frames, columns] sequence of an array, with its name."""
+def split_batch(name: str, array: Floats, time_first: bool | None) -> Iterator[tuple[str, Floats]]:
+    """Yields each [frames, columns] sequence of an array, with its name. By default a batch must come first."""
     if array.ndim == 3 and 1 in array.shape[:2]:  # A batch of one, before the frames or after them.
         array = array.reshape(array.shape[0] * array.shape[1], array.shape[2])
     if array.ndim not in (2, 3) or not array.shape[-1]:
         raise JfailError(f"the array has the shape {array.shape}. Give [frames, columns] or [batch, frames, columns].")
-    if array.ndim == 3 and len(array) > array.shape[1] and array.shape[1] <= 64:
-        warn(
-            f"{name} is read as a batch of {len(array):,}, with the shape {array.shape}. "
-            "If frames come first, swap the first two axes."
+    if array.ndim == 3 and time_first is None and _may_have_time_first(array):
+        raise JfailError(
+            f"the array of the shape {array.shape} seems to be [frames, batch, columns]. If so, give `time_first=True` "
+            "(--time-first). If it is [batch, frames, columns], give `time_first=False` (--no-time-first)."
         )
+    array = array.swapaxes(0, 1) if array.ndim == 3 and time_first else array
     check_limit("decoding", len(array), "The array has {} rows")
     yield from [(name, array)] if array.ndim == 2 else ((f"{name}[{at}]", each) for at, each in enumerate(array))
+
+
+def _may_have_time_first(array: Floats) -> bool:
+    """A frame's likeliest token depends on its neighbour's in time, and not on its neighbour's in the batch.
+
+    Where that shows on neither axis, time is taken to be the longer.
+    """
+    tokens = np.where((array == array[..., :1]).all(axis=-1), -1, array.argmax(axis=-1))
+    first, second = _dependence(tokens), _dependence(tokens.T)
+    if max(first, second) > max(_SIGNIFICANT, 2 * min(first, second)):
+        return first > second
+    is_padding = tokens < 0  # It comes at the end of time.
+    fits_first, fits_second = ((x[1:] >= x[:-1]).all() for x in (is_padding, is_padding.T))
+    return bool(fits_first) if fits_first != fits_second else len(array) > array.shape[1]
+
+
+def _dependence(tokens: Ints) -> float:
+    """Returns by how many standard errors neighbours along the first axis agree more, or less, than any two do."""
+
+    def agreements(others: Ints) -> Flags:
+        return (others[1:] == others[:-1])[(others[1:] >= 0) & (others[:-1] >= 0)]
+
+    near, far = agreements(tokens), agreements(np.random.default_rng(0).permuted(tokens, axis=0))
+    return float(abs(near.mean() - far.mean()) * np.sqrt(2 * len(near))) if len(near) and len(far) else 0.0
 
 
 class Cleaner:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-import itertools
+import math
 from collections.abc import Hashable
 
+import jax
 import numpy as np
 
 from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError
-from jfail._base.padding import power_of_two
 from jfail._base.progress import notes
 from jfail.automaton import Automaton
 from jfail.ctc import BackoffCTC, BeamDecoder, Topology
@@ -20,16 +21,23 @@ from jfail.ctc._decoding.columns import Columns
 from jfail.ctc._decoding.options import Options
 from jfail.ctc._decoding.searches import Batch, Model, Search, Settings, Span, Text, lacks_most, runs
 from jfail.ctc._decoding.sequences import Emissions
-from jfail.ctc._tokens import column_ids
+from jfail.ctc._defaults import TOKEN_SCALE, WordDefaults, token_entropy
+from jfail.ctc._frames import text_scores
+from jfail.ctc._text_sums import log_sum_of_words
+from jfail.ctc._tokens import column_ids, in_model_spelling
 from jfail.ngrams import (
     SENTENCE_MARKS,
     SPACES,
-    Case,
+    After,
     Marks,
     Match,
     Spellings,
     Words,
-    in_any_case,
+    are_unspaced,
+    composed,
+    decomposed,
+    folded,
+    in_letters,
     is_special,
     labels_of,
     listed,
@@ -41,36 +49,34 @@ class TokenModel(Model):
     """A model of characters, pieces, phones or any other units that are columns."""
 
     unit = "token"
-    defaults = Settings(lm_scale=1.0, bonus=0.0)
 
     def __init__(self, model: Automaton, columns: Columns, options: Options) -> None:
         self._words, self._unknown = Words(model.symbols), options.unknown
         # Among phones or whole words, the model's own <unk> is one more of them.
         known = {token for token in columns.tokens if token not in SENTENCE_MARKS and self._has(token)}
         super().__init__(model, columns, special_words=() if columns.are_joined else known)
-        self.columns = self._columns_in_model_case()
-        self._model_words = labels_of(self._with_model_space(list(self.columns.tokens)), model.symbols)
+        tokens, blank = self.columns
+        # A token that stands for two of the model's words gets a column for each.
+        names = in_model_spelling(self._words, tokens, blank)
+        sources = [column for column, each in enumerate(names) for _ in each]
+        words = [str(name) for each in names for name in each]
+        printed = [tokens[column] if tokens[column] in SPACES else word for column, word in zip(sources, words)]
+        self._kept, self.columns = self._kept[sources], Columns(tuple(printed), sources.index(blank))
+        self._model_words = labels_of(words, model.symbols)
+        changes = [(tokens[at], word) for at, word in zip(sources, printed) if composed(tokens[at]) != composed(word)]
+        for change in changes[:1]:
+            notes.info("the tokens and the model differ in case, so %r is read as %r.", *change)
 
     def _has(self, word: Hashable) -> bool:
         return self._words.number(word) is not None
 
-    def _columns_in_model_case(self) -> Columns:
-        """Respells the tokens that the model has only in another case, and says so, if the network has one case."""
-        tokens, blank = self.columns
-        if Case.of(tokens) == Case.MIXED:
-            return self.columns
-        variants_of = in_any_case(word for word in self._words.numbers or () if not is_special(word))
-        lacking = [token for column, token in enumerate(tokens) if column != blank and not self._has(token)]
-        changes = {token: str(variants_of(token)[0]) for token in lacking if variants_of(token)}
-        for token, new in itertools.islice(changes.items(), 1):
-            notes.info("the tokens and the model differ in case, so %r is read as %r.", token, new)
-        return Columns(tuple(changes.get(token, token) for token in tokens), blank)
-
-    def _with_model_space(self, tokens: list[str]) -> list[str]:
-        space = next((name for name in SPACES if self._has(name) and name not in tokens), None)
-        return [space if space and token in SPACES and not self._has(token) else token for token in tokens]
+    def settings(self, options: Options) -> Settings:
+        scale = TOKEN_SCALE if options.lm_scale is None else options.lm_scale
+        bonus = round(scale * token_entropy(self._model), 2) if options.token_bonus is None else options.token_bonus
+        return Settings(scale, bonus)
 
     def require_fit(self, first: Emissions) -> None:
+        self._require_same_units()
         is_lacking = np.array([not self._has(word) for word in self._model_words])
         is_lacking[self.columns.blank] = False
         of_tokens = np.delete(is_lacking, self.columns.blank)
@@ -81,6 +87,20 @@ class TokenModel(Model):
                 f"{listed(self._words.symbols)}. Check that the two go together, or give `unknown` (--unknown), the "
                 "model's word for the tokens that it lacks."
             )
+        if self._unknown is True and 2 * of_tokens.sum() > len(of_tokens):  # The network seldom writes those.
+            self._unknown = self._words.unknown_word(True)
+
+    def _require_same_units(self) -> None:
+        """Refuses a model of characters that cuts text otherwise than the network does."""
+        writing, words = self.columns.writing, [word for word in self._words.numbers or () if not is_special(word)]
+        remedy = "Make the model by `jfail estimate --tokens`, which cuts a text as the network does."
+        if not writing.marks_words and are_unspaced(words) and (spaces := [x for x in words if x in SPACES]):
+            raise JfailError(f"the model has the separator {spaces[0]!r} between words, and the network none. {remedy}")
+        ours, theirs = ({str(folded(x)) for x in side} for side in (self.columns.tokens, words))
+        for whole, apart, side in ((ours, theirs, "model"), (theirs, ours, "network")):
+            parts = {x: in_letters(x, apart) for x in whole - apart if len(x) == 1 != len(decomposed(x))}
+            if split := sorted(x for x, each in parts.items() if len(each) > 1):
+                raise JfailError(f"only the {side} writes {listed(split)} in parts, as Unicode's NFD does. {remedy}")
 
     def exact_search(self, *, at_any_cost: bool) -> Search:
         topology = Topology.from_model(self._model, self._model_words, self.columns.blank, unknown=self._unknown)
@@ -88,16 +108,20 @@ class TokenModel(Model):
 
     def _decode_exactly(self, topology: Topology, batch: Batch) -> list[Text | None]:
         dist = BackoffCTC(topology, self._model.weights, batch.emissions, batch.mask, *batch.settings)
-        alignments = np.asarray(dist.argmax())[: batch.num_real]
+        alignments, blank = np.asarray(dist.argmax())[: batch.num_real], self.columns.blank
         if not batch.needs_confidence:
             return [self._text(alignment) for alignment in alignments]
-        texts = [[column for column, _, _ in runs(alignment, self.columns.blank)] for alignment in alignments]
-        size, num_frames = batch.mask.shape
-        labels = np.full((size, max(power_of_two(max(map(len, texts))), num_frames // 2)), -1, np.int32)
-        for row, text in zip(labels, texts):
-            row[: len(text)] = text
-        log_probs = np.asarray(dist.log_prob(labels)).tolist()
-        return [self._text(x, log_prob) if log_prob > -np.inf else None for x, log_prob in zip(alignments, log_probs)]
+        found, labels = [runs(alignment, blank) for alignment in alignments], np.full(batch.mask.shape, -1, np.int32)
+        for row, own in zip(labels, found):
+            row[: len(own)] = [column for column, _, _ in own]
+        model_scores, totals = jax.device_get((text_scores(dist._frames(), labels), dist.log_partition()))
+        columns, texts = {at: [at] for at in range(len(self.columns.tokens))}, list[Text | None]()
+        for row, own in enumerate(found):
+            tokens, starts = [[[column]] for column, _, _ in own], [start for _, start, _ in own]
+            score = log_sum_of_words(batch.emissions[row, batch.mask[row]], tokens, starts, columns, None, blank)
+            log_prob = min(score + float(model_scores[row]) - float(totals[row]), 0)
+            texts.append(self._text(alignments[row], log_prob) if totals[row] > -np.inf else None)
+        return texts
 
     def beam_search(self, width: int) -> Search:
         """To the beam, each token is a word of one letter."""
@@ -105,12 +129,12 @@ class TokenModel(Model):
         ids = column_ids(words, Marks.of(model, words).labels(model), self._model_words, blank, self._unknown)
         spellings = [(label, (column,)) for column, label in enumerate(ids.tolist()) if label not in (-1, LACKING)]
         match = Match(
-            writing=self.columns.writing,
+            writing=dataclasses.replace(self.columns.writing, after=(After.NOTHING,) * len(ids)),
             spellings=Spellings.of(spellings, {column: column for column in range(len(ids))}),
             letters=tuple(None if column == blank else (column,) for column in range(len(ids))),
             starts_word=(True,) * len(ids),
         )
-        decoder = beam_decoder(model, blank, match, Phrases({}, {}))
+        decoder = beam_decoder(model, blank, match, Phrases({}, {}), WordDefaults(TOKEN_SCALE, 0.0, math.inf))
         return Search(functools.partial(self._decode_by_beam, decoder, width), 3 * width + len(ids), width)
 
     def _decode_by_beam(self, decoder: BeamDecoder, width: int, batch: Batch) -> list[Text | None]:

@@ -5,13 +5,12 @@ from __future__ import annotations
 import collections
 import functools
 import itertools
-import math
 from collections.abc import Hashable, Sequence
 
 import jax
 import numpy as np
 
-from jfail._base.arrays import Floats, Ints
+from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError, LimitError, warn
 from jfail._base.limits import limit, limits
 from jfail._base.progress import notes
@@ -23,12 +22,16 @@ from jfail.ctc._decoding.columns import Columns
 from jfail.ctc._decoding.options import Options
 from jfail.ctc._decoding.searches import Batch, Model, NoExactSearch, Search, Settings, Span, Text, lacks_most, runs
 from jfail.ctc._decoding.sequences import Emissions
+from jfail.ctc._defaults import word_defaults
 from jfail.ctc._text_sums import log_sum_of_words
 from jfail.ngrams import (
+    Case,
     HomophoneError,
     Match,
     Spelt,
-    UnknownWord,
+    are_turkic,
+    composed,
+    folded,
     in_any_case,
     labels_of,
     listed,
@@ -38,7 +41,6 @@ from jfail.ngrams import (
 from jfail.scorer import Scorer
 from jfail.weights import Weights
 
-UNKNOWN_PENALTY = 2.0
 _AFFORDABLE_ARCS = 250_000  # Of the spelt model. Near it, the exact search takes about half the speech's own time.
 _SEPARATOR = ("separator",)  # The spelt model's, which no letter can be.
 
@@ -47,26 +49,24 @@ class WordModel(Model):
     """A model of words, which are spelt by their characters or by a lexicon."""
 
     unit = "word"
-    defaults = Settings(lm_scale=0.5, bonus=1.0)
 
     def __init__(self, model: Automaton, columns: Columns, options: Options) -> None:
         super().__init__(model, columns)
-        if not any(self.columns.writing.starts_word):
-            raise JfailError(
-                f"the model is one of words, and no token marks where a word ends: they are {listed(columns.tokens)}. "
-                "Name the separator '|' or ' ' among the tokens, or give a model of the tokens themselves."
-            )
         self._vocabulary = vocabulary_of(model)
         self._phrases = Phrases.of(options.boost, self._vocabulary, len(model.symbols))
         words = self._vocabulary | self._phrases.new_words
         self._match = Match.of(self.columns.writing, words, _lexicon_of(options, model, words, self.columns))
         self._match.require_spellings(self._vocabulary)
-        if self._match.bridges_case:
+        if self._match.writing.case != Case.MIXED:
             notes.info("the tokens and the model differ in case, which is ignored. Words are printed in the model's.")
 
-        has_unigrams = UnknownWord.of(model, self._match.spellings.words) is not None
-        default = UNKNOWN_PENALTY if has_unigrams and not options.lexicon else math.inf
-        self._unknown_penalty = default if options.unknown_penalty is None else options.unknown_penalty
+        self._defaults = word_defaults(model, self._match, has_lexicon=bool(options.lexicon))
+        given = options.unknown_penalty
+        self._unknown_penalty = self._defaults.unknown_penalty if given is None else given
+
+    def settings(self, options: Options) -> Settings:
+        given = options.lm_scale, options.word_bonus
+        return Settings(*(default if value is None else value for value, default in zip(given, self._defaults)))
 
     def require_fit(self, first: Emissions) -> None:
         match = self._match
@@ -83,6 +83,8 @@ class WordModel(Model):
         match = self._match
         if self._phrases.boosts:
             raise NoExactSearch("phrases are boosted")
+        if match.ends_anywhere:
+            raise NoExactSearch("the script has no spaces between words")
         if not match.is_letter_by_letter:
             raise NoExactSearch("the tokens are word pieces")
         try:
@@ -98,20 +100,29 @@ class WordModel(Model):
         return Search(exact.decode, exact.topology._position.sizes.states)
 
     def beam_search(self, width: int) -> Search:
-        decoder = beam_decoder(self._model, self.columns.blank, self._match, self._phrases)
+        decoder = beam_decoder(self._model, self.columns.blank, self._match, self._phrases, self._defaults)
         numbers = 3 * width + len(self.columns.tokens)
         return Search(functools.partial(self._decode_by_beam, decoder, width), numbers, width)
 
     def _decode_by_beam(self, decoder: BeamDecoder, width: int, batch: Batch) -> list[Text | None]:
         settings = *batch.settings, self._unknown_penalty
         decoded = jax.device_get(decoder.decode(self._model.weights, batch.emissions, batch.mask, width, *settings))
-        rows = zip(
-            decoder.spell(decoded)[: batch.num_real], decoded.starts.tolist(), decoded.ends.tolist(), decoded.score
-        )
-        return [
-            _text_of([*map(Span, map(str, words), starts, ends)]) if score > -np.inf else None
-            for words, starts, ends, score in rows
-        ]
+        texts = list[Text | None]()
+        for row, words in enumerate(decoder.spell(decoded)[: batch.num_real]):
+            spans = [*map(Span, map(str, words), decoded.starts[row].tolist(), decoded.ends[row].tolist())]
+            text = Text(self._joined(spans, decoded.alignment[row]), spans)
+            texts.append(text if decoded.score[row] > -np.inf else None)
+        return texts
+
+    def _joined(self, spans: list[Span], alignment: Ints) -> str:
+        """In a script without spaces, there is one only where the network has written it."""
+        if not self._match.ends_anywhere:
+            return _text_of(spans).text
+        writing, text = self._match.writing, "".join(span.name for span in spans[:1])
+        for before, span in itertools.pairwise(spans):
+            between = [column for column, _, _ in runs(alignment[before.end - 1 : span.start + 1], self.columns.blank)]
+            text += " " * writing.parts_words(between) + span.name
+        return composed(text)
 
 
 class _ExactSearch:
@@ -154,12 +165,11 @@ class _ExactSearch:
         model_scores, totals = jax.device_get((self._scorer.score(weights, letters), dist.log_partition()))
         texts = list[Text | None]()
         for row, (spans, spellings) in enumerate(found):
-            score = self._log_sum(batch.emissions[row, batch.mask[row]], spellings) + float(model_scores[row])
+            emissions, starts = batch.emissions[row, batch.mask[row]], [span.start for span in spans]
+            score = log_sum_of_words(emissions, spellings, starts, self._columns, self._separator, self._blank)
+            score += float(model_scores[row])
             texts.append(_text_of(spans, min(score - float(totals[row]), 0)) if totals[row] > -np.inf else None)
         return texts
-
-    def _log_sum(self, emissions: Floats, spellings: list[list[tuple[int, ...]]]) -> float:
-        return log_sum_of_words(emissions, spellings, self._columns, self._separator, self._blank)
 
     def _words_of(self, alignment: Ints) -> tuple[list[Span], list[list[tuple[int, ...]]]]:
         """Returns the words, and all the spellings of each."""
@@ -182,7 +192,7 @@ def _weights_under(spelt: Spelt, lm_scale: float, word_bonus: float) -> Weights:
 
 
 def _text_of(spans: list[Span], log_prob: float | None = None) -> Text:
-    return Text(" ".join(span.name for span in spans), spans, log_prob)
+    return Text(composed(" ".join(span.name for span in spans)), spans, log_prob)
 
 
 def _lexicon_of(
@@ -192,10 +202,10 @@ def _lexicon_of(
     if options.lexicon is None:
         return None
     words, spellings = [word for word, _ in options.lexicon], [tokens for _, tokens in options.lexicon]
-    known, used = set(map(str.lower, columns.tokens)), dict.fromkeys(itertools.chain.from_iterable(spellings))
-    if others := [token for token in used if token.lower() not in known]:
+    known, used = set(map(folded, columns.tokens)), dict.fromkeys(itertools.chain.from_iterable(spellings))
+    if others := [token for token in used if folded(token) not in known]:
         warn(f"The network has no token {listed(others)}, so the lexicon's spellings that have one are left out.")
-    labels, variants_of = labels_of(list(words), model.symbols), in_any_case(vocabulary)
+    labels, variants_of = labels_of(list(words), model.symbols), in_any_case(vocabulary, are_turkic(words, vocabulary))
     exact = vocabulary.keys() & labels
 
     def words_for(word: Hashable) -> list[Hashable]:

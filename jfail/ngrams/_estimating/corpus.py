@@ -22,13 +22,16 @@ class _Numbers(dict[Hashable, int]):
     def __init__(self) -> None:
         self.words: list[Hashable] = [UNKNOWN_WORDS[0], BEGIN, END]
         self.caseless: dict[Hashable, int] = {}
+        self.is_turkic = False
         super().__init__(zip(self.words, range(3)))
         self[UNKNOWN_WORDS[1]] = UNKNOWN_ID  # KenLM takes the two for one word.
 
     def __missing__(self, word: Hashable) -> int:
         if hasattr(word, "ndim") and not isinstance(word, np.generic):  # Equal tensors hash differently.
             raise JfailError(f"A word is a {type(word).__name__}. Give strings or integers, as `tolist()` does.")
-        self[word] = number = self.caseless.get(folded(word), len(self.words))
+        self[word] = number = (
+            self.caseless.get(folded(word, self.is_turkic), len(self.words)) if self.caseless else len(self.words)
+        )
         if number == len(self.words):
             self.words.append(word)
         return number
@@ -52,11 +55,11 @@ class Corpus:
     def words(self) -> list[Hashable]:
         return self._numbers.words
 
-    def ignore_case_of_given_words(self) -> None:
-        """From now on, a new word that is a given one in another case counts as that one."""
-        self._numbers.caseless = {
-            folded(word): at for at, word in enumerate(self.words[: self.num_given]) if at > END_ID
-        }
+    def ignore_case_of_given_words(self, is_turkic: bool) -> None:
+        """From now on, a new word that is a given one in another case or form counts as that one."""
+        given = enumerate(self.words[: self.num_given])
+        self._numbers.caseless = {folded(word, is_turkic): at for at, word in given if at > END_ID}
+        self._numbers.is_turkic = is_turkic
 
     def add(self, sentences: Sequence[Sequence[Hashable]]) -> None:
         lengths = np.array([*map(len, sentences)], np.int64)
