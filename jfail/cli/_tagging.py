@@ -22,6 +22,7 @@ from jfail.tagger import (
     Saved,
     Settings,
     Slashed,
+    Splitter,
     Table,
     Tag,
     Tagged,
@@ -134,33 +135,29 @@ def tag(options: argparse.Namespace) -> bool:
 def _parsed(source: Source, lines: list[str], saved: Saved, options: argparse.Namespace) -> Tagged:
     known = frozenset(map(str, saved.model.tags))
     guess = format_of(lines, known)
-    if guess == "columns" and not looks_like_columns(lines, known):
+    splitter = Splitter({name.removeprefix("word=") for name in saved.model.names if name.startswith("word=")})
+    sample = [line for line in lines[:1000] if line.strip()]
+    is_raw = 2 * sum(len(x.split()) == 1 and splitter.is_unsegmented(x.strip()) for x in sample) > len(sample)
+    if guess == "columns" and (is_raw or not looks_like_columns(lines, known)):
         guess = "text"
     if (kind := options.format or guess) == "text":
-        return _plain_text(source, lines, saved.model, options)
+        return _plain_text(source, lines, splitter, options)
 
     wanted = ColumnChoice(options.column, options.word_column, known)
     if not options.column and not options.word_column:
         trained = ((x or "").partition(":") for x in (saved.column, saved.word_column))
         tags, words = (column if trained_kind == kind else None for trained_kind, _, column in trained)
         wanted = ColumnChoice(tags, words, known, are_hints=True)
-    text = parse_tagged(source, lines, wanted, kind)
-    gold = {str(token.tag) for tokens in text.sentences for token in tokens if token.tag is not None}
-    if not gold or not gold.isdisjoint(known):
-        return text
-    wider = None if options.column else text.with_new_column()
-    fate = "They are kept, and a column is added" if wider else "They are replaced"
-    source.warn(f"the tagger lacks all its tags, such as {min(gold)!r}. {fate}; see --column and --format.")
-    return wider or text
+    return parse_tagged(source, lines, wanted, kind)
 
 
-def _plain_text(source: Source, lines: list[str], model: Model, options: argparse.Namespace) -> Tagged:
+def _plain_text(source: Source, lines: list[str], splitter: Splitter, options: argparse.Namespace) -> Tagged:
     if options.column or options.word_column:
         raise JfailError("this is read as plain text, which has no columns. Drop --column, or give --format.")
     widths = [len(fields) for fields in map(split_fields, lines) if fields and fields[0] != "-DOCSTART-"]
-    if not options.format and len(widths) > 2 and len(set(widths)) == 1:
+    if not options.format and len(widths) > 2 and len(set(widths)) == 1 < widths[0]:
         source.warn(f"each line has {widths[0]} words, and is read as a sentence. Give --format columns, or text.")
-    return parse_plain(source, lines, lambda word: f"word={word.lower()}" in model.names)
+    return parse_plain(source, lines, splitter)
 
 
 def _scores(name: str, model: Model, predicted: list[list[Any]], gold: list[list[Tag | None]]) -> Record:

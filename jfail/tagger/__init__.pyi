@@ -4,8 +4,8 @@ from ._metrics import accuracy as accuracy, are_span_tags as are_span_tags, enti
 from ._model import Model as Model
 from ._saving import Saved as Saved, load as load, save as save
 from ._settings import Settings as Settings
-from ._tagged.json_lines import JsonLines as JsonLines
-from ._tagged.plain import parse_plain as parse_plain
+from ._tagged.json_text import JsonLines as JsonLines
+from ._tagged.plain import Splitter as Splitter, parse_plain as parse_plain
 from ._tagged.slashed import Slashed as Slashed
 from ._tagged.tables import Table as Table, looks_like_columns as looks_like_columns
 from ._tagged.text import ColumnChoice as ColumnChoice, Tagged as Tagged, Token as Token

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from jfail._files.io.source import PathOrFile, Source, open_source
 from jfail._files.reading import require_choice
 from jfail.tagger._labels import Tag, require_few_tags
-from jfail.tagger._tagged import conllu, json_lines, slashed, tables
+from jfail.tagger._tagged import conllu, json_text, slashed, tables
 from jfail.tagger._tagged.text import ColumnChoice, Tagged
 
 FORMATS = ("conllu", "columns", "csv", "slashed", "jsonl")
@@ -23,12 +23,12 @@ def read_tagged(
 ) -> tuple[list[list[str]], list[list[Tag | None]]]:
     """Reads the words and the tags of each sentence of a file, which may be compressed.
 
-    It finds the columns by their content or their header, and warns where others could be meant.
+    It takes the columns that the file declares, or else the only possible ones. A doubt is an error.
 
     Args:
         path: a path or an open file.
         column: the tags', by its number from 1 or its name: a header's, a JSON key, or CoNLL-U's, such as "xpos".
-        format: "conllu", "columns", "csv", "slashed" for word/TAG, or "jsonl", if the content should not tell.
+        format: "conllu", "columns", "csv", "slashed" for word/TAG, or "jsonl" for JSON, if the content does not tell.
         encoding: if it is not UTF-8 and has no byte-order mark.
         word_column: the words', likewise.
     """
@@ -43,9 +43,9 @@ def read_tagged(
 
 def format_of(lines: list[str], known_tags: Collection[str] = ()) -> str:
     """Returns one of `FORMATS`. Whatever is none of the others is taken for columns."""
-    if json_lines.is_json(lines):
+    if json_text.is_json(lines):
         return "jsonl"
-    if conllu.is_conllu(lines):
+    if tables.declared_columns(lines) or conllu.is_conllu(lines):
         return "conllu"
     if slashed.is_slashed(lines, known_tags):
         return "slashed"
@@ -53,11 +53,11 @@ def format_of(lines: list[str], known_tags: Collection[str] = ()) -> str:
 
 
 def parse_tagged(source: Source, lines: list[str], wanted: ColumnChoice, format: str) -> Tagged:
-    if format in ("columns", "csv"):
+    if format in ("columns", "csv") or (format == "conllu" and tables.declared_columns(lines)):
         delimiter = (tables.delimiter_of(lines) or ",") if format == "csv" else None
         text: Tagged = tables.parse(source, lines, wanted, delimiter)
     else:
-        text = {"conllu": conllu.parse, "slashed": slashed.parse, "jsonl": json_lines.parse}[format](
+        text = {"conllu": conllu.parse, "slashed": slashed.parse, "jsonl": json_text.parse}[format](
             source, lines, wanted
         )
     if not wanted.known_tags:  # A tagger has no use for the file's own, however many they are.

@@ -46,6 +46,10 @@ def objects(tags, key="ner_tags"):
     )
 
 
+def words_of(tags, make):
+    return [[make(text=w, ner=t) for w, t in zip(*pair)] for pair in zip(WORDS, tags)]
+
+
 LAYOUTS = {
     "plain": lambda tags: rows("{w}\t{t}", tags),
     "features between": lambda tags: rows("{w} NN I-NP {t}", tags),
@@ -75,6 +79,23 @@ LAYOUTS = {
     "slashed": lambda tags: "".join(" ".join(map("/".join, zip(*pair))) + "\n" for pair in zip(WORDS, tags)),
     "slashed, a word a line": lambda tags: rows("{w}/{t}", tags),
     "json lines": objects,
+    "json array": lambda tags: json.dumps([{"tokens": w, "tags": t} for w, t in zip(WORDS, tags)], indent=2) + "\n",
+    "json array under a key": lambda tags: json.dumps({"v": 1, "data": words_of(tags, dict)}) + "\n",
+    "json words, a sentence a line": lambda tags: "".join(json.dumps(x) + "\n" for x in words_of(tags, dict)),
+    "json pairs": lambda tags: json.dumps(words_of(tags, lambda **word: [*word.values()])) + "\n",
+    "confidence": lambda tags: rows("{w}\t{t}\t0.9{n}", tags),
+    "who labelled it": lambda tags: rows("{w}\t{t}\tmodel_{n}x", tags),
+    "an empty inner layer": lambda tags: rows("{n}\t{w}\t{t}\tO", tags),
+    "lemmas": lambda tags: rows("{w}\t{t}\t{w}-", tags),
+    "unknown names": lambda tags: "Mot\tÉtiquette\n" + rows("{w}\t{t}", tags),
+    "parts of speech too": lambda tags: "word pos gold\n" + rows("{w} NN {t}", tags),
+    "ids last": lambda tags: sheet(["Ord", "Klass", "Mening"], lambda s, n, w, t: (w, t, s), tags, delimiter=";"),
+    "ids last, no header": lambda tags: sheet(None, lambda s, n, w, t: (w, t, s), tags),
+    "a title": lambda tags: "Names in the news\n\nword\ttag\n" + rows("{w}\t{t}", tags),
+    "csv with a title": lambda tags: "Corpus,,\n,,\n" + sheet(["sent", "word", "tag"], on_first_row, tags),
+    "csv with groups": lambda tags: "Source,,Labels\n" + sheet(["sent", "word", "tag"], on_first_row, tags),
+    "declared": lambda tags: "# global.columns = NE ID FORM HEAD\n# a b\n" + rows("{t}\t{n}\t{w}\t0", tags),
+    "comments with tabs": lambda tags: "## columns: CHAR\tTAG\n" + rows("{w}\t{t}", tags, "\n## next\tone\n"),
 }
 
 
@@ -148,10 +169,31 @@ def test_each_layout_is_written_back_in_its_own_form(run):
         assert (status, messages) == (0, "")
         assert output == expected or (expected is None and output.startswith(untagged.split()[0].rstrip(",") + "\t"))
     _, output, messages = run("tag", "model", stdin='{"tokens": ["Tom"], "tags": [3]}\n')
-    assert (json.loads(output), "are kept" in messages) == (
-        {"tokens": ["Tom"], "tags": [3], "predicted_tags": ["B-PER"]},
-        True,
-    )
+    assert (json.loads(output), messages) == ({"tokens": ["Tom"], "tags": [3], "predicted_tags": ["B-PER"]}, "")
+
+    # Nothing but the tagger's own tags is ever replaced.
+    for pattern in ("{w}\t{w}", "{w}\t0.{n}", "{w}\tNN"):
+        kept = [rows(x, TAGS).replace("is\tis", "is\tO") for x in (pattern, pattern + "\t{t}")]
+        assert run("tag", "model", stdin=kept[0])[1:] == (kept[1], "")
+    notes = sheet(["sent", "word", "notes"], lambda s, n, w, t: (s, w, ""), TAGS)
+    expected = sheet(["sent", "word", "notes", "tag"], lambda s, n, w, t: (s, w, "", t), TAGS)
+    assert run("tag", "model", stdin=notes)[1] == expected
+    assert "--column xpos" in run("tag", "model", stdin=rows("{n}\t{w}\t_\tX" + "\t_" * 6, TAGS))[2]
+    assert "more than one column: 2" in run("tag", "model", stdin=rows("{w}\t{t}\t{t}", TAGS))[2]
+
+
+@pytest.mark.slow
+def test_raw_text_is_cut_as_the_tagger_was_trained(run):
+    def tokens(text):
+        status, output, messages = run("tag", "model", stdin=text)
+        assert (status, messages) == (0, "")
+        return "/".join(line.split("\t")[0] for line in output.splitlines())
+
+    run("train", "model", "text", text="王\tB-PER\n芳\tI-PER\n \tO\n来\tO\n了\tO\n\n" * 4)
+    assert tokens("王芳来了\n芳 来\n来了吗\n") == "王/芳/来/了//芳/ /来//来/了/吗/"
+    run("train", "model", "text", text="王芳\tB-PER\n昨天\tO\n来\tO\n了\tO\n\n" * 4)
+    assert tokens("王芳昨天来了3次\n") == "王芳/昨天/来/了/3/次/"
+    assert tokens("欧阳明月 昨天 来 了\n") == "欧阳明月/昨天/来/了/"
 
 
 def test_integer_tags_stay_integers_and_named_columns_are_remembered(run):
@@ -173,30 +215,22 @@ def test_remembered_columns_yield_to_a_file_of_another_layout(run):
 
 
 def test_a_doubt_names_the_columns_and_options_settle_it():
-    nested = rows("{n}\t{w}\t{t}\tO", TAGS)
-    with pytest.warns(jfail.JfailWarning, match=r"words are read from column 2 .* tags from 3 .* also be in 4 \('O'"):
-        assert tagged(nested) == (WORDS, TAGS)
+    nested = rows("{n}\t{w}\t{t}\tB-X", TAGS)
+    with pytest.raises(jfail.JfailError, match=r"more than one column: 3 \('B-PER', .* or 4 \('B-X' .*--column"):
+        tagged(nested)
     assert tagged(nested, column=3) == (WORDS, TAGS)
     assert tagged(nested, column=4, word_column=3)[0] == TAGS
-
-    with pytest.warns(jfail.JfailWarning, match=r"tags from 2 .* also be in 3 \('Mia-', 'Holt-'"):
-        assert tagged(rows("{w}\t{t}\t{w}-", TAGS)) == (WORDS, TAGS)
     several = sheet(["sentence", "word", "pos", "tag"], lambda s, n, w, t: (s, w, "X", t), TAGS)
-    with pytest.warns(jfail.JfailWarning, match=r"tags from 4 \('tag'\). They could also be in 3 \('pos'\)"):
-        assert tagged(several) == (WORDS, TAGS)
-    assert tagged(several, column="POS")[1][2] == ["X"] * 3
-
-    with pytest.warns(jfail.JfailWarning, match=r"tags from 3 \('gold'\). They could also be in 2"):
-        assert tagged("word pos gold\n" + rows("{w} NN {t}", TAGS)) == (WORDS, TAGS)
-    with pytest.warns(jfail.JfailWarning, match="read as a header, since 'Klasse'"):
-        assert tagged("Wort\tKlasse\n" + rows("{w}\t{t}", TAGS)) == (WORDS, TAGS)
-    with pytest.warns(jfail.JfailWarning, match=r"words are read from 1 \('meta'\)"):
-        tagged('{"text": "Tom left", "meta": ["a"]}')
+    assert (tagged(several), tagged(several, column="POS")[1][2]) == ((WORDS, TAGS), ["X"] * 3)
+    with pytest.raises(jfail.JfailError, match=r"3 \('tag'\) or 4 \('label'\)"):
+        tagged("id word tag label\n" + rows("{n} {w} a{n} b{n}", TAGS))
+    with pytest.raises(jfail.JfailError, match="no column holds words"):
+        tagged(sheet(["sentence_id", "tag"], lambda s, n, w, t: (s, t), TAGS))
     ragged = rows("{n} {w} {t} *", TAGS).replace("3 Bern B-LOC *", "3 Bern B-LOC * *")
     assert tagged(ragged, word_column=2, column=3) == (WORDS, TAGS)
 
     own_tags = [[{"O": "other"}.get(tag, "name") for tag in tags] for tags in TAGS]
-    with pytest.warns(jfail.JfailWarning, match="give --word-column 2"):
+    with pytest.raises(jfail.JfailError, match=r"words could be in more than one column.*--word-column"):
         tagged(rows("{t} {w}", own_tags))
     assert (
         tagged(rows("{t} {w}", own_tags), word_column=2)
@@ -217,6 +251,10 @@ def test_a_doubt_names_the_columns_and_options_settle_it():
         ('word\ttag\n"hi"\tO\n""\tO\n""""\tO\n', ['"hi"', '""', '"'], ["O"] * 3),
         ("I PRP\nX SYM\n", ["I", "X"], ["PRP", "SYM"]),
         ("{\tO\n}\tO\n", ["{", "}"], ["O", "O"]),
+        ("a\tB\n \tO\nb\tB\n", ["a", " ", "b"], ["B", "O", "B"]),
+        ("a,B-X,\nb,O,\n", ["a", "b"], ["B-X", "O"]),
+        ("a DT B-NP O\nb NN I-NP B-X\n", ["a", "b"], ["O", "B-X"]),
+        ("a DT B-NP\nb NN I-NP\n", ["a", "b"], ["B-NP", "I-NP"]),
         ("a NN O\nb VB O\n", ["a", "b"], ["O", "O"]),
         ("2019 CD B-DATE\n2019 CD I-DATE\n", ["2019", "2019"], ["B-DATE", "I-DATE"]),
     ],
@@ -239,7 +277,9 @@ def test_what_only_resembles_another_layout_is_read_word_first_and_tag_last(text
         ("a/X b/Y\n", {"column": 2}, "has no columns"),
         ('{"tokens": ["a", "b"], "tags": ["O"]}', {}, "'tags' has 1 tags, for 2 words"),
         ('{"tokens": ["a"], "tags": ["O"]}\n{"tokens": ["a"', {}, "line 2: the line is no whole JSON object"),
-        ('[{"tokens": ["a"], "tags": ["O"]}]', {}, "a JSON list, and no object"),
+        ('[{"tokens": ["a"], "tags": ["O"]}', {}, "the JSON is damaged"),
+        ('[{"tokens": ["a"], "tags": ["O"]}, 3]', {}, "a sentence is"),
+        ("sentence,word,tag\n", {}, "no sentences"),
         ('{"text": "a b", "spans": [[0, 1, "x"]]}', {}, "no object has a list of words"),
         ('{"tokens": ["a"], "tags": [0.5]}', {}, "a tag is 0.5"),
     ],
@@ -250,7 +290,7 @@ def test_refusals_name_their_cause(text, options, message):
 
 
 def test_too_many_tags_or_words_are_refused(run):
-    text = "".join(f"w\tt{at}\n" + "\n" * (at % 9 == 0) for at in range(10_001))
+    text = "".join(f"w{at}\tt{at}\n" + "\n" * (at % 9 == 0) for at in range(10_001))
     assert (
         "10,001 different tags, past the limit of 10,000. Check that they are not the words"
         in run("train", "m", "text", text=text)[2]

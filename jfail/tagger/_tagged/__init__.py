@@ -7,6 +7,6 @@ fields.py        cuts such a row into fields
 choice.py        which columns hold the words, the tags and the sentences' ids
 content.py       what one column looks like
 slashed.py       word/TAG, with a sentence on each line
-json_lines.py    a JSON object for each sentence
+json_text.py     JSON Lines, and one JSON array
 plain.py         text with no tags
 """

@@ -1,22 +1,25 @@
-"""Finds which columns of a table hold the words, the tags, and the marks of its sentences."""
+"""Which columns of a table hold the words and the tags.
+
+It takes what the caller or the file declares; else the only possible reading; else it is an error that shows the
+candidates. docs/files.md states the rule.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jfail._base.errors import JfailError
-from jfail._files.io.source import Source
 from jfail.ngrams import listed
-from jfail.tagger._metrics import are_span_tags
-from jfail.tagger._tagged.content import NO_TAG, Column
+from jfail.tagger._tagged.content import Column
 from jfail.tagger._tagged.text import ColumnChoice
 
 # What headers call their columns, in letters alone and without a plural's s. Earlier names are preferred.
-_WORD_NAMES = ("word", "token", "form", "wordform", "text")
-_TAG_NAMES = ("tag", "label", "nertag", "ner", "entity", "bio", "iob", "biotag", "iobtag", "class", "target")
-_SYNTAX_NAMES = ("upos", "pos", "postag", "xpos", "chunk", "chunktag")
+_WORD_NAMES = ("word", "token", "form", "wordform", "char", "character", "term", "text")
+_TAG_NAMES = ("tag", "label", "nertag", "ner", "entity", "bio", "iob", "biotag", "iobtag", "class", "target", "gold")
+_SYNTAX_NAMES = ("upos", "pos", "postag", "partofspeech", "xpos", "chunk", "chunktag")
+_OTHER_NAMES = ("id", "lemma", "head", "score", "confidence", "note", "comment", "annotator", "start", "end", "misc")
 _SENTENCE_NAME = re.compile(r"(sentence|sent)(id|idx|index|no|nr|num|number)?")
 _DOCUMENT_NAME = re.compile(r"(doc|document|tweet|paragraph|par)(id|idx|index|no|nr|num|number)?")
 
@@ -27,32 +30,24 @@ def _plain(name: str) -> str:
 
 
 def has_known_names(row: Sequence[str]) -> bool:
-    """Says whether a row is surely a header: it names the words, and the tags, the sentences or an id too."""
+    """Says whether a row names the words, and another column too."""
     names = [*map(_plain, row)]
-    others = (name in (*_TAG_NAMES, *_SYNTAX_NAMES, "id") or _SENTENCE_NAME.fullmatch(name) for name in names)
+    others = (name in (*_TAG_NAMES, *_SYNTAX_NAMES, *_OTHER_NAMES) or _SENTENCE_NAME.fullmatch(name) for name in names)
     return any(name in _WORD_NAMES for name in names) and any(others)
 
 
-def is_header(source: Source, first: Sequence[str], columns: Sequence[Column], wanted: ColumnChoice) -> bool:
-    """Judges the first row by its names, or by how it differs from the columns below it."""
+def is_header(row: Sequence[str], columns: Sequence[Column], wanted: ColumnChoice) -> bool:
+    """A header has a name that the caller has given, a cell unlike those below it, or a name for the words."""
     given = {str(x).lower() for x in (wanted.tags, wanted.words) if x is not None and not str(x).isdecimal()}
-    if given.intersection(map(str.lower, first)):
+    if given.intersection(map(str.lower, row)) or any(map(Column.is_unlike, columns, row)):
         return True
-    if not columns[0].values:
-        return False
-    if has_known_names(first):
-        return any(name not in column.kinds for name, column in zip(first, columns) if _plain(name) not in _WORD_NAMES)
-    if len(columns) > 1 and (columns[0].counts_tokens or columns[0].names_sentences) and len(columns[0].values) > 3:
-        return not re.search("[0-9]", first[0])
-    for name, column in zip(first, columns):
-        has_spans = "O" in column.kinds and are_span_tags(column.kinds)
-        if has_spans and name not in NO_TAG and not are_span_tags({name, *column.kinds}):
-            source.warn(
-                f"the first row is read as a header, since {name!r} is unlike the tags below it. If it is a word, "
-                "correct its tag; if it is a header, call the columns word and tag."
-            )
-            return True
-    return False
+    others = [(cell, column) for cell, column in zip(row, columns) if _plain(cell) not in _WORD_NAMES]
+    are_new = [cell not in column.kinds for cell, column in others]
+    if has_known_names(row):
+        return any(are_new)
+    # In `Text NE`, the capitals show a tag.
+    are_words = all(cell != cell.upper() and cell not in wanted.known_tags for cell, _ in others)
+    return 0 < len(others) < len(row) and all(are_new) and are_words and len(columns[0].values) > 3
 
 
 class Choice(NamedTuple):
@@ -76,43 +71,31 @@ class Choice(NamedTuple):
 
 
 class Chooser:
-    """Chooses among the columns of one table, and warns wherever another choice could be meant."""
+    """Chooses among the columns of one table. `names` is its header, if it has one."""
 
-    def __init__(
-        self, source: Source, names: Sequence[str] | None, columns: Sequence[Column], wanted: ColumnChoice
-    ) -> None:
-        self._source, self._names, self._columns, self._wanted = source, names, columns, wanted
+    def __init__(self, names: Sequence[str] | None, columns: Sequence[Column], wanted: ColumnChoice) -> None:
+        self._names, self._columns, self._wanted = names, columns, wanted
+        self._plain = [*map(_plain, names or [""] * len(columns))]
 
     def choice(self) -> Choice:
-        columns, names = self._columns, [*map(_plain, self._names or ())]
-        tags, words = self._given(self._wanted.tags, spare=1), self._given(self._wanted.words, spare=0)
-        if self._wanted.are_hints and not self._fits(tags, words):
-            tags = words = None
-        if words is None:
+        columns, names, wanted = self._columns, self._plain, self._wanted
+        tags, words = self._given(wanted.tags, spare=1), self._given(wanted.words, spare=0)
+        hinted, tags = (tags, None) if wanted.are_hints else (None, tags)
+        if words is None or (wanted.are_hints and not self._may_be_words(words)):
             words = self._words(tags)
         if words == tags:
             raise JfailError(f"column {self._shown(words)} cannot hold both the words and the tags. Give another.")
 
         others = [at for at in range(len(columns)) if at not in (words, tags)]
-        of_sentences = [at for at in others if names and _SENTENCE_NAME.fullmatch(names[at])]
-        of_documents = [at for at in others if names and _DOCUMENT_NAME.fullmatch(names[at])]
-        ids = [at for at in others if at in of_sentences + of_documents or (at < words and columns[at].names_sentences)]
+        of_sentences = [at for at in others if _SENTENCE_NAME.fullmatch(names[at])]
+        of_documents = [at for at in others if _DOCUMENT_NAME.fullmatch(names[at])]
+        ids = [at for at in others if at in of_sentences + of_documents or self._has_ids(at, words)]
         marks_sentences = bool(of_sentences) or any("" in columns[at].values for at in ids if at not in of_documents)
         counter = next((at for at in others if at < words and at not in ids and columns[at].counts_tokens), None)
+        free = [at for at in others if at not in (counter, *ids) and names[at] not in _OTHER_NAMES]
         if tags is None:
-            tags = self._tags(words, {words, counter, *ids})
+            tags = self._own_tags(free, hinted) if wanted.known_tags else self._tags(words, free)
         return Choice(words, tags, ids, marks_sentences, counter, counter is not None and columns[counter].has_ranges)
-
-    def _fits(self, tags: int | None, words: int | None) -> bool:
-        """Says whether the columns that a tagger was trained on can be those of this table too."""
-        named = self._named(_WORD_NAMES)
-        if words is not None:
-            is_named_otherwise = named and words not in named and str(self._wanted.words).isdecimal()
-            return not (is_named_otherwise or self._columns[words].is_surely_tags or not self._columns[words].kinds)
-        first_text = next(
-            (at for at, x in enumerate(self._columns) if not x.is_bookkeeping and not x.is_surely_tags), 0
-        )
-        return self._wanted.words is None and tags not in (named or [first_text])
 
     def _given(self, column: str | int | None, spare: int) -> int | None:
         """Finds a column that the caller has named. Its number may be `spare` past the last."""
@@ -128,63 +111,73 @@ class Chooser:
         by_name = f", or one of {listed(self._names)}" if self._names else "; the file has no header that names them"
         raise JfailError(f"the column is {column!r}, and the file has {count}. Give a number from 1 to that{by_name}.")
 
-    def _named(self, names: Sequence[str]) -> list[int]:
-        own = [*map(_plain, self._names or ())]
-        return [at for name in names for at, other in enumerate(own) if other == name]
+    def _named(self, names: Sequence[str], among: Sequence[int]) -> list[int]:
+        return [at for name in names for at in among if self._plain[at] == name]
+
+    def _has_ids(self, at: int, words: int) -> bool:
+        """After the words, numbers may be tags, unless a known kind of tags stands beside them."""
+        column, is_named = self._columns[at], self._plain[at] in (*_TAG_NAMES, *_SYNTAX_NAMES, *_OTHER_NAMES[1:])
+        may_be_ids = at < words or (len(self._columns) > 2 and (len(column.kinds) > 1 or bool(self._names)))
+        return column.names_sentences and may_be_ids and not (is_named or column.has_scheme or "." in column.values[0])
+
+    def _may_be_words(self, at: int) -> bool:
+        column, name = self._columns[at], self._plain[at]
+        is_tags = name in (*_TAG_NAMES, *_SYNTAX_NAMES) or column.has_scheme or column.is_of(self._wanted.known_tags)
+        return not (column.is_bookkeeping or is_tags or _SENTENCE_NAME.fullmatch(name))
 
     def _words(self, tags: int | None) -> int:
-        """Takes the first column that holds neither numbers nor ids nor, beyond doubt, tags."""
-        if named := [at for at in self._named(_WORD_NAMES) if at != tags]:
-            return named[0]
+        """Takes the column that is named so, or else the first that can hold words."""
         columns, free = self._columns, [at for at in range(len(self._columns)) if at != tags]
-
+        if named := self._named(_WORD_NAMES, free):
+            return named[0]
+        possible = [at for at in free if self._may_be_words(at)]
         # Numbers that only tags follow are the words, as in a corpus of digits.
-        wordlike = [at for at in free if not columns[at].is_bookkeeping and not columns[at].is_surely_tags]
-        if not wordlike or (len(columns) == 2 and columns[1].may_be_tags_of(columns[0])):
-            return free[0] if free else 0
-        first, richest = wordlike[0], max(wordlike, key=lambda at: len(columns[at].kinds))
-        if tags is None and len(columns[first].values) > 10 and columns[first].may_be_tags_of(columns[richest]):
-            self._source.warn(
-                f"column {self._shown(first)} is read as the words, though it has far fewer values than column "
-                f"{self._shown(richest)}. If that one has the words, give --word-column {richest + 1} (`word_column`)."
-            )
+        if (
+            len(columns) == 2
+            and 1 < len(columns[1].kinds) <= len(columns[0].kinds) // 2
+            and 0 in free
+            and not columns[0].names_sentences
+        ):
+            return 0
+        if not possible:
+            if self._names or not free or columns[free[0]].names_sentences:
+                raise self._doubt("no column holds words", free, "word_column")
+            return free[0]
+        first, richest = possible[0], max(possible, key=lambda at: len(columns[at].kinds))
+        has_few = len(columns[first].values) > 10 and 2 * len(columns[first].kinds) <= len(columns[richest].kinds)
+        if has_few and tags is None:
+            raise self._doubt("the words could be in more than one column", [first, richest], "word_column")
         return first
 
-    def _tags(self, words: int, taken: Collection[int | None]) -> int:
-        columns, last = self._columns, len(self._columns) - 1
-        free = [at for at in range(len(columns)) if at not in taken]
-        named, syntax = ([at for at in self._named(names) if at in free] for names in (_TAG_NAMES, _SYNTAX_NAMES))
-        is_named = bool(named or syntax)
-        unnamed = [at for at in free if at not in named + syntax and columns[at].may_be_tags_of(columns[words])]
-        possible = [*named, *(at for at in unnamed if not is_named or columns[at].is_surely_tags), *syntax]
-        if not is_named and words == 0 and last in free and not (possible and columns[last].is_note_on(columns[words])):
-            return last  # The usual layout, whose other columns are features.
-        if not possible:
-            places = [at for at in free if not columns[at].kinds] or [at for at in free[-1:] if at > words]
-            return places[0] if places else len(columns)
+    def _tags(self, words: int, free: list[int]) -> int:
+        columns = self._columns
+        filled, named = [at for at in free if columns[at].kinds], self._named((*_TAG_NAMES, *_SYNTAX_NAMES), free)
+        possible = [at for at in filled if at in named or not columns[at].is_bookkeeping or len(columns) == 2]
+        possible = [at for at in possible if at in named or not columns[at].is_note_on(columns[words])] or possible
+        entities = [at for at in possible if columns[at].is_entities]
+        possible = self._named(_TAG_NAMES, possible) or entities or self._named(_SYNTAX_NAMES, possible)[:1] or possible
+        if len(possible) > 1 and (len(entities) > 1 or not columns[possible[-1]].has_scheme):
+            raise self._doubt("the tags could be in more than one column", possible, "column")
+        return possible[-1] if possible else len(columns)
 
-        def rank(at: int) -> tuple[bool, bool, bool]:
-            is_known = not columns[at].kinds.isdisjoint(self._wanted.known_tags) and columns[at].is_surely_tags
-            return is_known, is_named or columns[at].is_surely_tags, is_named or len(columns[at].kinds) > 1
+    def _own_tags(self, free: list[int], hinted: int | None) -> int:
+        """Finds where a tagger's tags go: over its own, or in an empty place for tags, and never over anything else."""
+        columns, names = self._columns, (*_TAG_NAMES, *_SYNTAX_NAMES)
+        own = [at for at in free if columns[at].is_of(self._wanted.known_tags)]
+        empty = [at for at in free if not columns[at].kinds and (not self._names or self._plain[at] in (*names, ""))]
+        own = [at for at in own if columns[at].kinds != {"O"}] or ([] if empty else own[:1])
+        if hinted in own or (hinted in empty and not own):
+            return hinted
+        if len(own := self._named(_TAG_NAMES, own) or own) > 1:
+            raise self._doubt("the tagger's tags are in more than one column", own, "column")
+        return [*own, *self._named(names, empty), *empty, len(columns)][0]
 
-        chosen = max(possible, key=rank)
-        others = [at for at in possible if at != chosen] or [last] * (words == 0 and not is_named)
-        if others and not (rank(chosen)[0] and not any(rank(at)[0] for at in others)):
-            self._source.warn(
-                f"the words are read from column {self._shown(words)} and the tags from {self._shown(chosen)}. They "
-                f"could also be in {' or '.join(map(self._shown, others))}; --column (`column`) says which."
-            )
-        return chosen
-
-    def warn_unless_named(self, words: int) -> None:
-        """For formats whose other lists need be nothing like columns."""
-        if self._wanted.words is None and words not in self._named(_WORD_NAMES):
-            self._source.warn(
-                f"the words are read from {self._shown(words)}. --word-column (`word_column`) names others."
-            )
+    def _doubt(self, cause: str, candidates: Sequence[int], option: str) -> JfailError:
+        shown = " or ".join(map(self._shown, sorted(candidates)[:6]))
+        return JfailError(f"{cause}: {shown}. Say which by `{option}` (--{option.replace('_', '-')}).")
 
     def _shown(self, at: int) -> str:
         """Gives a column's number, with its name or else its first values."""
         if self._names:
-            return f"{at + 1} ({self._names[at]!r})"
-        return f"{at + 1} ({', '.join(map(repr, [*dict.fromkeys(self._columns[at].values)][:2]))} ...)"
+            return f"{at + 1} ({self._names[at]!r:.40})"
+        return f"{at + 1} ({', '.join(f'{x!r:.20}' for x in [*dict.fromkeys(self._columns[at].values)][:3])} ...)"

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 
 from jfail._base.errors import JfailError
 from jfail._files.io.source import Source, shown
+from jfail.tagger._tagged.content import Column
 from jfail.tagger._tagged.fields import BY_SPACES, spaced_into
-from jfail.tagger._tagged.text import ColumnChoice, Tagged, Token, in_sentences
+from jfail.tagger._tagged.text import SAMPLE_LINES, ColumnChoice, Tagged, Token, in_sentences
 
 _COLUMNS = {"form": 2, "lemma": 3, "upos": 4, "xpos": 5, "feats": 6, "deprel": 8, "misc": 10}
 _WIDTH = 10
@@ -23,7 +24,24 @@ def is_conllu(lines: list[str]) -> bool:
 
 def parse(source: Source, lines: list[str], wanted: ColumnChoice) -> Tagged:
     words, tags = _number_of(wanted.words, "form", least=2), _number_of(wanted.tags, "upos", least=3)
+    if wanted.known_tags and (wanted.are_hints or wanted.tags is None):
+        tags = _own_tags(source, lines[:SAMPLE_LINES], tags, wanted)
     return Tagged(lines, in_sentences(source, _tokens(source, lines, words, tags)))
+
+
+def _own_tags(source: Source, lines: list[str], first: int, wanted: ColumnChoice) -> int:
+    """Finds the column that has a tagger's tags, or else an empty one for them."""
+    numbers = [first, _COLUMNS["upos"], _COLUMNS["xpos"]]
+    columns = [Column([str(token.tag or "") for _, token in _tokens(source, lines, 2, at)]) for at in numbers]
+    own = [at for at, column in zip(numbers, columns) if column.is_of(wanted.known_tags)]
+    if first not in own and not columns[0].kinds and (wanted.tags is not None or not own):
+        return first
+    if not own:
+        raise JfailError(
+            f"the tagger's tags are not those of column {first}, such as {shown(min(columns[0].kinds))}. Name the "
+            "column that they are to replace, such as --column xpos or --column misc."
+        )
+    return own[0]
 
 
 def _number_of(column: str | int | None, default: str, least: int) -> int:

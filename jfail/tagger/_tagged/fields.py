@@ -7,6 +7,8 @@ import re
 from typing import NamedTuple
 
 BY_SPACES, BY_TABS = re.compile(r"[^ \t]+"), re.compile(r"[^ \t](?:[^\t]*[^ \t])?")
+BY_TABS_WITH_SPACES = re.compile(rf"(?<![^\t]) (?=\t[^ \t])|{BY_TABS.pattern}")
+"""As `BY_TABS`, but one space before a tab is a word too."""
 
 
 class Field(NamedTuple):

@@ -13,14 +13,30 @@ from typing import NamedTuple
 from jfail._files.io.source import Source, shown
 from jfail.tagger._labels import Tag
 from jfail.tagger._tagged.choice import Choice, Chooser, has_known_names, is_header
-from jfail.tagger._tagged.content import NO_TAG, Column, number_in_sentence
-from jfail.tagger._tagged.fields import BY_SPACES, BY_TABS, Field, as_cell, delimited, spaced, spaced_into
+from jfail.tagger._tagged.content import NO_TAG, Column, is_count, number_in_sentence
+from jfail.tagger._tagged.fields import (
+    BY_SPACES,
+    BY_TABS,
+    BY_TABS_WITH_SPACES,
+    Field,
+    as_cell,
+    delimited,
+    spaced,
+    spaced_into,
+)
 from jfail.tagger._tagged.text import SAMPLE_LINES, ColumnChoice, Edit, Tagged, Token, in_sentences
 
 _DOCUMENT_START = "-DOCSTART-"
 _DELIMITER_LINE = re.compile("sep=[,;\t]")  # Excel's.
 _MARKUP = re.compile(r"</?[A-Za-z][^<>\t]*>")  # TreeTagger's and CWB's, such as <s>.
-_NEW_COLUMN = "tag"
+_DECLARATION = re.compile(r"#\s*global\.columns\s*=(.*)")  # CoNLL-U Plus.
+_COMMENT = re.compile(r"#+ [^\t]")
+_MOST_TITLES = 4  # Rows above a header.
+
+
+def declared_columns(lines: list[str]) -> list[str] | None:
+    found = _DECLARATION.match(next(filter(str.strip, lines), ""))
+    return found[1].split() if found else None
 
 
 def _plain_lines(lines: list[str]) -> list[str]:
@@ -37,27 +53,31 @@ def delimiter_of(lines: list[str]) -> str | None:
     """Returns what stands between the cells if a spreadsheet or the like wrote the file, and else None."""
     plain = _plain_lines(lines)[:1000]
     if len(plain) < 2:
-        return None
+        return next((x for x in ",;" if _has_header([delimited(line, x) for line in plain])), None)
     if 2 * sum("\t" in line.strip(" \t") for line in plain) > len(plain):
         rows = [delimited(line, "\t") for line in plain]
         are_quoted = all(line.startswith('"') and line.rstrip("\t").endswith('"') for line in plain)
         num_indented = sum(line.startswith("\t") for line in plain)
         leaves_ids_empty = len(set(map(len, rows))) == 1 and len(plain) < 2 * num_indented < 2 * len(plain)
-        return "\t" if are_quoted or leaves_ids_empty or has_known_names([x.text for x in rows[0]]) else None
+        return "\t" if are_quoted or leaves_ids_empty or _has_header(rows) else None
 
     # Tags such as N;SG put a delimiter on each line too, but there a space parts the word from the tag.
     first_words = [line.split()[0] for line in plain if len(line.split()) > 1]
     for delimiter in ",;":
         rows = [delimited(line, delimiter) for line in plain]
-        if 10 * sum(len(row) > 1 for row in rows) < 9 * len(rows):
+        if 10 * sum(len(row) > 1 for row in rows) < 9 * len(rows) and not _has_header(rows):
             continue
         is_spaced = 2 * len(first_words) > len(plain) and len(set(first_words)) > 1
         if all(word.endswith(delimiter) for word in first_words):  # As in `Ada, B-PER`, and in `Hello, world`.
-            is_spaced &= not Column([row[-1].text for row in rows], ()).is_surely_tags
+            is_spaced &= not Column([row[-1].text for row in rows]).has_scheme
         has_phrases = 2 * sum(" " in row[-1].text for row in rows) > len(rows)
-        if has_known_names([x.text for x in rows[0]]) or not (is_spaced or has_phrases):
+        if _has_header(rows) or not (is_spaced or has_phrases):
             return delimiter
     return None
+
+
+def _has_header(rows: list[list[Field]]) -> bool:
+    return any(has_known_names([field.text for field in row]) for row in rows[: _MOST_TITLES + 1])
 
 
 def looks_like_columns(lines: list[str], tags: Collection[str]) -> bool:
@@ -80,25 +100,20 @@ class Table(Tagged):
     Attributes:
         delimiter: what stands between them, or None for runs of white space.
         headers: the lines that name the columns.
+        new_name: what they are to call one more.
         adds_column: whether the tags go after each row's last field.
     """
 
     delimiter: str | None
     headers: list[int]
     adds_column: bool
-
-    def with_new_column(self) -> Table:
-        sentences = [
-            [x._replace(tag=None, span=_end_of(self.lines[x.line], self.delimiter)) for x in own]
-            for own in self.sentences
-        ]
-        return dataclasses.replace(self, sentences=sentences, adds_column=True)
+    new_name: str = "tag"
 
     def _edits(self, tags: Sequence[Sequence[Tag]]) -> Iterator[Edit]:
         yield from super()._edits(tags)
         for line in self.headers if self.adds_column else ():
             name = Token("", None, line, _end_of(self.lines[line], self.delimiter))
-            yield Edit(line, name.span, self._written(name, _NEW_COLUMN))
+            yield Edit(line, name.span, self._written(name, self.new_name))
 
     def _written(self, token: Token, tag: str) -> str:
         """A new field is set off as the line's others are."""
@@ -137,24 +152,38 @@ class _Reader:
         plain = _plain_lines(lines)
         self._pattern = BY_TABS if 2 * sum("\t" in line.strip(" \t") for line in plain) > len(plain) else BY_SPACES
         self._width = _usual_width([*map(self._split, plain)])
-        self._header: list[str] | None = None
+        self._header, self._first_line = declared_columns(lines), 0
         self._header_lines, self._are_given = list[int](), False
+        if self._header:
+            self._width, self._header_lines = len(self._header), [next(at for at, x in enumerate(lines) if x.strip())]
 
     def table(self, wanted: ColumnChoice) -> Table:
-        sample = [row for row in itertools.islice(self._rows(), SAMPLE_LINES) if len(row.fields) == self._width]
-        if not sample:
+        rows = itertools.islice(self._rows(), SAMPLE_LINES)
+        sample = [row for row in rows if self._delimiter == "," or not _COMMENT.match(self._lines[row.line])]
+        if not self._header:
+            self._find_header(sample, wanted)
+        columns = self._columns([row for row in sample if row.line >= self._first_line], self._header)
+        if not columns or not columns[0].values:
             return Table(self._lines, [], self._delimiter, [], adds_column=False)
-        first, rest = sample[0].texts, [row for row in sample[1:] if not row.fields[0].text.startswith("#")]
-        if is_header(self._source, first, self._columns([row for row in rest if row.texts != first], wanted), wanted):
-            self._header, sample = first, [row for row in sample if row.texts != first]
-        columns = self._columns([row for row in sample if not row.fields[0].text.startswith("#")] or sample, wanted)
-        if not columns[0].values:
-            return Table(self._lines, [], self._delimiter, [], adds_column=False)
-        choice = Chooser(self._source, self._header, columns, wanted).choice()
+        choice = Chooser(self._header, columns, wanted).choice()
         self._refuse_whole_sentences(columns, choice)
         self._are_given = None not in (wanted.words, wanted.tags)
         sentences = in_sentences(self._source, self._tokens(choice))
-        return Table(self._lines, sentences, self._delimiter, self._header_lines, choice.tags == self._width)
+        name = "predicted_tag" if "tag" in map(str.lower, self._header or ()) else "tag"
+        return Table(self._lines, sentences, self._delimiter, self._header_lines, choice.tags == self._width, name)
+
+    def _find_header(self, sample: list[_Row], wanted: ColumnChoice) -> None:
+        """Above a header there may be titles, which leave cells empty, or names for groups of columns."""
+        for at, row in enumerate(sample[: _MOST_TITLES + 1]):
+            if len(row.fields) == self._width and sum(map(bool, row.texts)) >= min(self._width, 2):
+                below = sample[at + 1 :]
+                # A second header would spoil the columns.
+                has_second = any(has_known_names(x.texts) and x.texts != row.texts for x in below[:1])
+                if not is_header(row.texts, self._columns(below[has_second:], row.texts), wanted):
+                    return
+                self._header, self._first_line = row.texts, row.line
+                if not has_second:
+                    return
 
     def _split(self, line: str) -> list[Field]:
         return delimited(line, self._delimiter) if self._delimiter else spaced(line, self._pattern)
@@ -163,6 +192,8 @@ class _Reader:
         opens = True
         for at, line in enumerate(self._lines):
             fields = self._split(line)
+            if len(fields) == self._width - 1 and self._pattern is BY_TABS and not self._delimiter:
+                fields = spaced(line, BY_TABS_WITH_SPACES)
             if self._parts_sentences(line, fields) or (at == 0 and _DELIMITER_LINE.fullmatch(line)):
                 opens = True
                 continue
@@ -177,8 +208,10 @@ class _Reader:
             return True
         return _DOCUMENT_START in line and any(field.text.split(" ")[0] == _DOCUMENT_START for field in fields[:2])
 
-    def _columns(self, rows: list[_Row], wanted: ColumnChoice) -> list[Column]:
-        return [Column([row.fields[at].text for row in rows], wanted.known_tags) for at in range(self._width)]
+    def _columns(self, rows: list[_Row], header: list[str] | None) -> list[Column]:
+        texts = [row.texts for row in rows if len(row.fields) == self._width and row.texts != header]
+        texts = [row for row in texts if not row[0].startswith("#")] or texts
+        return [Column([row[at] for row in texts]) for at in range(self._width)]
 
     def _refuse_whole_sentences(self, columns: list[Column], choice: Choice) -> None:
         words = columns[choice.words].values
@@ -191,7 +224,7 @@ class _Reader:
     def _tokens(self, choice: Choice) -> Iterator[tuple[bool, Token]]:
         """Yields each word, and whether it opens a sentence."""
         opens, ids, number = True, dict[int, str](), 0
-        for row in self._rows():
+        for row in itertools.dropwhile(lambda row: row.line < self._first_line, self._rows()):
             opens |= row.opens and not (self._delimiter and choice.marks_sentences)  # There, ids alone decide.
             if self._header and row.texts == self._header:
                 self._header_lines.append(row.line)
@@ -204,7 +237,7 @@ class _Reader:
             for at in choice.ids:
                 if fields[at].text not in ("", ids.get(at)):
                     opens, ids[at] = True, fields[at].text
-            if choice.counter is not None and re.fullmatch("([0-9]{1,9}[-.])?[0-9]{1,9}", fields[choice.counter].text):
+            if choice.counter is not None and is_count(fields[choice.counter].text):
                 if choice.skips_ranges and not fields[choice.counter].text.isdecimal():
                     continue
                 previous, number = number, number_in_sentence(fields[choice.counter].text)
@@ -231,6 +264,8 @@ class _Reader:
         if not fields[0].text.startswith("#"):
             return False
         if len(fields) != self._width or choice.counter == 0:
+            return True
+        if self._pattern is BY_TABS and _COMMENT.match(self._lines[line]):
             return True
         if self._delimiter or self._pattern is BY_TABS or choice.tags == self._width:
             return False

@@ -76,10 +76,6 @@ class Tagged:
     def _written(self, token: Token, tag: str) -> str:
         return tag
 
-    def with_new_column(self) -> Tagged | None:
-        """Returns the same words with no tags, and a place for them after the other fields, if the format has one."""
-        return None
-
 
 def in_sentences(source: Source, tokens: Iterable[tuple[bool, Token]]) -> list[list[Token]]:
     """Groups tokens, each of which comes with whether it opens a sentence."""
