@@ -86,6 +86,8 @@ LAYOUTS = {
     "confidence": lambda tags: rows("{w}\t{t}\t0.9{n}", tags),
     "who labelled it": lambda tags: rows("{w}\t{t}\tmodel_{n}x", tags),
     "an empty inner layer": lambda tags: rows("{n}\t{w}\t{t}\tO", tags),
+    "heads": lambda tags: rows("{n}\t{w}\t{t}\t{s}{n}", tags),
+    "quotes as tags": lambda tags: "word\tpos\ttag\n" + rows("{w}\t{w}\t{t}", tags),
     "lemmas": lambda tags: rows("{w}\t{t}\t{w}-", tags),
     "unknown names": lambda tags: "Mot\tÉtiquette\n" + rows("{w}\t{t}", tags),
     "parts of speech too": lambda tags: "word pos gold\n" + rows("{w} NN {t}", tags),

@@ -112,8 +112,8 @@ def _unlisted_blank(tokens: list[str], wins: Ints, blank: int | str | None) -> i
 
 
 def _without_extra_tokens(given: list[str], count: int) -> list[str]:
-    """Drops what follows the last column, if it is only Kaldi's #0, #1 and so on, or tokens that a tokenizer adds."""
-    extra = [token for token in given[count:] if not re.fullmatch("#[0-9]+", token)]
+    """Drops what follows the last column, if it is a stray space, Kaldi's #0 and so on, or what a tokenizer adds."""
+    extra = [token for token in given[count:] if not re.fullmatch("#[0-9]+|[ \t]", token)]
     if not all(re.fullmatch(r"<.+>|\[.+\]", token) and not is_blank(token) for token in extra):
         return given
     if extra := [token for token in extra if not is_special(token)]:

@@ -154,6 +154,8 @@ class Chooser:
         filled, named = [at for at in free if columns[at].kinds], self._named((*_TAG_NAMES, *_SYNTAX_NAMES), free)
         possible = [at for at in filled if at in named or not columns[at].is_bookkeeping or len(columns) == 2]
         possible = [at for at in possible if at in named or not columns[at].is_note_on(columns[words])] or possible
+        if any(columns[at].has_scheme for at in possible):  # Then numbers are heads, or counts.
+            possible = [at for at in possible if at in named or not columns[at].is_numbers]
         entities = [at for at in possible if columns[at].is_entities]
         possible = self._named(_TAG_NAMES, possible) or entities or self._named(_SYNTAX_NAMES, possible)[:1] or possible
         if len(possible) > 1 and (len(entities) > 1 or not columns[possible[-1]].has_scheme):

@@ -40,7 +40,7 @@ def delimited(line: str, delimiter: str) -> list[Field]:
         if found["quoted"] is None:
             text = found["bare"].rstrip(" ")
             fields.append(Field(text, (found.start("bare"), found.start("bare") + len(text))))
-        elif has_needless_quotes or re.search('["\t]', found["quoted"][1:-1]):
+        elif has_needless_quotes or '"' in found["quoted"][1:-1]:
             fields.append(Field(found["quoted"][1:-1].replace('""', '"').strip(" "), found.span("quoted")))
         else:
             fields.append(Field(found["quoted"], found.span("quoted")))
@@ -50,7 +50,7 @@ def delimited(line: str, delimiter: str) -> list[Field]:
 
 @functools.cache
 def _cell(delimiter: str) -> re.Pattern[str]:
-    return re.compile(f' *+(?:(?P<quoted>"(?:[^"]|"")*+") *+(?={delimiter}|$)|(?P<bare>[^{delimiter}]*+))')
+    return re.compile(f' *+(?:(?P<quoted>"(?:[^"\t]|"")*+") *+(?={delimiter}|$)|(?P<bare>[^{delimiter}]*+))')
 
 
 def as_cell(text: str, delimiter: str, *, always_quoted: bool) -> str:

@@ -26,7 +26,7 @@ _REMEDY = 'Give an object a line, such as {"tokens": ["Ada", "ran"], "tags": ["B
 
 
 def is_json(lines: list[str]) -> bool:
-    start = "".join(line.strip()[:200] for line in lines[:20])
+    start = "".join(line.strip()[:200] for line in lines[:20] if not line.startswith(("```", "//")))
     return bool(re.match(r'(\[\s*){0,2}\{\s*"[^"]*"\s*:|(\[\s*){2,3}"[^"]*"\s*,', start))
 
 
@@ -119,7 +119,9 @@ def _values_of(source: Source, lines: list[str]) -> tuple[Any, dict[int, Any]]:
     try:
         whole, end = _DECODER.raw_decode(text := "\n".join(lines).strip())
     except (ValueError, RecursionError) as error:
-        raise source.error(f"the JSON is damaged ({error!s:.80}). {_REMEDY}.") from None
+        raise source.error(
+            f"the JSON is damaged ({error!s:.80}). Correct it, and delete any fence or comment."
+        ) from None
     if end < len(text):
         return None, {at: _parsed(source, line, at) for at, line in filled.items()}
     arrays = [x for x in (whole.values() if isinstance(whole, dict) else [whole]) if _are_sentences(x)]
