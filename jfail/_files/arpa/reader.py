@@ -9,7 +9,7 @@ import numpy as np
 
 from jfail._base.arrays import Floats, Ints, where
 from jfail._base.limits import check_limit
-from jfail._files.arpa.ngrams import Ngrams, backoff_automaton
+from jfail.ngrams._listed import Ngrams, backoff_automaton
 from jfail._files.io.fields import Tokens, Vocabulary
 from jfail._files.io.source import LARGEST_SCORE, PathOrFile, Source, open_source, shown, split_fields
 from jfail.automaton import Automaton

@@ -10,7 +10,7 @@ import numpy as np
 
 from jfail._base.arrays import Floats, Ints, arange, where
 from jfail._base.errors import JfailError, warn
-from jfail._files.arpa.ngrams import UNLISTED_SCORE, Ngrams, by_node, score_missing
+from jfail.ngrams._listed import UNLISTED_SCORE, Ngrams, by_node, score_missing
 from jfail._files.arpa.text import write_ngrams
 from jfail._files.io.kinds import ARPA
 from jfail._files.io.output import open_compressed
