@@ -12,7 +12,7 @@ validation:
 nav:
   - Tutorial: index.md
   - Guides: [batches.md, crf.md, pytorch.md, tagger.md, ctc.md, words.md, decode.md, chains.md, streams.md,
-      lattices.md, estimating.md, models.md]
+      lattices.md, estimating.md, adapting.md, models.md]
   - Reference: [reference.md, automata.md, commands.md, files.md, algorithms.md, performance.md, architecture.md]
 
 theme:

@@ -19,7 +19,8 @@ from jfail.cli._console import notes_reported, report
 
 __all__ = ["main"]
 
-_MODULES = {"train": "tagging", "tag": "tagging"}  # Any other command has the module of its name.
+# Any other command has the module of its name.
+_MODULES = {"train": "tagging", "tag": "tagging", "mix": "editing", "prune": "editing"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

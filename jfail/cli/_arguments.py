@@ -102,6 +102,25 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         decode := command("decode", "decode a CTC network's outputs under a model of tokens or of words")
     )
 
+    mix = command("mix", "interpolate n-gram models into one")
+    mix.add_argument("models", metavar="MODEL", nargs="+", help=_MODEL)
+    shares = mix.add_mutually_exclusive_group()
+    shares.add_argument(
+        "--weights",
+        type=lambda text: [*map(_finite, filter(None, text.split(",")))],
+        metavar="W W ...",
+        help="each model's share; they sum to 1 (default: equal)",
+    )
+    shares.add_argument("--tune", metavar="TEXT", help="choose the shares that suit these held-out sentences")
+    prune = command("prune", "shrink an n-gram model, keeping the n-grams that matter most")
+    prune.add_argument("model", metavar="MODEL", help=_MODEL)
+    goal = prune.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--size", type=_at_least_one, metavar="N", help="keep at most N n-grams, the unigrams included")
+    goal.add_argument("--threshold", type=_finite, metavar="T", help="drop those worth a smaller share of perplexity")
+    for each in (mix, prune):
+        each.add_argument("--output", "-o", metavar="FILE", required=True, help="the model to write")
+        each.add_argument("--to", choices=["arpa", "jfail"], help="default: ARPA, unless FILE ends in .jfail")
+
     train = command("train", "train a CRF tagger on CoNLL-U, columns, CSV, word/TAG or JSON Lines")
     train.add_argument("model", metavar="MODEL", help="the file to write")
     train.add_argument("files", metavar="FILE", nargs="+", help="tagged sentences; - is standard input")
@@ -189,7 +208,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         each.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code between runs")
         group = each.add_argument_group("reading")
         if name not in ("estimate", "train", "tag"):
-            _add_automaton_options(group, lattices=name not in ("score", "perplexity", "decode"))
+            _add_automaton_options(group, lattices=name not in ("score", "perplexity", "decode", "mix", "prune"))
         _add_text_options(group)
         # The symbol tables read so far, by path, and the options that have applied to some file.
         each.set_defaults(tables={None: None}, used=set(), quiet=False)
@@ -211,12 +230,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def _with_values_attached(arguments: list[str]) -> list[str]:
     """Joins some options to their values, which argparse could not tell from options or from files."""
     for at in reversed(range(len(arguments))):
-        if (flag := arguments[at]) not in ("--filler", "--prune", "--beam"):
+        if (flag := arguments[at]) not in ("--filler", "--prune", "--weights", "--beam"):
             continue
-        numbers = [*itertools.takewhile(re.compile(r"-?[0-9.,]+").fullmatch, arguments[at + 1 :])]
+        numbers = [*itertools.takewhile(re.compile(r"-?[0-9.,]+(e-?[0-9]+)?").fullmatch, arguments[at + 1 :])]
         if flag == "--filler" and at + 1 < len(arguments):  # Such as -pau-.
             arguments[at : at + 2] = [f"{flag}={arguments[at + 1]}"]
-        elif flag == "--prune" and numbers:
+        elif flag in ("--prune", "--weights") and numbers:
             arguments[at : at + 1 + len(numbers)] = [f"{flag}={','.join(numbers)}"]
         elif flag == "--beam" and not numbers:
             arguments[at] = f"{flag}={DEFAULT_BEAM}"

@@ -130,19 +130,22 @@ def only_automaton(options: argparse.Namespace, *, is_model: bool = False) -> Au
 
 
 def read_model(path: str, options: argparse.Namespace, *, is_old: bool = False, **changes: Any) -> Automaton:
-    reading = reading_of(options, doubts_side=True, **changes)
     with opened_with_progress("reading", split_name(path)[0], options.encoding) as source:
-        found = items(source, reading)
-        item = next(found, None) if source.head(1) else None
-        model = None if item is None or item.has_lattice_format else item.parse()
-        if item is None or (isinstance(model, Automaton) and not model.num_states):
-            raise JfailError("the model is empty. Check the file.")
-        if not isinstance(model, Automaton):
-            raise JfailError("this looks like a lattice, and a language model is needed here. Name the model first.")
-        if next(found, None):
-            raise JfailError("the archive holds several automata, and a model is one. Use `jfail convert --key`.")
-        if not is_old:
-            require_meant_epsilons(item, model, options)
+        return model_in(source, options, is_old=is_old, **changes)
+
+
+def model_in(source: Source, options: argparse.Namespace, *, is_old: bool = False, **changes: Any) -> Automaton:
+    found = items(source, reading := reading_of(options, doubts_side=True, **changes))
+    item = next(found, None) if source.head(1) else None
+    model = None if item is None or item.has_lattice_format else item.parse()
+    if item is None or (isinstance(model, Automaton) and not model.num_states):
+        raise JfailError("the model is empty. Check the file.")
+    if not isinstance(model, Automaton):
+        raise JfailError("this looks like a lattice, and a language model is needed here. Name the model first.")
+    if next(found, None):
+        raise JfailError("the archive holds several automata, and a model is one. Use `jfail convert --key`.")
+    if not is_old:
+        require_meant_epsilons(item, model, options)
     options.used.update(reading.used - changes.keys())
     return convert_weights(model, Log)
 

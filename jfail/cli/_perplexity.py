@@ -23,14 +23,14 @@ def perplexity(options: argparse.Namespace) -> bool:
     else:
         rows = {name: f"{getattr(result, name):,}" for name in ("sentences", "words", "unknown")}
         rows |= {
-            "perplexity": _figure(result.perplexity),
-            "without the unknown words": _figure(result.perplexity_known),
+            "perplexity": figure(result.perplexity),
+            "without the unknown words": figure(result.perplexity_known),
         }
         show("\n".join(f"{name:<26}{value:>16}" for name, value in rows.items()))
     return not failures
 
 
-def _figure(value: float) -> str:
+def figure(value: float) -> str:
     return format(value, ",.4f" if value < 1e9 else ".6g")
 
 

@@ -1,6 +1,9 @@
 """N-gram models as automata with failure arcs.
 
 _trie.py         from n-grams to an automaton, which _scored.py weighs; _histories.py is the way back
+_listed.py       fills in what a list of n-grams lacks; _listing.py makes that list from an automaton
+_editing/        the public `table`, `interpolate` and `prune`
+_counts.py       the public `expected_counts`
 _estimating/     the public `estimate`, from text
 _words.py, _marks.py    the words that mean something to a model, such as `<unk>` and `<s>`
 _old_scores.py   refuses lattices that already hold a model's scores
@@ -17,4 +20,13 @@ import lazy_loader
 
 # __init__.pyi lists what other packages may use. It is imported on use, since reading a model needs little of it.
 __getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
-__all__ = ["Perplexity", "perplexity"]
+__all__ = [
+    "Perplexity",
+    "expected_counts",
+    "from_table",
+    "interpolate",
+    "mixture_weights",
+    "perplexity",
+    "prune",
+    "table",
+]

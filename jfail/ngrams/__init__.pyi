@@ -9,12 +9,30 @@ from ._case import (
     in_any_case as in_any_case,
     is_bracketed as is_bracketed,
 )
+from ._counts import expected_counts as expected_counts
+from ._editing.mixing import (
+    checked_weights as checked_weights,
+    interpolate as interpolate,
+    mixed as mixed,
+    mixture_weights as mixture_weights,
+)
+from ._editing.pruning import prune as prune, pruned as pruned, require_size_or_threshold as require_size_or_threshold
+from ._editing.table import from_table as from_table, table as table
 from ._estimating.estimate import (
     checked_thresholds as checked_thresholds,
     estimate as estimate,
     estimated_ngrams as estimated_ngrams,
 )
 from ._histories import Histories as Histories, Scores as Scores, histories as histories, listed_ends as listed_ends
+from ._listed import (
+    IMPOSSIBLE as IMPOSSIBLE,
+    Ngrams as Ngrams,
+    by_node as by_node,
+    filled_in as filled_in,
+    score_missing as score_missing,
+    tables_of as tables_of,
+)
+from ._listing import LN10 as LN10, listed_ngrams as listed_ngrams, scored_ngrams as scored_ngrams
 from ._marks import (
     Marks as Marks,
     Unlabelled as Unlabelled,

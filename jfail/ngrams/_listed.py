@@ -1,19 +1,21 @@
-"""Puts a file's n-grams in a trie, and fills in those that it lacks."""
+"""From the n-grams that a file or a table lists to a trie in which each has a score."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jfail._base.arrays import Floats, Ints, where
-from jfail._files.io.fields import Vocabulary
-from jfail._files.io.source import Source, shown
-from jfail.automaton import Automaton
-from jfail.ngrams import BEGIN, END, UNKNOWN_WORDS, UNLISTED, ScoredNgrams, Trie
+from jfail._base.errors import JfailError, warn
+from jfail.ngrams._scored import ScoredNgrams
+from jfail.ngrams._trie import Trie
+from jfail.ngrams._words import BEGIN, END, UNKNOWN_WORDS, UNLISTED
 
 UNLISTED_SCORE = -100.0
+IMPOSSIBLE = -99.0
+"""The usual log10 probability of `<s>`, and the stand-in for a backoff weight of zero."""
 
 
 class Ngrams(NamedTuple):
@@ -29,33 +31,46 @@ class Ngrams(NamedTuple):
         return cls(*(np.concatenate(column, axis=-1) for column in zip(empty, *parts)))
 
 
-def backoff_automaton(source: Source, tables: Sequence[Ngrams], vocabulary: Vocabulary) -> Automaton:
-    """Builds the model. An n-gram's missing history is added, as are `<s>` and an unknown word."""
-    unknown = vocabulary.number(next((word for word in UNKNOWN_WORDS if word in vocabulary.numbers), UNLISTED))
-    begin, _ = vocabulary.number(BEGIN), vocabulary.number(END)
-    words = list(vocabulary.numbers)
+def tables_of(ngrams: ScoredNgrams) -> list[Ngrams]:
+    """Lists the n-grams that have a score, by order."""
+    trie, tables = ngrams.trie, []
+    for order, level in enumerate(trie.levels(), 1):
+        nodes = listed = level.start + where(~np.isnan(ngrams.scores[level]))
+        words = np.empty((order, len(nodes)), np.int32)
+        for position in reversed(range(order)):
+            words[position], nodes = trie.symbol[nodes], trie.parent[nodes]
+        tables.append(Ngrams(words, ngrams.scores[listed], ngrams.backoffs[listed]))
+    return tables
+
+
+def filled_in(
+    tables: Sequence[Ngrams],
+    given_words: Sequence[Hashable],
+    error: Callable[[str], Exception] = JfailError,
+    report: Callable[[str], None] = warn,
+) -> tuple[ScoredNgrams, Floats]:
+    """Adds any history that an n-gram lacks, `<s>` and an unknown word. It also returns the scores from before that."""
+    unknown = next((word for word in UNKNOWN_WORDS if word in given_words), UNLISTED)
+    words = [*given_words, *(word for word in (unknown, BEGIN, END) if word not in given_words)]
     trie, nodes = Trie.of([table.words for table in tables], len(words))
     score, backoff = by_node(trie, nodes, tables)
     for table, node in zip(tables, nodes):
         if len(repeated := where(np.bincount(node)[node] > 1)):
-            differing = where(
-                (table.scores != score[node[: len(table.scores)]])
-                | (table.backoffs != backoff[node[: len(table.scores)]])
-            )
-            ngram = shown(" ".join(words[word] for word in table.words[:, [*differing, *repeated][0]]))
+            differing = where((table.scores != score[node]) | (table.backoffs != backoff[node]))
+            ngram = " ".join(str(words[word]) for word in table.words[:, [*differing, *repeated][0]])
             if len(differing):
-                raise source.error(f"the n-gram {ngram} is listed twice, with different numbers. Delete one entry.")
-            source.warn(f"the n-gram {ngram} is listed more than once, with the same numbers.")
+                raise error(f"the n-gram {ngram!r:.80} is listed twice, with different numbers. Delete one entry.")
+            report(f"the n-gram {ngram!r:.80} is listed more than once, with the same numbers.")
 
     listed_scores = score.copy()
     unigrams = score[1 : 1 + len(words)]  # A view.
-    unigrams[begin] = 0
-    if np.isnan(unigrams[unknown]):
-        unigrams[unknown] = UNLISTED_SCORE
+    unigrams[words.index(BEGIN)] = 0
+    if np.isnan(unigrams[words.index(unknown)]):
+        unigrams[words.index(unknown)] = UNLISTED_SCORE
     if len(missing := where(np.isnan(unigrams))):
-        raise source.error(f"the word {shown(words[missing[0]])} has no unigram. List it under `\\1-grams:`.")
+        raise error(f"the word {words[missing[0]]!r:.80} has no unigram. List it among the 1-grams.")
     score_missing(trie, score, backoff)
-    return ScoredNgrams(trie, score, backoff, words).automaton(listed_scores)
+    return ScoredNgrams(trie, score, backoff, words), listed_scores
 
 
 def by_node(trie: Trie, nodes: Sequence[Ints], tables: Sequence[Ngrams]) -> tuple[Floats, Floats]:
@@ -76,9 +91,15 @@ def score_missing(trie: Trie, score: Floats, backoff: Floats) -> None:
     """
     for level in trie.levels():
         nodes = level.start + where(np.isnan(score[level]))
-        history, shorter = trie.parent[nodes], trie.link[nodes]
-        score[nodes] = score[shorter]
-        while len(nodes):
-            score[nodes] += backoff[history]
-            further = trie.link[history] != trie.parent[shorter]
-            nodes, history, shorter = nodes[further], trie.link[history[further]], shorter[further]
+        score[nodes] = lower_scores(trie, score, backoff, nodes) + backoff[trie.parent[nodes]]
+
+
+def lower_scores(trie: Trie, score: Floats, backoff: Floats, nodes: Ints) -> Floats:
+    """Returns the score of each node's last word where its history backs off to. The nodes are no unigrams."""
+    history, shorter = trie.link[trie.parent[nodes]], trie.link[nodes]
+    result, pending = score[shorter], where(history != trie.parent[shorter])
+    while len(pending):
+        result[pending] += backoff[history[pending]]
+        history[pending] = trie.link[history[pending]]
+        pending = pending[history[pending] != trie.parent[shorter[pending]]]
+    return result

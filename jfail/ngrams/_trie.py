@@ -46,9 +46,28 @@ class Trie:
             nodes[length:] = np.split(rank + bounds[-1], np.cumsum([len(x) for x in longer[:-1]], dtype=np.int64))
             keys.append(joined[first])
             bounds.append(bounds[-1] + len(first))
-        all_keys = np.concatenate(keys)
-        parent, symbol = (x.astype(np.int32) for x in np.divmod(all_keys, num_symbols))
-        return cls(parent, symbol, _suffix_links(parent, symbol, all_keys, bounds, num_symbols), bounds), nodes
+        return cls._of_keys(np.concatenate(keys), bounds, num_symbols), nodes
+
+    @classmethod
+    def union(cls, tries: Sequence[Trie], symbols: Sequence[Ints], num_symbols: int) -> tuple[Trie, list[Ints]]:
+        """Joins tries, whose `symbols` are numbered anew. It also returns where the nodes of each have gone."""
+        keys, bounds = [np.full(1, -1, np.int64), np.arange(num_symbols)], [0, 1, 1 + num_symbols]
+        places = [np.append(np.int32(0), own + 1) for own in symbols]
+        for levels in itertools.islice(itertools.zip_longest(*map(Trie.levels, tries), fillvalue=slice(0)), 1, None):
+            longer = [
+                pair_keys(place[trie.parent[level]], own[trie.symbol[level]], num_symbols)
+                for trie, own, place, level in zip(tries, symbols, places, levels)
+            ]
+            first, rank = distinct(joined := np.concatenate(longer))
+            places = [*map(np.append, places, np.split(rank + bounds[-1], np.cumsum([*map(len, longer)])))]
+            keys.append(joined[first])
+            bounds.append(bounds[-1] + len(first))
+        return cls._of_keys(np.concatenate(keys), bounds, num_symbols), places
+
+    @classmethod
+    def _of_keys(cls, keys: Ints, bounds: list[int], num_symbols: int) -> Trie:
+        parent, symbol = (x.astype(np.int32) for x in np.divmod(keys, num_symbols))
+        return cls(parent, symbol, _suffix_links(parent, symbol, keys, bounds, num_symbols), bounds)
 
     @classmethod
     def of_lists(cls, ngrams: Sequence[Sequence[int]], num_symbols: int) -> tuple[Trie, Ints]:
@@ -72,7 +91,7 @@ class Trie:
         return np.bincount(self.parent[1:], minlength=len(self.parent)) > 0
 
     def pruned(self, is_kept: Flags) -> Trie:
-        """Keeps some nodes, which include their prefixes and suffixes. Symbols without a node are numbered away."""
+        """Keeps some nodes, which include their parents and links. Symbols without a node are numbered away."""
         if is_kept.all():
             return self
         # One more entry takes -1 to itself.

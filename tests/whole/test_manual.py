@@ -34,6 +34,7 @@ def folder(tmp_path, monkeypatch):
     "page",
     [pytest.param(x, id=x.name, marks=[pytest.mark.slow] * (x.parent != ROOT)) for x in PAGES if blocks(x, "python")],
 )
+@pytest.mark.filterwarnings("ignore:The counts give no Kneser-Ney")
 def test_python_samples_print_what_their_comments_say(page, folder, capsys):
     code = "\n".join(blocks(page, "python"))
     if "import torch" in code:

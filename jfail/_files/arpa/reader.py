@@ -9,10 +9,10 @@ import numpy as np
 
 from jfail._base.arrays import Floats, Ints, where
 from jfail._base.limits import check_limit
-from jfail.ngrams._listed import Ngrams, backoff_automaton
 from jfail._files.io.fields import Tokens, Vocabulary
 from jfail._files.io.source import LARGEST_SCORE, PathOrFile, Source, open_source, shown, split_fields
 from jfail.automaton import Automaton
+from jfail.ngrams import Ngrams, ScoredNgrams, filled_in
 
 DATA_LINE = re.compile(r"(?m)^[ \t]*\\data\\[ \t]*\r*$")
 _ROUNDING = 1e-3  # Toolkits write a certainty's log probability as up to this much above 0.
@@ -29,6 +29,12 @@ def read_arpa(path: PathOrFile | Source, *, encoding: str | None = None) -> Auto
     Raises:
         FormatError: naming the file, the line, the cause and the remedy.
     """
+    ngrams, listed_scores = read_ngrams(path, encoding)
+    return ngrams.automaton(listed_scores)
+
+
+def read_ngrams(path: PathOrFile | Source, encoding: str | None = None) -> tuple[ScoredNgrams, Floats]:
+    """Reads the file's n-grams, as `filled_in` returns them."""
     with open_source(path, encoding) as source:
         vocabulary, declared, sections = Vocabulary(), dict[int, int](), dict[int, list[Ngrams]]()
         order, ended, total = 0, False, 0
@@ -73,7 +79,7 @@ def read_arpa(path: PathOrFile | Source, *, encoding: str | None = None) -> Auto
                 f"an n-gram has the log10 probability {highest:g}, which is a probability above 1. Give logarithms, "
                 "and not probabilities or costs."
             )
-        return backoff_automaton(source, tables, vocabulary)
+        return filled_in(tables, list(vocabulary.numbers), source.error, source.warn)
 
 
 def _pieces(source: Source) -> Iterator[tuple[int, str, bool]]:
