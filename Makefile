@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-reference test-grids test-newest lint docs bench cuda
+.PHONY: demo test test-slow test-reference test-grids test-newest lint docs bench cuda gpu
 
 demo: .venv/.core
 	$(BIN)/python examples/demo.py
@@ -46,6 +46,10 @@ bench: .venv/.test
 	-$(BIN)/pip install -q pygtrie && $(BIN)/pip install -q --no-deps pyctcdecode
 	-$(BIN)/python -c "import torch" && $(BIN)/pip install -q pytorch-crf
 	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(if $(RECORD),--record "$(RECORD)") $(ONLY)
+
+# Checks and times a GPU, with the JAX and PyTorch that $(PYTHON) has. SMALL=1 tries the same on any machine.
+gpu:
+	$(PYTHON) -m benchmarks.gpu $(if $(SMALL),--small) $(or $(RESULTS),gpu-results.jsonl)
 
 # Compiles for a GPU, and needs none: make cuda, or make cuda ONLY=kernels DATA=folder. It installs 1.4 GB.
 cuda: .venv-cuda/.done

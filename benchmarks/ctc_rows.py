@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.scipy.special import logsumexp
 
 import jfail
@@ -155,6 +154,8 @@ def _under_model(path: Path, name: str, target: float) -> None:
 
 def plain(data: Path) -> None:
     """CTC with no model: 501 columns, 16 × 100 frames, 30 labels."""
+    import optax
+
     topology, (emissions, labels) = ctc.Topology.from_model(None, range(501), 0), draw(501)
     mine = with_gradient(lambda x, y: -ctc.BackoffCTC(topology, None, x).log_prob(y), 0)
     theirs = with_gradient(lambda x, y: optax.ctc_loss(x, jnp.zeros(x.shape[:2]), y, jnp.zeros(y.shape)), 0)

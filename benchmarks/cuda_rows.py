@@ -21,7 +21,7 @@ from jfail.semirings import Real
 _EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-def _small_programs() -> Iterator[tuple[Any, ...]]:
+def small_programs() -> Iterator[tuple[Any, ...]]:
     """A name, a function and its arguments, for each kind of program."""
     model = jfail.read_arpa(_EXAMPLES / "tiny.arpa")
     fsa = jfail.unroll(model, np.zeros((3, len(model.symbols)), np.float32))
@@ -44,11 +44,15 @@ def _small_programs() -> Iterator[tuple[Any, ...]]:
     (emissions, labels), topology = ctc_rows.draw(len(tokens)), ctc.Topology.from_model(model, tokens, 0)
     yield "CTC, the loss's gradient", ctc_rows.with_gradient(ctc_rows.loss), model.weights, emissions, topology, labels
     yield "scorer", jfail.Scorer.score, jfail.Scorer.from_automaton(model), model.weights, labels
+    read, lengths = np.take_along_axis(emissions, np.pad(labels, [(0, 0), (0, 1)])[:, None], 2), np.arange(16) + 85
+    yield "plain CTC, gradient", jax.grad(lambda *x: ctc.plain_log_sums(*x).sum()), read, labels, lengths
+    products = jfail.intersect_batch([jfail.read_slf(_EXAMPLES / "tiny.slf", lm_scale=0)] * 2, model)
+    yield "lattices, gradient", jax.value_and_grad(lambda x, y: y.pathsum(x).sum()), model.weights, products
 
 
 def programs(data: Path) -> None:
     """Compiles each algorithm, the CRF, CTC and the scorer for CUDA, on small inputs."""
-    for name, function, *arguments in _small_programs():
+    for name, function, *arguments in small_programs():
         elapsed, text = compiled(function, *arguments)
         count_row(f"{name}, compiled in {seconds(elapsed)}", launches(text).kernels, "kernels")
 

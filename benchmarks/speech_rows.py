@@ -7,6 +7,7 @@ import itertools
 import json
 import logging
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from rapidfuzz.distance import Levenshtein
 import jfail
 from benchmarks.measure import Skipped, medians, note, once, peak_gib, row, seconds, thrice
 from jfail import ctc
+from jfail.tagger import read_tagged
 
 TUNING, BATCH, FRAMES_A_SECOND = 20, 16, 50
 SCALES, BONUSES = (0.3, 0.5, 0.8, 1.1), (-1.0, 0.0, 1.0, 2.0, 3.0)
@@ -173,3 +175,37 @@ def hour(_: Path) -> None:
     assert (found == columns).all()
     verdict = "met" if peak_gib() <= 2 else "MISSED"
     note(f"{seconds(elapsed)}, at a peak of {peak_gib():.2f} GiB; target ≤ 2 GiB: {verdict}")
+
+
+def defaults(data: Path) -> None:
+    """Wrong words with no options, beside greedy decoding. The Czech network is simulated, and tuned no default."""
+    index = json.loads((data / "ctc/index.json").read_text())["ocr_lines.npz"]
+    said = [line.split(" ", 1)[1] for line in (data / "ctc/speech_references.txt").read_text().splitlines()]
+    with np.load(data / "ctc/ocr_lines.npz") as ocr, np.load(data / "ctc/speech.npz") as heard:
+        sets = {
+            "print": ([*ocr.values()], [*index["labels"], "<blank>"], index["references"]),
+            "speech": ([*heard.values()], ctc.read_tokens(data / "ctc/speech_vocab.json"), said),
+        }
+    english, czech = (_sentences(data / f"treebanks/{name}-dev.conllu.gz") for name in ("en_ewt", "cs_cac"))
+    sets["Czech"] = _simulated([" ".join(words[:12]) for words in czech[-60:]])
+    for name, (emissions, tokens, references) in sets.items():
+        best = ([tokens[at] for at, _ in itertools.groupby(x.argmax(axis=-1))] for x in emissions)
+        greedy = ["".join(x for x in own if x[0] != "<").replace("|", " ") for own in best]
+        found, text = {"greedy": greedy}, czech[:-60] if name == "Czech" else english
+        for count, (units, order) in itertools.product((50, len(text)), (("characters", 5), ("words", 3))):
+            with warnings.catch_warnings(action="ignore"):
+                results = ctc.decode(jfail.estimate(text[:count], order, units=units), emissions, tokens, beam=50)
+            found[f"{units} of {count:,} sentences"] = [result.text for result in results]
+        rates = (f"{key} {ctc.error_rates(texts, references).word_error_rate:.1%}" for key, texts in found.items())
+        note(f"{name}: {', '.join(rates)}")
+
+
+def _sentences(path: Path) -> list[list[str]]:
+    return [own for words in read_tagged(path)[0] if (own := [word.lower() for word in words if word.isalnum()])]
+
+
+def _simulated(texts: list[str]) -> tuple[list[np.ndarray], list[str], list[str]]:
+    """A noisy peak for each letter, and a blank after it."""
+    tokens, rng = ["<blank>", *sorted(set("".join(texts)))], np.random.default_rng(0)
+    columns = ([column for letter in text for column in (tokens.index(letter), 0)] for text in texts)
+    return [rng.normal(0, 2, (len(x), len(tokens))) + 9 * np.eye(len(tokens))[x] for x in columns], tokens, texts

@@ -93,7 +93,7 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     # Numba looks a function up in its cache by name, and notices a change only in that function's own file. So the name
     # stands for all else that the machine code depends on.
     named = types.FunctionType(function.__code__, function.__globals__)
-    named.__qualname__ = f"{function.__name__}_{_digest_of_source()}{'_checked' * bool(numba.config.BOUNDSCHECK)}"
+    named.__qualname__ = f"{function.__name__}_{digest_of_source()}{'_checked' * bool(numba.config.BOUNDSCHECK)}"
 
     def compiled(cache: bool) -> Any:
         dispatcher = numba.njit(cache=cache, nogil=True, **_options(function))(named)
@@ -122,6 +122,6 @@ def _options(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 @functools.cache
-def _digest_of_source() -> str:
+def digest_of_source() -> str:
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]

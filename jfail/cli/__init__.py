@@ -21,6 +21,7 @@ __all__ = ["main"]
 
 # Any other command has the module of its name.
 _MODULES = {"train": "tagging", "tag": "tagging", "mix": "editing", "prune": "editing"}
+_IN_FLOAT32 = "decode", "train", "tag"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,6 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ["PJRT_NPROC"] = str(jobs)  # The size of XLA's own pool of threads, if it has not yet started.
     try:
         import jax
+
+        if options.command not in _IN_FLOAT32 and not jax.config.values["jax_platforms"]:
+            jax.config.update("jax_platforms", "cpu")  # Most GPUs are slow at float64.
 
         from jfail._base.workers import at_most_jobs
         from jfail._files.io.output import all_or_nothing

@@ -3,26 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import re
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
-_MOST_BYTES = 1 << 28
+from jfail._base.cache import MOST_BYTES, cache_folder
+
 _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry")
-
-
-def _folder() -> Path | None:
-    """Finds or makes the user's cache folder. It is None if it cannot be made, or if others could put code in it."""
-    import platformdirs
-
-    try:
-        (folder := platformdirs.user_cache_path("jfail", appauthor=False)).mkdir(0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-    except (OSError, RuntimeError):
-        return None
-    return None if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022) else folder
 
 
 @contextlib.contextmanager
@@ -33,8 +20,8 @@ def compilation_cache(enabled: bool) -> Iterator[None]:
     """
     import jax
 
-    is_wanted = enabled and not os.environ.get("JFAIL_NO_CACHE") and not jax.config.values["jax_compilation_cache_dir"]
-    if not is_wanted or not (folder := _folder()):
+    is_wanted = enabled and not jax.config.values["jax_compilation_cache_dir"]
+    if not is_wanted or not (folder := cache_folder()):
         yield
         return
     show = warnings.showwarning
@@ -51,7 +38,7 @@ def compilation_cache(enabled: bool) -> Iterator[None]:
     warnings.showwarning = unless_about_cache
     settings = {
         "jax_compilation_cache_dir": str(folder),
-        "jax_compilation_cache_max_size": _MOST_BYTES,
+        "jax_compilation_cache_max_size": MOST_BYTES,
         "jax_persistent_cache_min_compile_time_secs": 0.0,
     }
     before = {name: jax.config.values[name] for name in settings}

@@ -4,6 +4,7 @@
 # _distribution.py    the public `BackoffCTC`, which checks its arguments
 # _frames.py          its batch on the engine in `jfail.chain`, which sums over all alignments
 # _transcripts.py     the sum over the alignments of one given text; _forced.py finds the best of them
+# _plain_sums.py      that sum with no model, and its gradient, for `jfail.torch`
 # _text_sums.py       that sum over every way to spell some words
 # _alignments.py      from an alignment to its tokens
 # _beam/              the public `BeamDecoder`, for large models of words; it alone is not exact

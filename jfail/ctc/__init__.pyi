@@ -10,6 +10,7 @@ from ._decoding.sequences import split_batch as split_batch
 from ._distribution import BackoffCTC as BackoffCTC
 from ._emissions import arrays_of as arrays_of
 from ._error_rates import ErrorRates as ErrorRates, case_of as case_of, error_rates as error_rates
+from ._plain_sums import plain_log_sums as plain_log_sums
 from ._references import read_references as read_references
 from ._token_lists import read_tokens as read_tokens
 from ._topology import Topology as Topology

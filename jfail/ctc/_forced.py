@@ -67,7 +67,9 @@ def _in_segments(emissions: jax.Array, mask: jax.Array, length: int) -> _Segment
 def _forward(text: Transcript, blank: int, values: Values, segment: _Segment) -> tuple[Values, Notes]:
     def step(values: Values, row: _Segment) -> tuple[Values, Notes]:
         tokens = jnp.where(text.labels < 0, -jnp.inf, gather(row.emissions, text.labels.clip(0)))
-        return forward_step(jnp.maximum, text, values, Frame(tokens, row.emissions[blank, None], row.mask[None]))
+        frame = Frame(tokens, row.emissions[blank, None], row.mask[None])
+        values, notes = forward_step(jnp.maximum, text, values, frame)
+        return values, jax.tree.map(lambda margin: margin > 0, notes)  # Flags take less room.
 
     return lax.scan(step, values, segment)
 

@@ -77,8 +77,8 @@ class Notes(NamedTuple):
 
     Attributes:
         subtracted: [*batch] the largest value, which was taken off all of them.
-        left_previous_token: [*batch, length + 1] whether token i - 1 was better than gap i, before this frame.
-        entered_token: likewise, whether entering token i is better than staying on it.
+        left_previous_token: [*batch, length + 1] by how much token i - 1 beat gap i, before this frame.
+        entered_token: likewise, by how much entering token i beats staying on it. Both are NaN if neither can be.
     """
 
     subtracted: jax.Array
@@ -95,7 +95,7 @@ def forward_step(
     entering = jnp.where(text.repeats, values.in_gap, before_token)
     new = Values(in_gap=before_token + frame.blank, on_token=plus(values.on_token, entering) + frame.tokens)
     largest = jnp.where(frame.is_present, finite_max(jnp.maximum(*new), -1)[..., None], 0)
-    notes = Notes(largest[..., 0], on_previous_token > values.in_gap, entering > values.on_token)
+    notes = Notes(largest[..., 0], on_previous_token - values.in_gap, entering - values.on_token)
     return jax.tree.map(lambda x, old: jnp.where(frame.is_present, x - largest, old), new, values), notes
 
 
@@ -108,7 +108,11 @@ def sum_of_alignments(
     """
     # All frames are read at once, so that the gradient is one scatter.
     columns = jnp.where(text.labels < 0, blank, text.labels)[..., None, :]
-    read = jnp.take_along_axis(emissions, columns, axis=-1, mode="clip") - offsets[..., None]
+    return scanned(text, jnp.take_along_axis(emissions, columns, axis=-1, mode="clip") - offsets[..., None], mask)
+
+
+def scanned(text: Transcript, read: jax.Array, mask: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Does that on [*batch, frames, length + 1] emissions of the text's tokens, with the blank's at its padding."""
     read = jnp.moveaxis(jnp.where(mask[..., None], read, 0), -2, 0)
     tokens = jnp.where((text.labels < 0)[None], -jnp.inf, read)
     frames = Frame(tokens, read[..., -1:], jnp.moveaxis(mask, -1, 0)[..., None])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import hashlib
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from jfail._base.names import by_number
 from jfail._base.padding import Padding, power_of_two
 from jfail.crf import END, START, Contexts, VariableOrderCRF
 from jfail.torch._checkpoints import Fingerprinted, fingerprint
-from jfail.torch._function import Tree, call_jitted
+from jfail.torch._function import Tree, call_jitted, call_with_gradient, refuse_transforms
 from jfail.torch._tensors import padded, require_floats, require_tensor
 
 _REDUCTIONS = ("none", "sum", "mean", "token_mean")
@@ -78,16 +79,16 @@ class CRF(Fingerprinted):
         if reduction not in _REDUCTIONS:
             raise JfailError(f"`reduction` is {reduction!r}. Give one of {', '.join(map(repr, _REDUCTIONS))}.")
         batch = self._batch(emissions, mask)
+        size = len(batch.mask)
         if emissions.is_meta:
-            log_probs = batch.emissions.sum((1, 2))
-        else:
-            tags = self._checked_tags(tags, emissions, batch.mask)
-            log_probs = self._run(_log_prob, batch, tags)[: len(batch.mask)]
+            return batch.emissions.sum((1, 2) if reduction == "none" else None)
+        tags = self._checked_tags(tags, emissions, batch.mask)
         if reduction == "none":
-            return log_probs
-        if reduction == "mean":
-            return log_probs.mean()
-        return log_probs.sum() if reduction == "sum" else log_probs.sum() / batch.mask.sum().clamp(min=1)
+            return self._run(_log_prob, batch, tags)[:size]
+        total = self._run(_summed_log_prob, batch, tags, torch.ones(size, dtype=torch.bool, device="cpu"))
+        if reduction == "sum":
+            return total
+        return total / (size if reduction == "mean" else batch.mask.sum().clamp(min=1))
 
     @torch.compiler.disable
     def log_partition(self, emissions: torch.Tensor, mask: torch.Tensor | None = None) -> torch.Tensor:
@@ -126,8 +127,8 @@ class CRF(Fingerprinted):
         with torch.no_grad():
             batch = self._batch(emissions, mask)
             size, length = batch.mask.shape
-            tags = self._run(_argmax, batch)[:size, :length]
-        joined, ends = tags.masked_select(batch.mask).tolist(), batch.mask.sum(1).cumsum(0).tolist()
+            tags, is_present = self._run(_argmax, batch).cpu().numpy(), batch.mask.cpu().numpy()
+        joined, ends = tags[:size, :length][is_present].tolist(), is_present.sum(1).cumsum().tolist()
         if -1 in joined and any(x.isnan().any() for x in (batch.emissions[batch.mask], *self.parameters())):
             raise JfailError(
                 "The emissions or the layer's weights hold NaN, so tags cannot be ranked. Check the training."
@@ -161,7 +162,7 @@ class CRF(Fingerprinted):
     def _run(self, query: Callable[..., Tree], batch: _Batch, *others: torch.Tensor, num_paths: int = 0) -> Tree:
         """Runs a query on a batch that is padded to one of a few shapes.
 
-        `others` are any tags, and after them any spans. `num_paths` is that of a search, if any.
+        `others` are any tags, and after them [batch, ...] tensors. `num_paths` is that of a search, if any.
         """
         if self.contexts is None:
             contexts, weights = _first_order(self.num_tags), [getattr(self, name) for name in _FIRST_ORDER_PARAMETERS]
@@ -170,10 +171,14 @@ class CRF(Fingerprinted):
         numbers = contexts._tables.position.numbers_per_token * max(num_paths, 1)
         shape = Padding.shared(tuple(batch.mask.shape), numbers, skips_padding=not num_paths).padded
         sentences = _Sentences(padded(batch.emissions, shape), padded(batch.mask, shape), weights, contexts)
-        return call_jitted(query, sentences, *(padded(x, shape[:1] if at else shape) for at, x in enumerate(others)))
+        rest = [padded(x, shape[:1] if at else shape) for at, x in enumerate(others)]
+        if query in (_summed_log_prob, _argmax):  # What a training loop calls.
+            return call_with_gradient((query.__name__, _digest(contexts)), query, sentences, *rest)
+        return call_jitted(query, sentences, *rest)
 
     def _batch(self, emissions: torch.Tensor, mask: torch.Tensor | None) -> _Batch:
         """Checks the arguments, and puts the batch first."""
+        refuse_transforms()
         emissions = require_floats(emissions, "emissions")
         if emissions.ndim != 3 or emissions.shape[2] != self.num_tags:
             hint = " For one sentence, add an axis for the batch." if emissions.ndim == 2 else ""
@@ -261,6 +266,10 @@ def _log_prob(sentences: _Sentences, tags: jax.Array) -> jax.Array:
     return sentences.distribution().log_prob(tags)
 
 
+def _summed_log_prob(sentences: _Sentences, tags: jax.Array, is_real: jax.Array) -> jax.Array:
+    return jnp.where(is_real, _log_prob(sentences, tags), 0).sum()
+
+
 def _log_partition(sentences: _Sentences) -> jax.Array:
     return sentences.distribution().log_partition()
 
@@ -286,6 +295,11 @@ def _top_k(k: int) -> Callable[[_Sentences], tuple[jax.Array, jax.Array]]:
         return tags, jnp.where(scores == -jnp.inf, -jnp.inf, scores - distribution.log_partition()[None])
 
     return query
+
+
+@functools.lru_cache(maxsize=16)
+def _digest(contexts: Contexts) -> str:
+    return hashlib.sha256(repr((contexts.ngrams, contexts.num_tags, contexts.banned)).encode()).hexdigest()
 
 
 @functools.lru_cache(maxsize=16)

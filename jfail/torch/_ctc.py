@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import torch
 
 from jfail._base.errors import JfailError, JfailWarning
-from jfail._base.logs import log_sum_exp
 from jfail._base.padding import Padding, padded_text_length
 from jfail.automaton import Automaton
 from jfail.ctc import BackoffCTC, Topology, refuse_probabilities
 from jfail.torch._checkpoints import Fingerprinted, fingerprint
-from jfail.torch._function import Tree, call_jitted, require_jax_can_run
-from jfail.torch._tensors import padded, require_floats, require_tensor
+from jfail.torch._function import Tree, call_jitted, refuse_transforms, require_jax_can_run
+from jfail.torch._plain_ctc import plain_log_probs
+from jfail.torch._tensors import jax_device, padded, require_floats, require_tensor
 from jfail.weights import Weights
 
 _REDUCTIONS = ("none", "sum", "mean")
@@ -79,7 +79,7 @@ class CTCLoss(Fingerprinted):
         if tokens is None:
             raise JfailError("A model needs `tokens`. Give its word for each column, with anything for the blank.")
         require_jax_can_run()
-        self._topology = Topology.from_model(model, tokens, blank, unknown=unknown)
+        self._topology = _topology_on_host(model, tokens, blank, unknown)
         self.arc_offsets = torch.nn.Parameter(torch.zeros(model.num_arcs), requires_grad=False)
         self.failure_offsets = torch.nn.Parameter(torch.zeros(model.num_failures), requires_grad=False)
         self.final_offsets = torch.nn.Parameter(torch.zeros(model.num_states), requires_grad=False)
@@ -97,19 +97,24 @@ class CTCLoss(Fingerprinted):
             target_lengths: [batch] how many tokens.
         """
         require_jax_can_run()
+        refuse_transforms()
         reduction, log_probs = _checked_reduction(self.reduction), require_floats(log_probs, "log_probs")
         if log_probs.ndim not in (2, 3):
             raise JfailError(f"`log_probs` has the shape {tuple(log_probs.shape)}. Give [frames, batch, columns].")
         emissions = log_probs[None] if log_probs.ndim == 2 else log_probs.transpose(0, 1)
         if emissions.is_meta:
             return emissions.sum((1, 2)) if reduction == "none" and log_probs.ndim == 3 else emissions.sum()
-        topology = self._topology_for(emissions.shape[2])
-        mask = _frame_mask(_checked_lengths(input_lengths, "input_lengths", emissions), emissions)
+        topology, lengths = (
+            self._topology_for(emissions.shape[2]),
+            _checked_lengths(input_lengths, "input_lengths", emissions),
+        )
+        mask = _frame_mask(lengths, emissions)
         text_lengths = _checked_lengths(target_lengths, "target_lengths", emissions)
         texts = _padded_texts(targets, text_lengths, topology)
 
-        losses = -self._log_probs(topology, emissions, mask, texts)
-        if losses.isnan().any():
+        if self._model is None and not isinstance(self.token_bonus, torch.Tensor) and self.token_bonus == 0:
+            losses = -plain_log_probs(emissions.transpose(0, 1), lengths, texts, topology.blank)
+        elif (losses := -self._log_probs(topology, emissions, mask, texts)).isnan().any():
             refuse_probabilities(emissions.detach().cpu().numpy())
         if self.zero_infinity:
             losses = torch.where(losses == torch.inf, 0, losses)
@@ -137,7 +142,7 @@ class CTCLoss(Fingerprinted):
             ids = stored._ids.tolist() if isinstance(stored, Topology) else stored  # Release 3df8095 kept all of it.
             words = [model.symbols[label] if 0 <= label < len(model.symbols) else object() for label in ids]
             with warnings.catch_warnings(action="ignore", category=JfailWarning):
-                state = state | {"_topology": Topology.from_model(model, words, ids.index(-1), unknown=None)}
+                state = state | {"_topology": _topology_on_host(model, words, ids.index(-1), None)}
         super().__setstate__(state)
 
     def _fingerprint(self) -> torch.Tensor | None:
@@ -163,18 +168,18 @@ class CTCLoss(Fingerprinted):
         self, topology: Topology, emissions: torch.Tensor, mask: torch.Tensor, texts: torch.Tensor
     ) -> torch.Tensor:
         """Pads a batch to one of a few shapes, and returns the [batch] log probabilities of its texts."""
-        is_plain = self._model is None and not isinstance(self.token_bonus, torch.Tensor) and self.token_bonus == 0
         numbers = topology._position.numbers_per_token + texts.shape[1]
-        size, num_frames = shape = Padding.shared(tuple(mask.shape), numbers, skips_padding=not is_plain).padded
+        size, num_frames = shape = Padding.shared(tuple(mask.shape), numbers, skips_padding=True).padded
+        topology, weights = _placed(topology, self._model, jax_device(emissions.device))
         batch = _Batch(
             emissions=padded(emissions, shape),
             mask=padded(mask, shape),
             texts=padded(texts, (size, padded_text_length(texts.shape[1], num_frames)), fill=-1),
             topology=topology,
-            weights=None if self._model is None else self._model.weights,
+            weights=weights,
             offsets=self._offsets(),
             lm_scale=self.lm_scale,
-            token_bonus=None if is_plain else self.token_bonus,
+            token_bonus=self.token_bonus,
         )
         return call_jitted(_log_prob, batch)[: len(mask)]
 
@@ -194,16 +199,8 @@ class _Batch(NamedTuple):
 
 def _log_prob(batch: _Batch) -> jax.Array:
     weights = None if batch.weights is None else _shifted(batch.weights, batch.offsets)
-    bonus = 0.0 if batch.token_bonus is None else batch.token_bonus
-    dist = BackoffCTC(batch.topology, weights, batch.emissions, batch.mask, batch.lm_scale, bonus)
-    log_prob = dist.log_prob(batch.texts)
-    if batch.token_bonus is not None:
-        return log_prob
-    # Where the frames sum to 1 the gradient is PyTorch's, which `log_softmax` makes the same as the true one.
-    of_frames = log_sum_exp(jnp.where(batch.mask[..., None], batch.emissions, 0), -1)
-    is_normalised = ((jnp.abs(of_frames) < 1e-4) | ~batch.mask).all(axis=-1)
-    log_z = jnp.where(batch.mask, of_frames, 0).sum(axis=-1)
-    return log_prob + jnp.where(log_prob > -jnp.inf, jnp.where(is_normalised, jax.lax.stop_gradient(log_z), log_z), 0)
+    dist = BackoffCTC(batch.topology, weights, batch.emissions, batch.mask, batch.lm_scale, batch.token_bonus)
+    return dist.log_prob(batch.texts)
 
 
 def _shifted(weights: Weights, offsets: Sequence[Tree]) -> Weights:
@@ -213,7 +210,19 @@ def _shifted(weights: Weights, offsets: Sequence[Tree]) -> Weights:
 
 @functools.lru_cache(maxsize=16)
 def _plain_topology(num_columns: int, blank: int) -> Topology:
-    return Topology.from_model(None, range(num_columns), blank)
+    return _topology_on_host(None, range(num_columns), blank, True)
+
+
+def _topology_on_host(model: Automaton | None, tokens: Sequence[Hashable], blank: int, unknown: Hashable) -> Topology:
+    """Builds it in the CPU's memory, since the device that it will be needed on is not yet known."""
+    with jax.default_device(jax_device(torch.device("cpu"))):
+        return Topology.from_model(model, tokens, blank, unknown=unknown)
+
+
+@functools.lru_cache(maxsize=4)
+def _placed(topology: Topology, model: Automaton | None, device: Any) -> tuple[Topology, Weights | None]:
+    with jax.default_device(device):
+        return jax.device_put((topology, None if model is None else model.weights), device)
 
 
 def _checked_reduction(reduction: str) -> str:

@@ -7,17 +7,19 @@ import dataclasses
 import functools
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import torch
+from torch.autograd import forward_ad
 
 from jfail._base.errors import JfailError
 from jfail._base.values import Array
-from jfail.torch._tensors import to_jax, to_torch
+from jfail.torch._stored import run_stored
+from jfail.torch._tensors import jax_device, require_determinism_if_asked, to_jax, to_torch
 
 Tree = Any
 """A pytree. On PyTorch's side its arrays are tensors."""
@@ -29,8 +31,9 @@ def function(jax_function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Wraps a JAX function of pytrees, so that it takes and returns tensors, and PyTorch can differentiate it.
 
     Each tensor among the arguments becomes a JAX array, and any other leaf is passed as it is. Each array in the result
-    becomes a tensor, on the device of the first argument that is one. A float64 tensor turns on JAX's 64 bits for the
-    call. The function is run as it is given, so pass `jax.jit(f)` if its shapes are fixed.
+    becomes a tensor, on the device of the first argument that is one, where the work is done too. A float64 tensor
+    turns on JAX's 64 bits for the call. The function is run as it is given, so pass `jax.jit(f)` if its shapes are
+    fixed.
 
     Examples:
         >>> x = torch.tensor([1.0, 2.0], requires_grad=True)
@@ -67,6 +70,14 @@ def call_jitted(jax_function: Callable[..., Tree], *args: Tree) -> Tree:
     return _call(jax_function, args, {}, is_jitted=True)
 
 
+def call_with_gradient(key: Hashable, jax_function: Callable[..., jax.Array], *args: Tree) -> torch.Tensor:
+    """Does `call_jitted` in one call for both passes, which is kept on disk under `key`. Every leaf must be a tensor.
+
+    Where a gradient is wanted, the result must be one number, or one for each row of the arguments that need it.
+    """
+    return _call(jax_function, args, {}, is_jitted=True, key=key)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Flat:
     """A function of a list of leaves. Equal ones share their compilations.
@@ -94,6 +105,11 @@ class _Flat:
         _, pullback, result = jax.vjp(of_wanted, *(leaves[index] for index in self.wanted), has_aux=True)
         return result, pullback
 
+    def with_gradients(self, *leaves: object) -> list[Array]:
+        """Returns the one result, and then its sum's gradient by each leaf that is wanted."""
+        result, pullback = self.run(leaves)
+        return [result, *(pullback([jnp.ones_like(result)]) if pullback else ())]
+
     def __call__(self, leaves: Sequence[object], cotangents: list[Array]) -> tuple[Array, ...]:
         """Computes the gradients from the start, so that they can themselves be differentiated."""
         _, pullback = self.run(leaves)
@@ -112,7 +128,9 @@ class _Record:
     Attributes:
         others: the leaves, with None at the `indices` of the tensors.
         devices: those of the wanted tensors.
+        device: that of the work.
         pullback: is dropped once it has been used, as PyTorch frees what it has saved.
+        gradients: stand in its place after `call_with_gradient`, and are dropped likewise.
     """
 
     flat: _Flat
@@ -121,39 +139,42 @@ class _Record:
     devices: list[torch.device]
     is_jitted: bool
     needs_x64: bool
+    device: torch.device
     pullback: _Pullback | None
+    gradients: list[torch.Tensor]
 
 
 @torch.compiler.disable
-def _call(jax_function: Callable[..., Tree], args: Tree, kwargs: Tree, *, is_jitted: bool) -> Tree:
+def _call(
+    jax_function: Callable[..., Tree], args: Tree, kwargs: Tree, *, is_jitted: bool, key: Hashable = None
+) -> Tree:
     require_jax_can_run()
-    if torch.jit.is_tracing():
-        raise JfailError(
-            "torch.jit.trace cannot follow JAX, and would keep this one result for every input. Trace the network "
-            "alone, or use torch.compile."
-        )
     leaves, structure = jax.tree.flatten((args, kwargs))
     indices = [index for index, leaf in enumerate(leaves) if isinstance(leaf, torch.Tensor)]
     tensors = [leaves[index] for index in indices]
+    _require_plain_autograd(tensors)
     wanted = tuple(index for index in indices if leaves[index].requires_grad and torch.is_grad_enabled())
     flat = _Flat(jax_function, structure, wanted)
 
     needs_x64 = any(tensor.dtype in (torch.float64, torch.complex128) for tensor in tensors)
-    with _precision(needs_x64):
+    device, gradients = tensors[0].device if tensors else torch.device("cpu"), []
+    devices = [leaves[index].device for index in wanted]
+    with _running_on(device, needs_x64):
         arrays = [to_jax(tensor) for tensor in tensors]
-        if is_jitted:
+        if key is not None:
+            result, *rest = run_stored((key, wanted), flat.with_gradients, arrays, 1 + len(wanted), jax_device(device))
+            pullback, gradients = None, [*map(to_torch, rest, devices)]
+        elif is_jitted:
             result, pullback = _run_jitted(flat, _replaced(leaves, indices, arrays))
         else:
             result, pullback = flat.run(_replaced(leaves, indices, jax.device_put(arrays)))
         found, result_structure = jax.tree.flatten(result)
-        device = tensors[0].device if tensors else torch.device("cpu")
         outputs = [to_torch(leaf, device) if _is_numeric(leaf) else leaf for leaf in found]
 
     floats = [index for index, leaf in enumerate(found) if _is_float(leaf)]
     if wanted and floats:
         others = _replaced(leaves, indices, [None] * len(indices))
-        devices = [leaves[index].device for index in wanted]
-        record = _Record(flat, others, indices, devices, is_jitted, needs_x64, pullback)
+        record = _Record(flat, others, indices, devices, is_jitted, needs_x64, device, pullback, gradients)
         outputs = _replaced(outputs, floats, _Node.apply(record, [outputs[index] for index in floats], *tensors))
     return jax.tree.unflatten(result_structure, outputs)
 
@@ -171,14 +192,20 @@ class _Node(torch.autograd.Function):
     @torch.compiler.disable
     def backward(ctx: Any, *of_outputs: torch.Tensor) -> Tree:
         record: _Record = ctx.record
-        pullback, record.pullback = record.pullback, None
+        require_determinism_if_asked(record.device)
+        pullback, gradients, record.pullback, record.gradients = record.pullback, record.gradients, None, []
         cotangents = [tensor.conj() for tensor in of_outputs]  # PyTorch's complex gradient is the conjugate of JAX's.
-        if pullback is None or torch.is_grad_enabled():  # That is after `retain_graph`, or under `create_graph`.
+        if gradients and not torch.is_grad_enabled():
+            (factor,) = cotangents
+            gradients = [
+                x.mul_(factor.to(x.device).reshape(factor.shape + (1,) * (x.ndim - factor.ndim))) for x in gradients
+            ]
+        elif pullback is None or torch.is_grad_enabled():  # That is after `retain_graph`, or under `create_graph`.
             leaves = _replaced(record.others, record.indices, ctx.saved_tensors)
             found = _call(record.flat, (leaves, cotangents), {}, is_jitted=record.is_jitted)
             gradients = [gradient.to(device) for gradient, device in zip(found, record.devices)]
         else:
-            with _precision(record.needs_x64):
+            with _running_on(record.device, record.needs_x64):
                 arrays = [to_jax(tensor) for tensor in cotangents]
                 found = _pull_back_jitted(pullback, arrays) if record.is_jitted else pullback(jax.device_put(arrays))
                 gradients = [to_torch(array, device) for array, device in zip(found, record.devices)]
@@ -201,8 +228,29 @@ def _is_float(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def _precision(needs_x64: bool) -> contextlib.AbstractContextManager[object]:
-    return jax.enable_x64() if needs_x64 else contextlib.nullcontext()
+@contextlib.contextmanager
+def _running_on(device: torch.device, needs_x64: bool) -> Iterator[None]:
+    place = jax_device(torch.device("cpu") if device.type == "meta" else device)  # `to_jax` refuses that.
+    with jax.default_device(place), jax.enable_x64() if needs_x64 else contextlib.nullcontext():
+        yield
+
+
+def _require_plain_autograd(tensors: list[torch.Tensor]) -> None:
+    if torch.jit.is_tracing():
+        raise JfailError(
+            "torch.jit.trace cannot follow JAX, and would keep this one result for every input. Trace the network "
+            "alone, or use torch.compile."
+        )
+    refuse_transforms()
+    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
+        raise JfailError("PyTorch's forward mode cannot follow JAX. Use `backward`, or `torch.autograd.grad`.")
+
+
+def refuse_transforms() -> None:
+    if torch._C._are_functorch_transforms_active():  # PyTorch has no public way to ask.
+        raise JfailError(
+            "torch.func cannot follow JAX. Use `torch.autograd.grad`, with `create_graph` for higher orders."
+        )
 
 
 # A forked process has none of its parent's threads, so JAX would wait for them for ever.

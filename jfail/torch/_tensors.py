@@ -2,12 +2,18 @@
 
 JAX takes its arrays to be immutable, and PyTorch writes to its tensors in place. So neither is ever given memory that
 the other still uses: each tensor is copied once, on its own device, on the way in and on the way out.
+
+On a GPU the two have different streams. DLPack makes the reader's wait for the writer's, but nothing tells XLA that
+PyTorch has finished reading, so the way out waits for its copy.
 """
 
 from __future__ import annotations
 
 import functools
+import os
+import re
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,7 +32,10 @@ def to_jax(tensor: torch.Tensor) -> Array:
         raise JfailError(f"JAX cannot read a {kind} tensor. Give an ordinary dense one, padded if need be.")
     device, dtype = _device_for_jax(tensor.device), _dtype_for_jax(tensor)
     copy = tensor.detach().to(device, dtype, copy=True, memory_format=torch.contiguous_format)
-    return np.from_dlpack(copy) if device == _CPU and dtype != torch.bfloat16 else jax.dlpack.from_dlpack(copy)
+    if device == _CPU:
+        return jax.dlpack.from_dlpack(copy) if dtype == torch.bfloat16 else np.from_dlpack(copy)
+    with torch.cuda.device(device):  # PyTorch exports only from its current device.
+        return jax.dlpack.from_dlpack(copy)
 
 
 def to_torch(array: Array, device: torch.device) -> torch.Tensor:
@@ -35,8 +44,42 @@ def to_torch(array: Array, device: torch.device) -> torch.Tensor:
         return torch.tensor(array, device=device)
     first, *others = array.devices()
     if others or (first.platform != "cpu" and _device_for_jax(device) == _CPU):
-        array = jax.device_put(array, jax.local_devices(backend="cpu")[0])
-    return torch.from_dlpack(array).to(device, copy=True)
+        array = jax.device_put(array, jax_device(_CPU))
+    shared = torch.from_dlpack(array)
+    copy = shared.to(device, copy=True)
+    if shared.is_cuda:
+        torch.cuda.current_stream(shared.device).synchronize()
+    return copy
+
+
+@functools.cache
+def jax_device(device: torch.device) -> Any:
+    """Returns the device of JAX's on which the work on such a tensor is done."""
+    if _device_for_jax(device) == _CPU:
+        return jax.local_devices(backend="cpu")[0]
+    return _gpus()[device.index]
+
+
+def _gpus() -> dict[int, Any]:
+    """Returns JAX's GPUs by CUDA's numbers."""
+    return {x.local_hardware_id: x for x in jax.local_devices() if x.platform == "gpu"}
+
+
+def require_determinism_if_asked(device: torch.device) -> None:
+    """Does as PyTorch's own operations do. A gradient scatters, which XLA does in any order on a GPU."""
+    if not torch.are_deterministic_algorithms_enabled() or jax_device(device).platform == "cpu":
+        return
+    if re.search(
+        r"--xla_gpu_(deterministic|exclude_nondeterministic)_ops(=true|\s|$)", os.environ.get("XLA_FLAGS", "")
+    ):
+        return
+    message = (
+        "jfail's gradients are not deterministic on a GPU, and torch.use_deterministic_algorithms asks for that. Set "
+        "XLA_FLAGS=--xla_gpu_deterministic_ops=true before the process starts."
+    )
+    if not torch.is_deterministic_algorithms_warn_only_enabled():
+        raise RuntimeError(message)
+    warn(message)
 
 
 def padded(tensor: torch.Tensor, sizes: Sequence[int], fill: int = 0) -> torch.Tensor:
@@ -66,7 +109,7 @@ def _device_for_jax(device: torch.device) -> torch.device:
     """Returns the device itself if JAX has it too, and else the CPU. Being cached, it warns only once."""
     if device.type == "cpu":
         return _CPU
-    if device.type == "cuda" and jax.default_backend() == "gpu":
+    if device.type == "cuda" and device.index in _gpus():
         return device
     remedy = ' To avoid that, install JAX for it: pip install "jax[cuda12]"' if device.type == "cuda" else ""
     warn(f"JAX does not have the device {device}, so tensors there are copied to the CPU and back.{remedy}")

@@ -9,10 +9,11 @@ import pytest
 
 torch = pytest.importorskip("torch")
 
+import jax
 from pytorch.test_torch_crf import assert_agree, with_gradients
 
 import jfail
-from jfail.torch import CTCLoss
+from jfail.torch import CTCLoss, _stored
 
 # With the blank in column 0. The second text has no room for its repeat, and the fourth sequence has no frames.
 TEXTS, FRAMES = [[1, 2, 2], [3, 3], [], [], [2]], [7, 2, 4, 0, 6]
@@ -112,6 +113,19 @@ def test_under_a_model_it_equals_enumeration_and_trains_the_model(dtype):
 def test_gradcheck():
     loss, targets = CTCLoss(reduction="none"), (torch.tensor([1, 2, 1]), [4, 3], [2, 1])
     assert torch.autograd.gradcheck(lambda x: loss(x, *targets), logits(torch.float64, (4, 2, 3)))
+    assert torch.autograd.gradgradcheck(lambda x: loss(x.log_softmax(-1), *targets), logits(torch.float64, (4, 2, 3)))
+
+
+def test_padding_may_hold_anything_and_an_accelerators_lowering_agrees(monkeypatch):
+    log_probs = logits().log_softmax(-1).detach()
+    dirty = torch.where((torch.arange(7)[:, None] < torch.tensor(FRAMES))[..., None], log_probs, math.nan)
+    ours, theirs = CTCLoss(0, "sum", True), torch.nn.CTCLoss(0, "sum", True)
+    dirty, log_probs = dirty.requires_grad_(), log_probs.requires_grad_()
+    expected = with_gradients(theirs(log_probs, PADDED, FRAMES, LENGTHS), [log_probs])
+    assert_agree(with_gradients(ours(dirty, PADDED, FRAMES, LENGTHS), [dirty]), expected)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
+    monkeypatch.setattr(_stored, "_loaded", {})
+    assert_agree(with_gradients(ours(dirty, PADDED, FRAMES, LENGTHS), [dirty]), expected)
 
 
 @pytest.mark.parametrize(
