@@ -49,7 +49,7 @@ bench: .venv/.test
 
 # Checks and times a GPU, with the JAX and PyTorch that $(PYTHON) has. SMALL=1 tries the same on any machine.
 gpu:
-	$(PYTHON) -m benchmarks.gpu $(if $(SMALL),--small) $(or $(RESULTS),gpu-results.jsonl)
+	$(or $(GPU_PYTHON),$(PYTHON)) -m benchmarks.gpu $(if $(SMALL),--small) $(or $(RESULTS),gpu-results.jsonl)
 
 # Compiles for a GPU, and needs none: make cuda, or make cuda ONLY=kernels DATA=folder. It installs 1.4 GB.
 cuda: .venv-cuda/.done

@@ -23,6 +23,10 @@ from jfail._base.values import flatten
 
 _ENABLED = (0, 10) <= jax.__version_info__[:2] <= (0, 12) and not os.environ.get("JFAIL_PLAIN_LOOPS")
 
+# From this version on, XLA declines a kernel if a loop's body or a branch in it has operations that could run side by
+# side. It does not look into a call that is itself a kernel, so each is made one.
+_CHECKS_BODIES = jax.__version_info__[:2] >= (0, 12)
+
 # LLVM vectorises no loop over a shorter row than these, and unrolls none over a longer one.
 _UNROLLED_ROWS = range(16, 129)
 _IDLE_ROUNDS = 7
@@ -56,10 +60,13 @@ def can_fuse() -> bool:
     return _ENABLED and _set_xla_metadata() is not None
 
 
-def as_one_kernel(loop: Callable[[_Carry, jax.Array], _Result], carry: _Carry, length: jax.Array) -> _Result:
+def as_one_kernel(
+    loop: Callable[[_Carry, jax.Array], _Result], carry: _Carry, length: jax.Array, *, has_small_steps: bool = False
+) -> _Result:
     """Returns `loop(carry, length)`, compiled as one kernel if it has only operations that a kernel can hold.
 
-    `length` must never be negative, and the result must depend on it.
+    `length` must never be negative, and the result must depend on it. Only if it `has_small_steps` are its bodies
+    made kernels where XLA needs that, since the calls halve the speed of wide steps.
     """
     set_xla_metadata = _set_xla_metadata()
     assert set_xla_metadata
@@ -74,10 +81,34 @@ def as_one_kernel(loop: Callable[[_Carry, jax.Array], _Result], carry: _Carry, l
         # no effect, and the barrier below keeps constants from being substituted for them.
         corners = [x[(0,) * x.ndim] != 0 for x in (*constants, *carried)]
         length = jnp.where(length < 0, sum(corner.astype(length.dtype) for corner in corners), length)
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, *carried, length)
+        jaxpr = _with_bodies_as_kernels(traced.jaxpr) if _CHECKS_BODIES and has_small_steps else traced.jaxpr
+        return jax.core.eval_jaxpr(jaxpr, constants, *carried, length)
 
     results = jax.jit(kernel)(*lax.optimization_barrier((traced.consts, carried, length)))
     return result_structure.unflatten(set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false"))
+
+
+def _with_bodies_as_kernels(jaxpr: Any) -> Any:
+    set_xla_metadata = _set_xla_metadata()
+    assert set_xla_metadata
+
+    def rewritten(body: Any) -> Any:
+        def run(*operands: jax.Array) -> list[jax.Array]:
+            return jax.core.eval_jaxpr(_with_bodies_as_kernels(body.jaxpr), body.consts, *operands)
+
+        def as_kernel(*operands: jax.Array) -> list[jax.Array]:
+            return set_xla_metadata(jax.jit(run)(*operands), xla_cpu_small_call="true", inlineable="false")
+
+        return jax.make_jaxpr(as_kernel)(*body.in_avals) if body.eqns else body
+
+    def of_equation(equation: Any) -> Any:
+        kind, params = equation.primitive.name, equation.params
+        if kind == "cond":
+            return equation.replace(params=params | {"branches": tuple(map(rewritten, params["branches"]))})
+        name = {"while": "body_jaxpr", "scan": "jaxpr"}.get(kind)
+        return equation.replace(params=params | {name: rewritten(params[name])}) if name else equation
+
+    return jaxpr.replace(eqns=[*map(of_equation, jaxpr.eqns)])
 
 
 def unfused(compute: Callable[[], jax.Array]) -> jax.Array:

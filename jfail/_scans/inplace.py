@@ -140,7 +140,8 @@ class InPlace:
             memory = repeat(length // STEPS_PER_CHECK + 1, run_chunk, memory)
             return memory.arrays, memory.emitted
 
-        arrays, emitted = as_one_kernel(run, memory, memory.length) if target.fused else run(memory, memory.length)
+        kernel = functools.partial(as_one_kernel, run, has_small_steps=True) if target.fused else run
+        arrays, emitted = kernel(memory, memory.length)
         return [*(x.reshape(shape) for x, shape in zip(arrays, memory.shapes)), *emitted]
 
     def _jvp(self, inputs: Inputs[jax.Array], tangents: Inputs[jax.Array | None]) -> tuple[Arrays, Tangents]:

@@ -28,7 +28,7 @@ def repeat(count: Index, step: Callable[[jax.Array, _Carry], _Carry], carry: _Ca
     def loop(carry: _Carry, count: Index) -> _Carry:
         return lax.fori_loop(np.int32(0), np.int32(count) if isinstance(count, int) else jnp.int32(count), step, carry)
 
-    return as_one_kernel(loop, carry, jnp.int32(count)) if fused else loop(carry, count)
+    return as_one_kernel(loop, carry, jnp.int32(count), has_small_steps=True) if fused else loop(carry, count)
 
 
 def repeat_while(
