@@ -286,7 +286,7 @@ def test_train_and_tag(run):
     assert "--format columns" in run("tag", "model", stdin=foreign)[2]
     assert run("tag", "model", "--format", "text", stdin=foreign)[2] == ""
     _, output, messages = run("tag", "model", stdin="The\tx\t\ndog\ty\t\n")
-    assert (output, "a column is added" in messages) == ("The\tx\tDET\t\ndog\ty\tNOUN\t\n", True)
+    assert (output, messages) == ("The\tx\tDET\t\ndog\ty\tNOUN\t\n", "")
     assert (
         run("tag", "model", "two", "two", "--column", 3, two="The _\ndog _")[1]
         == "The _ DET\ndog _ NOUN\n\nThe _ DET\ndog _ NOUN\n"

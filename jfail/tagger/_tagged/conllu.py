@@ -24,24 +24,22 @@ def is_conllu(lines: list[str]) -> bool:
 
 def parse(source: Source, lines: list[str], wanted: ColumnChoice) -> Tagged:
     words, tags = _number_of(wanted.words, "form", least=2), _number_of(wanted.tags, "upos", least=3)
-    if wanted.known_tags and (wanted.are_hints or wanted.tags is None):
-        tags = _own_tags(source, lines[:SAMPLE_LINES], tags, wanted)
+    if wanted.known_tags and wanted.tags is None:
+        tags = _own_tags(source, lines[:SAMPLE_LINES], wanted)
     return Tagged(lines, in_sentences(source, _tokens(source, lines, words, tags)))
 
 
-def _own_tags(source: Source, lines: list[str], first: int, wanted: ColumnChoice) -> int:
-    """Finds the column that has a tagger's tags, or else an empty one for them."""
-    numbers = [first, _COLUMNS["upos"], _COLUMNS["xpos"]]
+def _own_tags(source: Source, lines: list[str], wanted: ColumnChoice) -> int:
+    """Finds whether UPOS or XPOS has a tagger's tags. Else they go to UPOS, if that is empty."""
+    numbers = _COLUMNS["upos"], _COLUMNS["xpos"]
     columns = [Column([str(token.tag or "") for _, token in _tokens(source, lines, 2, at)]) for at in numbers]
     own = [at for at, column in zip(numbers, columns) if column.is_of(wanted.known_tags)]
-    if first not in own and not columns[0].kinds and (wanted.tags is not None or not own):
-        return first
-    if not own:
+    if not own and columns[0].kinds:
         raise JfailError(
-            f"the tagger's tags are not those of column {first}, such as {shown(min(columns[0].kinds))}. Name the "
+            f"the tagger's tags are not those of the column UPOS, such as {shown(min(columns[0].kinds))}. Name the "
             "column that they are to replace, such as --column xpos or --column misc."
         )
-    return own[0]
+    return [*own, *numbers][0]
 
 
 def _number_of(column: str | int | None, default: str, least: int) -> int:
