@@ -12,7 +12,7 @@ test: .venv/.test
 	$(BIN)/python $(PYTEST) -m "not slow and not grid"
 
 test-slow: .venv/.test
-	JFAIL_TEST_UNOPTIMISED=1 $(BIN)/python $(PYTEST) -m "slow and not grid"
+	JFAIL_TEST_UNOPTIMISED=1 $(BIN)/python $(PYTEST) -m "slow and not grid" $(addprefix --ignore=tests/,$(WITHOUT))
 
 # The chain engine's tests, without its fast kernel.
 test-reference: .venv/.test

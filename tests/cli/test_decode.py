@@ -97,7 +97,7 @@ def test_warnings(decode):
         )
     ] == [True] * 3
     np.save("x.npy", LOGS[[0] * 30])
-    assert "give --blank 1" in decode("x.npy")[2]
+    assert "--blank 1. If it is 0" in decode("x.npy")[2]
     np.save("x.npy", LOGS[[0, 0, 1, 1, 2, 3, 4] * 4])
     assert "16 of 28 frames, and the blank, column 0, in 4" in decode("x.npy")[2]
     assert "--limit decoding=N" in decode("x.npy", "--limit", "decoding=50", "--exact", "--blank", 0)[2]

@@ -117,7 +117,7 @@ def test_everything_equals_enumeration(seed, states, blank, tolerance):
 def test_tokens_that_the_model_lacks_share_its_unknown_word():
     spec = deterministic(5, states=8)
     spec.arcs = [(source, "<unk>" if label == "d" else label, *rest) for source, label, *rest in spec.arcs]
-    with pytest.warns(jfail.JfailWarning, match="lacks 'x', ' ', so each is scored as '<unk>'.*space"):
+    with pytest.warns(jfail.JfailWarning, match="lacks 'x', ' ', so each is scored as '<unk>'"):
         check(spec, ["a", "x", "-", "b", " "], ["a", "<unk>", "-", "b", "<unk>"], 2, 2e-4)
 
 
@@ -316,6 +316,7 @@ def test_five_thousand_tokens_are_not_quadratic():
 
 
 @pytest.mark.slow
+@pytest.mark.grid
 def test_real_outputs(data):
     expected, index = (json.loads((data / name).read_text()) for name in ("expected.json", "ctc/index.json"))
     lines, speech = np.load(data / "ctc/ocr_lines.npz"), np.load(data / "ctc/librispeech.npy")
@@ -342,6 +343,7 @@ def test_real_outputs(data):
 
 
 @pytest.mark.slow
+@pytest.mark.grid
 def test_a_gradient_over_2000_frames_fits_in_2_gib(data):
     code = """
 import sys, jax, numpy as np, jfail

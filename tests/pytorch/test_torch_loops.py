@@ -132,6 +132,7 @@ def test_a_device_that_jax_lacks_is_copied_from_with_one_warning():
 
 
 @pytest.mark.slow
+@pytest.mark.grid
 def test_data_loader_workers():
     assert script("workers").splitlines() == ["trained", "a forked worker is told to spawn", "a spawned worker agrees"]
 

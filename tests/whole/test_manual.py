@@ -120,6 +120,7 @@ def test_a_network_learns_to_score_the_arcs_of_different_automata():
 
 
 @pytest.mark.slow
+@pytest.mark.grid
 def test_a_network_learns_by_ctc_and_the_model_helps(folder):
     output = example("train_ctc.py", "posteriors.png")
     losses, (without, with_model) = (list(map(float, re.findall(rf"{x} ([\d.]+)", output))) for x in ("loss", "is"))
@@ -135,6 +136,7 @@ def test_the_sweep_plots(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.grid
 def test_the_heads_on_a_bert_learn_entities(folder):
     transformers = pytest.importorskip("transformers")
     pieces = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "in", "new", "york", "##er", "we", "live"]

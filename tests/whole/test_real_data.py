@@ -55,6 +55,7 @@ def test_sentences_under_the_large_model_within_6_gib(data, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.grid
 def test_rescored_lattices(data, expected):
     lattices = [data / name for name in expected["rescored"]]
     records, _ = command("rescore", data / LARGE, *lattices, "--acoustic-scale", 0.1, "--nbest", 3)
