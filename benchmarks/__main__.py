@@ -33,6 +33,7 @@ from benchmarks import (
     torch_rows,
 )
 from benchmarks.measure import ROWS, Skipped, note, peak_gib
+from benchmarks.sweep import sweep
 
 WORKLOADS = {
     workload.__name__: workload
@@ -51,6 +52,7 @@ WORKLOADS = {
         *(stream_rows.sentences, stream_rows.commands, stream_rows.training),
         *(growth_rows.growth, growth_rows.algorithms),
         *(tagger_rows.tagger, tagger_rows.little, tagger_rows.english, tagger_rows.entities, tagger_rows.million),
+        sweep,
     )
 }
 
