@@ -92,11 +92,17 @@ MODEL: Calls = {
     "ngrams.interpolate": lambda x: partial(ngrams.interpolate, [x.model, x.other_model]),
     "ngrams.prune": lambda x: partial(ngrams.prune, x.model, x.model.num_arcs // 2),
     "Scorer.from_automaton": lambda x: partial(jfail.Scorer.from_automaton, x.model),
-    "Scorer.next_scores": lambda x: partial((s := jfail.Scorer.from_automaton(x.model)).next_scores, x.model.weights, s.start(32)),
-    "Scorer.advance": lambda x: partial((s := jfail.Scorer.from_automaton(x.model)).advance, s.start(32), np.ones(32, int)),
+    "Scorer.next_scores": lambda x: partial(
+        (s := jfail.Scorer.from_automaton(x.model)).next_scores, x.model.weights, s.start(32)
+    ),
+    "Scorer.advance": lambda x: partial(
+        (s := jfail.Scorer.from_automaton(x.model)).advance, s.start(32), np.ones(32, int)
+    ),
     "Backoff.from_automaton": lambda x: partial(jfail.Backoff.from_automaton, x.model),
     **{
-        f"Backoff.{name}": lambda x, name=name: partial(getattr(jfail.Backoff.from_automaton(x.model), name), x.model.weights)
+        f"Backoff.{name}": lambda x, name=name: partial(
+            getattr(jfail.Backoff.from_automaton(x.model), name), x.model.weights
+        )
         for name in ("sums", "tied", "normalised")
     },
     "Chain.from_automaton": lambda x: partial(jfail.Chain.from_automaton, x.model),
@@ -110,7 +116,9 @@ LATTICE: Calls = {
     "read_slf": lambda x: partial(jfail.read_slf, x.slf),
     "read_kaldi": lambda x: lambda path=x.kaldi: [*jfail.read_kaldi(path)],
     **{
-        f"lattices.write, {to}": lambda x, to=to: lambda read=[*lattices.read(x.slf)]: lattices.write(io.BytesIO(), read, to=to)
+        f"lattices.write, {to}": lambda x, to=to: (
+            lambda read=[*lattices.read(x.slf)]: lattices.write(io.BytesIO(), read, to=to)
+        )
         for to in ("slf", "kaldi-text")
     },
     "Automaton.from_arcs": lambda x: partial(jfail.Automaton.from_arcs, _arcs(x.lattice), initial={0: 0}, final={1: 0}),
@@ -124,9 +132,18 @@ LATTICE: Calls = {
     },
     **{
         function.__name__: lambda x, function=function: partial(function, *x.planned)
-        for function in (jfail.pad, jfail.pathsum, jfail.backward_values, jfail.marginals, jfail.entropy, jfail.best_path)
+        for function in (
+            jfail.pad,
+            jfail.pathsum,
+            jfail.backward_values,
+            jfail.marginals,
+            jfail.entropy,
+            jfail.best_path,
+        )
     },
-    "marginals, by general": lambda x: partial(jfail.marginals, jfail.schedule(x.product, "general"), x.product.weights),
+    "marginals, by general": lambda x: partial(
+        jfail.marginals, jfail.schedule(x.product, "general"), x.product.weights
+    ),
     "top_k, 10": lambda x: partial(jfail.top_k, *x.planned, 10),
     "sample, 10": lambda x: partial(jfail.sample, *x.planned, _key(), 10),
     "best_strings, 10": lambda x: partial(jfail.best_strings, x.product, 10),
@@ -157,7 +174,9 @@ SCORES: Calls = {
         for name in ("log_partition", "marginals", "log_marginals", "ngram_marginals", "argmax", "entropy")
     },
     "VariableOrderCRF.log_prob": lambda x: partial(x.crf.log_prob, x.tag_ids),
-    "VariableOrderCRF.span_log_prob": lambda x: partial(x.crf.span_log_prob, x.tag_ids, *np.full((2, len(x.tag_ids), 1), [[[2]], [[4]]])),
+    "VariableOrderCRF.span_log_prob": lambda x: partial(
+        x.crf.span_log_prob, x.tag_ids, *np.full((2, len(x.tag_ids), 1), [[[2]], [[4]]])
+    ),
     "VariableOrderCRF.top_k, 5": lambda x: partial(x.crf.top_k, 5),
     "VariableOrderCRF.sample": lambda x: partial(x.crf.sample, _key()),
     "VariableOrderCRF.kl_divergence": lambda x: partial(x.crf.kl_divergence, x.crf),
@@ -172,7 +191,8 @@ SCORES: Calls = {
 EMISSIONS: Calls = {
     "Topology.from_model": lambda x: partial(ctc.Topology.from_model, x.letters, TOKENS, 0),
     **{
-        f"BackoffCTC.{name}": lambda x, name=name: getattr(x.ctc, name) for name in ("log_partition", "marginals", "argmax")
+        f"BackoffCTC.{name}": lambda x, name=name: getattr(x.ctc, name)
+        for name in ("log_partition", "marginals", "argmax")
     },
     "BackoffCTC.log_prob": lambda x: partial(x.ctc.log_prob, x.labels),
     "BackoffCTC.align": lambda x: partial(x.ctc.align, x.labels),
@@ -181,7 +201,9 @@ EMISSIONS: Calls = {
     "ctc.spans": lambda x: partial(ctc.spans, x.emissions.argmax(-1), 0),
     "ctc.decode, under letters": lambda x: partial(ctc.decode, x.letters, [*x.emissions], TOKENS),
     "ctc.decode, under words": lambda x: partial(ctc.decode, x.model, [*x.emissions], TOKENS),
-    "BeamDecoder.decode": lambda x: partial(ctc.BeamDecoder.from_model(x.model, TOKENS, 0).decode, x.model.weights, x.emissions),
+    "BeamDecoder.decode": lambda x: partial(
+        ctc.BeamDecoder.from_model(x.model, TOKENS, 0).decode, x.model.weights, x.emissions
+    ),
     "torch.CTCLoss": _torch(
         lambda x, layers, tensor: partial(
             layers.CTCLoss(),

@@ -77,8 +77,12 @@ class Inputs:
     @cached_property
     def slf(self) -> Path:
         count = self.links // 5
-        nodes = [f"I={at} t={at / 20:.2f} W={self.words[x]}" for at, x in enumerate(zipf(self.rng, len(self.words), count))]
-        pairs = [(at, min(at + step, count - 1)) for at in range(count - 1) for step in (1, *self.rng.integers(5, 30, 4))]
+        nodes = [
+            f"I={at} t={at / 20:.2f} W={self.words[x]}" for at, x in enumerate(zipf(self.rng, len(self.words), count))
+        ]
+        pairs = [
+            (at, min(at + step, count - 1)) for at in range(count - 1) for step in (1, *self.rng.integers(5, 30, 4))
+        ]
         links = [f"J={at} S={s} E={e} a={-(e - s) * self.rng.uniform(1, 3):.3f}" for at, (s, e) in enumerate(pairs)]
         return self.written("lattice.slf", "\n".join([f"N={count} L={len(links)}", *nodes, *links, ""]))
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import contextvars
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,6 +16,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
 import jax
+import numpy as np
+
+from jfail._base.arrays import Ints
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -24,6 +28,7 @@ _given_up: contextvars.ContextVar[threading.Event | None] = contextvars.ContextV
 
 # Items smaller than this, in arcs and states, hold the GIL for most of their time, so threads would only take turns.
 _LEAST_SIZE_FOR_THREADS = 2500
+_PART_SIZE = 1 << 17
 
 
 @contextlib.contextmanager
@@ -84,6 +89,15 @@ def on_every_core(function: Callable[[int], _Result], sizes: Sequence[int]) -> l
         return [function(item) for item in range(len(sizes))]
     largest_first = sorted(range(len(sizes)), key=lambda item: -sizes[item])
     return _in_threads(function, largest_first, min(_most_jobs.get() or _usable_cores(), len(sizes)))
+
+
+def in_parts(function: Callable[[slice], _Result], whole: slice, keeping_runs_of: Ints | None = None) -> list[_Result]:
+    """Lists `function(part)` for parts of a range that fit a core's cache. No cut parts equal keys of a sorted array."""
+    cuts = np.arange(whole.start, whole.stop, _PART_SIZE)
+    if keeping_runs_of is not None:
+        cuts = np.unique(whole.start + np.searchsorted(keeping_runs_of[whole], keeping_runs_of[cuts]))
+    parts = [*itertools.starmap(slice, itertools.pairwise([*cuts.tolist(), whole.stop]))]
+    return on_every_core(lambda at: function(parts[at]), [part.stop - part.start for part in parts])
 
 
 def interruptibly(function: Callable[..., _Result], *arguments: Any) -> _Result:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import importlib
 import os
 import signal
@@ -33,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if jobs := getattr(options, "jobs", None):
         os.environ["PJRT_NPROC"] = str(jobs)  # The size of XLA's own pool of threads, if it has not yet started.
     try:
+        gc.disable()  # Searching JAX's modules for garbage would take a tenth of a short command's time.
         import jax
 
         if options.command not in _IN_FLOAT32 and not jax.config.values["jax_platforms"]:
@@ -45,6 +47,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Each returns whether all its input succeeded. Only the one that is run is imported.
         module = _MODULES.get(options.command, options.command)
         command = getattr(importlib.import_module(f"jfail.cli._{module}"), options.command)
+        if argv is None:  # The process is the command's own, so what it has imported stays to the end.
+            gc.freeze()
+            gc.set_threshold(100_000)
+        gc.enable()
 
         # Totals are printed to four decimals, which float32 does not have for a long utterance.
         with warnings.catch_warnings(), limits(**dict(options.limit)), jax.enable_x64():

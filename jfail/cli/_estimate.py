@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from jfail._base.errors import JfailError
 from jfail._files.io.kinds import ARPA, SLF, kinds_of, saved
-from jfail._files.io.source import split_fields
+from jfail._files.io.source import split_lines
 from jfail.cli._console import report
 from jfail.cli._inputs import network_tokens, opened_with_progress, require_one_standard_input
 from jfail.cli._made_models import model_output
@@ -35,6 +35,6 @@ def _blocks(paths: list[str], options: argparse.Namespace) -> Iterator[list[list
                 remedy = "Name the model to write, and then the texts. `jfail mix` mixes models."
                 raise JfailError(f"this is {found[0]}, and not a text. {remedy}")
             for _, block in source.blocks():
-                lines = block.replace("\f", " ").replace("\v", " ").split("\n")[:-1]  # No ARPA word can hold those.
-                if sentences := [words for words in map(split_fields, lines) if words or options.keep_empty]:
+                lines = split_lines(block.replace("\f", " ").replace("\v", " "))  # No ARPA word can hold those.
+                if sentences := lines if options.keep_empty else [*filter(None, lines)]:
                     yield sentences

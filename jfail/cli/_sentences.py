@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Hashable, Iterator
 
 from jfail._base.errors import JfailError
-from jfail._files.io.source import Source, split_fields
+from jfail._files.io.source import Source, split_lines
 from jfail.automaton import Automaton
 from jfail.cli._console import reported
 from jfail.ngrams import labels_of
@@ -24,12 +24,12 @@ def unknown_word(options: argparse.Namespace, model: Automaton) -> Hashable:
 def sentences_of(source: Source, keep_empty: bool, failures: list[Exception]) -> Iterator[list[list[str]]]:
     """Yields the sentences that have arrived, whenever there are any. A line that is not text is reported in turn."""
     for first, block in source.blocks(lenient=True):
-        lines, start = block.split("\n")[:-1], 0
-        for end in (
-            [*(at for at, line in enumerate(lines) if "\0" in line), len(lines)] if "\0" in block else [len(lines)]
-        ):
-            if sentences := [words for words in map(split_fields, lines[start:end]) if words or keep_empty]:
+        lines, start = split_lines(block), 0
+        bad = [at for at, words in enumerate(lines) if "\0" in "".join(words)] if "\0" in block else []
+        for end in [*bad, len(lines)]:
+            if sentences := lines[start:end] if keep_empty else [*filter(None, lines[start:end])]:
                 yield sentences
-            with reported(failures):
-                source.require_text("".join(lines[end : end + 1]), first + end)
+            if end < len(lines):
+                with reported(failures):
+                    source.require_text("".join(lines[end]), first + end)
             start = end + 1

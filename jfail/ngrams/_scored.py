@@ -5,17 +5,21 @@ p(w | h) is the listed value, or else backoff(h) × p(w | h shortened).
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Floats, where
-from jfail.automaton import Automaton
+from jfail._base.arrays import Floats, frozen, where
+from jfail._base.workers import in_parts
+from jfail.automaton import Automaton, checked_symbols, require_few, trusted, with_starts
 from jfail.ngrams._marks import Unlabelled, with_unlabelled
 from jfail.ngrams._trie import Trie
 from jfail.ngrams._words import BEGIN, END
+from jfail.semirings import Log
+from jfail.weights import Weights, as_values
 
 
 class ScoredNgrams(NamedTuple):
@@ -45,17 +49,17 @@ class ScoredNgrams(NamedTuple):
         is_arc = is_word[trie.symbol[1:]]
         arc_nodes = 1 + where(is_arc)
         topology = trie.topology(arc_nodes, is_state=trie.has_children() | (self.backoffs != 0))
-        sources, symbols, targets = topology.arcs
-        model = Automaton.from_arrays(
-            sources,
-            (np.cumsum(is_word, dtype=np.int32) - 1)[symbols],
-            targets,
-            self.scores[arc_nodes] * ln10,
-            failures=(*topology.failures, self.backoffs[topology.nodes[1:]] * ln10),
-            initial={int(topology.state_of[1 + begin]): 0.0},
-            final=self._end_scores(end)[topology.nodes] * ln10,
-            symbols=[word for word, is_kept in zip(self.words, is_word) if is_kept],
-        )
+        (sources, symbols, targets), start = topology.arcs, topology.state_of[1 + begin]
+        require_few(num_states := len(topology.nodes), len(sources))
+        labels = (np.cumsum(is_word, dtype=np.int32) - 1)[symbols]
+        initial = np.full(num_states, -np.inf)
+        initial[start] = 0
+        final = self._end_scores(end)[topology.nodes]
+        columns = self.scores[arc_nodes], self.backoffs[topology.nodes[1:]], initial, final
+        weights = Weights(*(as_values(Log, np.multiply(x, ln10, out=x), "weights") for x in columns), Log)
+        indices = map(frozen, (sources, labels, targets, *topology.failures))
+        words = checked_symbols([*itertools.compress(self.words, is_word.tolist())])
+        model = with_starts(trusted(Automaton, num_states, *indices, words, weights), np.array([start], np.int32))
 
         # The n-grams that end in a sentence mark become no arcs. They are noted for writing the model again.
         marked = 1 + where(~is_arc)
@@ -69,7 +73,11 @@ class ScoredNgrams(NamedTuple):
         trie, result = self.trie, np.full(len(self.scores), np.nan)
         endings = 1 + where(trie.symbol[1:] == end)
         result[trie.parent[endings]] = self.scores[endings]
+
+        def inherit(nodes: slice) -> None:
+            inherited = self.backoffs[nodes] + result.take(trie.link[nodes])
+            result[nodes] = np.where(np.isnan(result[nodes]), inherited, result[nodes])
+
         for level in trie.levels():
-            inherited = self.backoffs[level] + result[trie.link[level]]
-            result[level] = np.where(np.isnan(result[level]), inherited, result[level])
+            in_parts(inherit, level)
         return result

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Flags, Ints, arange, chain_ends, distinct, find, pair_keys, where
+from jfail._base.arrays import Flags, Ints, arange, distinct, find, pair_keys, where
+from jfail._base.workers import in_parts
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,7 +67,13 @@ class Trie:
 
     @classmethod
     def _of_keys(cls, keys: Ints, bounds: list[int], num_symbols: int) -> Trie:
-        parent, symbol = (x.astype(np.int32) for x in np.divmod(keys, num_symbols))
+        parent, symbol = np.empty(len(keys), np.int32), np.empty(len(keys), np.int32)
+
+        def divide(part: slice) -> None:
+            parent[part] = quotient = keys[part] // num_symbols
+            symbol[part] = keys[part] - quotient * num_symbols
+
+        in_parts(divide, slice(0, len(keys)))
         return cls(parent, symbol, _suffix_links(parent, symbol, keys, bounds, num_symbols), bounds)
 
     @classmethod
@@ -88,7 +95,9 @@ class Trie:
         return itertools.starmap(slice, itertools.pairwise(self.bounds[1:]))
 
     def has_children(self) -> Flags:
-        return np.bincount(self.parent[1:], minlength=len(self.parent)) > 0
+        flags = np.zeros(len(self.parent), bool)
+        flags[self.parent[1:]] = True
+        return flags
 
     def pruned(self, is_kept: Flags) -> Trie:
         """Keeps some nodes, which include their parents and links. Symbols without a node are numbered away."""
@@ -107,8 +116,9 @@ class Trie:
         a state, and a state falls back to its longest proper suffix that is one.
         """
         is_state = self.has_children() if is_state is None else is_state
-        nearest_state = chain_ends(np.where(is_state, arange(len(is_state)), self.link))
-        state_of = (np.cumsum(is_state, dtype=np.int32) - 1)[nearest_state]
+        state_of = np.cumsum(is_state, dtype=np.int32) - 1
+        for level in self.levels():
+            state_of[level] = np.where(is_state[level], state_of[level], state_of.take(self.link[level]))
         nodes = where(is_state)
         return Topology(
             nodes=nodes,
@@ -138,12 +148,16 @@ def _suffix_links(parent: Ints, symbol: Ints, keys: Ints, bounds: list[int], num
     """Finds each node's longest proper suffix: the child, on its symbol, of the first of its parent's that has one."""
     link = np.zeros(len(parent), np.int32)
     link[0] = -1
-    for start, end in itertools.pairwise(bounds[2:]):
-        pending, suffix = arange(start, end), link[parent[start:end]]
+
+    def search(part: slice) -> None:
+        pending, suffix = np.arange(part.start, part.stop), link.take(parent[part])
         while len(pending):
             link[pending] = 1 + symbol[pending]  # The root has every symbol.
             pending, suffix = pending[suffix > 0], suffix[suffix > 0]
-            found = find(keys[:start], pair_keys(suffix, symbol[pending], num_symbols))
+            found = find(keys[: part.start], pair_keys(suffix, symbol[pending], num_symbols))
             link[pending] = found
             pending, suffix = pending[found < 0], link[suffix[found < 0]]
+
+    for start, end in itertools.pairwise(bounds[2:]):
+        in_parts(search, slice(start, end))
     return link

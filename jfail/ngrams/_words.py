@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import numbers
 import re
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
+from jfail._base.arrays import Ints
 from jfail._base.errors import JfailError, warn
 
 UNLISTED = "<unlisted>"
@@ -40,6 +44,11 @@ class Words:
 
     def numbers_of(self, words: Iterable[Hashable]) -> list[int | None]:
         return [*map(self.number if self.numbers is None else self.numbers.get, words)]
+
+    def numbers_or_minus_one(self, words: Sequence[Hashable]) -> Ints:
+        if self.numbers is None:
+            return np.array([-1 if number is None else number for number in self.numbers_of(words)], np.int32)
+        return np.fromiter(map(self.numbers.get, words, itertools.repeat(-1)), np.int32, len(words))
 
     def unknown_word(self, unknown: Hashable) -> Hashable:
         """Finds the word that stands for those that the model lacks, or None, from a caller's `unknown` argument."""

@@ -129,18 +129,16 @@ class Scorer(Built):
 def word_ids(scorer: Scorer, words: Sequence[Hashable], unknown: Hashable) -> tuple[Ints, list[int]]:
     """Returns the id of each word, and the places of those that the model lacks."""
     known = scorer._words
-    find = known.number if known.numbers is None else known.numbers.get
     try:
-        found = [*map(find, words)]
+        ids = known.numbers_or_minus_one(words)
     except TypeError:
         raise JfailError("A word is itself a list. Give a list of sentences, each a flat list of words.") from None
-    absent, other = [at for at, number in enumerate(found) if number is None], known.unknown_word(unknown)
-    other_id = LACKING if other is None else known.number(other)
-    for at in absent:
-        if words[at] is ANY:
-            raise JfailError("A blank stands for many words, and a Scorer follows one path. Use `jfail.intersect`.")
-        found[at] = -1 if words[at] is None or words[at] in SENTENCE_MARKS else other_id
-    return np.array(found, np.int32), [at for at in absent if found[at] != -1]
+    absent, other = np.flatnonzero(ids < 0).tolist(), known.unknown_word(unknown)
+    if any(words[at] is ANY for at in absent):
+        raise JfailError("A blank stands for many words, and a Scorer follows one path. Use `jfail.intersect`.")
+    lacking = [at for at in absent if words[at] is not None and words[at] not in SENTENCE_MARKS]
+    ids[lacking] = LACKING if other is None else known.number(other)
+    return ids, lacking
 
 
 def _integers(given: ArrayLike, name: str, least_rank: int) -> Array:

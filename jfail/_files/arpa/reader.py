@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Floats, Ints, where
+from jfail._base.arrays import Floats, where
 from jfail._base.limits import check_limit
-from jfail._files.io.fields import Tokens, Vocabulary
-from jfail._files.io.source import LARGEST_SCORE, PathOrFile, Source, open_source, shown, split_fields
+from jfail._base.workers import Workers
+from jfail._files.io.fields import Rows, Vocabulary, log_weights
+from jfail._files.io.source import PathOrFile, Source, open_source, shown, split_fields
 from jfail.automaton import Automaton
-from jfail.ngrams import Ngrams, ScoredNgrams, filled_in
+from jfail.ngrams import BEGIN, END, Ngrams, ScoredNgrams, filled_in
 
 DATA_LINE = re.compile(r"(?m)^[ \t]*\\data\\[ \t]*\r*$")
 _ROUNDING = 1e-3  # Toolkits write a certainty's log probability as up to this much above 0.
+_LONG_RUN = 100_000  # Characters. A shorter one is parsed before a thread has started.
 _COUNT = re.compile(r"ngram[ \t]+([0-9]{1,9})[ \t]*=[ \t]*([0-9]{1,18})")
 _SECTION = re.compile(r"\\([0-9]{1,9})-grams:")
 
@@ -36,31 +41,10 @@ def read_arpa(path: PathOrFile | Source, *, encoding: str | None = None) -> Auto
 def read_ngrams(path: PathOrFile | Source, encoding: str | None = None) -> tuple[ScoredNgrams, Floats]:
     """Reads the file's n-grams, as `filled_in` returns them."""
     with open_source(path, encoding) as source:
-        vocabulary, declared, sections = Vocabulary(), dict[int, int](), dict[int, list[Ngrams]]()
-        order, ended, total = 0, False, 0
-        for line, text, is_heading in _pieces(source):
-            if ended:
-                if rest := text.strip():
-                    raise source.error(
-                        f"{shown(rest)} follows `\\end\\`. Keep one model in a file, and nothing after it.",
-                        line + text.count("\n", 0, text.index(rest)),
-                    )
-                continue
-            if is_heading and text == "\\end\\":
-                ended = True
-            elif is_heading:
-                if order == 1:
-                    vocabulary.freeze()
-                order = _section_order(source, text, line)
-                sections.setdefault(order, [])
-            elif order:
-                sections[order].append(_entries(source, text, line, order, vocabulary))
-                total += len(sections[order][-1].scores)
-                check_limit("arcs", total, f"{source.name} has at least {{}} n-grams")
-            else:
-                declared |= _counts(source, text, line)
-        if not ended:
-            raise source.error("there is no `\\end\\` line, so the file is cut short. Copy or download it again.")
+        vocabulary, declared, sections, total = Vocabulary(), dict[int, int](), dict[int, list[Ngrams]](), 0
+        for part in _parsed(source, _sections(source, declared), vocabulary):
+            sections.setdefault(len(part.words), []).append(part)
+            check_limit("arcs", total := total + len(part.scores), f"{source.name} has at least {{}} n-grams")
         top = max([*sections, *declared, 1])
         tables = [Ngrams.joined(order, sections.pop(order, [])) for order in range(1, top + 1)]
         if not len(tables[0].scores):
@@ -80,6 +64,49 @@ def read_ngrams(path: PathOrFile | Source, encoding: str | None = None) -> tuple
                 "and not probabilities or costs."
             )
         return filled_in(tables, list(vocabulary.numbers), source.error, source.warn)
+
+
+class _Run(NamedTuple):
+    """Some lines of the section for one order, and the number of the first."""
+
+    order: int
+    text: str
+    line: int
+
+
+def _sections(source: Source, declared: dict[int, int]) -> Iterator[_Run]:
+    """Yields the n-grams' lines, and puts the header's counts into `declared`."""
+    order, ended = 0, False
+    for line, text, is_heading in _pieces(source):
+        if ended:
+            if rest := text.strip():
+                raise source.error(
+                    f"{shown(rest)} follows `\\end\\`. Keep one model in a file, and nothing after it.",
+                    line + text.count("\n", 0, text.index(rest)),
+                )
+        elif is_heading and text == "\\end\\":
+            ended = True
+        elif is_heading:
+            order = _section_order(source, text, line)
+        elif order:
+            yield _Run(order, text, line)
+        else:
+            declared |= _counts(source, text, line)
+    if not ended:
+        raise source.error("there is no `\\end\\` line, so the file is cut short. Copy or download it again.")
+
+
+def _parsed(source: Source, runs: Iterator[_Run], vocabulary: Vocabulary) -> Iterator[Ngrams]:
+    """Parses long runs on every core, once every word has its number, so that the numbers are always the same."""
+    parse, has_unigrams = functools.partial(_entries, source, vocabulary), False
+    with Workers() as workers:
+        for (order, is_long), group in itertools.groupby(runs, lambda run: (run.order, len(run.text) > _LONG_RUN)):
+            if is_long and has_unigrams and order > 1:
+                vocabulary.column(Rows.of(f"{BEGIN} {END}").fields)  # These need no unigram.
+                yield from workers.map(parse, group)
+            else:
+                yield from map(parse, group)
+            has_unigrams |= order == 1
 
 
 def _pieces(source: Source) -> Iterator[tuple[int, str, bool]]:
@@ -134,27 +161,15 @@ def _counts(source: Source, text: str, first: int) -> dict[int, int]:
     return counts
 
 
-def _entries(source: Source, text: str, line: int, order: int, vocabulary: Vocabulary) -> Ngrams:
-    tokens = Tokens(text)
-    lines, first = line + tokens.lines, tokens.first
-    if len(wrong := where((tokens.counts <= order) | (tokens.counts > order + 2))):
+def _entries(source: Source, vocabulary: Vocabulary, run: _Run) -> Ngrams:
+    rows, order = Rows.of(run.text, run.line), run.order
+    if len(wrong := where((rows.counts <= order) | (rows.counts > order + 2))):
         raise source.error(
-            f"the line has {tokens.counts[wrong[0]]} fields, where a {order}-gram has a log10 probability, {order} "
+            f"the line has {rows.counts[wrong[0]]} fields, where a {order}-gram has a log10 probability, {order} "
             "words and perhaps a backoff. Correct it; if it is the last line, the file is cut short.",
-            lines[wrong[0]],
+            rows.column(0).lines[wrong[0]],
         )
-    backoffs, listed = np.zeros(len(first)), tokens.counts == order + 2
-    scores = _numbers(source, tokens, first, lines, "the log10 probability")
-    backoffs[listed] = _numbers(source, tokens, first[listed] + order + 1, lines[listed], "the backoff")
-    words = np.array([vocabulary.column(tokens, first + position) for position in range(1, order + 1)])
-    return Ngrams(words, scores, backoffs)
-
-
-def _numbers(source: Source, tokens: Tokens, fields: Ints, lines: Ints, what: str) -> Floats:
-    values = tokens.floats(fields)
-    unusual = where(~(np.abs(values) < LARGEST_SCORE))
-    values[unusual] = [
-        source.log_weight(text, what, line)
-        for text, line in zip(tokens.texts(fields[unusual]), lines[unusual].tolist())
-    ]
-    return values
+    scores = log_weights(source, rows.column(0), "the log10 probability")
+    backoffs, listed = np.zeros(len(scores)), rows.counts == order + 2
+    backoffs[listed] = log_weights(source, rows.take(listed).column(order + 1), "the backoff")
+    return Ngrams(np.array([vocabulary.column(rows.column(at)) for at in range(1, order + 1)]), scores, backoffs)

@@ -54,6 +54,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _FIELD = re.compile(r"[^ \t]+")
+_OTHER_SPACES = {*filter(str.isspace, map(chr, range(0x3001)))} - {*" \t\n"}  # Where `str.split` would cut too.
 _NUMBER = re.compile(r"[-+]?(([0-9]+([.,][0-9]*)?|[.,][0-9]+)(e[-+]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
 _INTEGER = re.compile(r"-?[0-9]{1,18}")
 _AS_NUL = "jfail.nul"
@@ -223,7 +224,8 @@ class Source:
 
     def rows(self, *, lenient: bool = False) -> Iterator[tuple[int, list[str]]]:
         """Yields the fields of each line that has any."""
-        return ((number, fields) for number, line in self.lines(lenient=lenient) if (fields := split_fields(line)))
+        for first, block in self.blocks(lenient=lenient):
+            yield from ((number, fields) for number, fields in enumerate(split_lines(block), first) if fields)
 
     def number(self, text: str, what: str, line: int) -> float:
         """Parses a float, which may have a decimal comma or be infinite."""
@@ -279,6 +281,12 @@ def identity(status: os.stat_result) -> tuple[int, int]:
 def split_fields(line: str) -> list[str]:
     """Splits on ASCII space and tab only: a word may hold a no-break space."""
     return _FIELD.findall(line)
+
+
+def split_lines(block: str) -> list[list[str]]:
+    """Lists the fields of each line of a block, which ends in a newline."""
+    split = split_fields if any(space in block for space in _OTHER_SPACES) else str.split
+    return [*map(split, block.split("\n")[:-1])]
 
 
 def is_number(text: str) -> bool:

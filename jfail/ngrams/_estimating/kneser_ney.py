@@ -9,6 +9,7 @@ Koehn, 2013.
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Hashable, Sequence
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from jfail._base.arrays import Flags, Floats, Ints, arange, where
 from jfail._base.errors import warn
+from jfail._base.workers import in_parts
 from jfail.ngrams._estimating.corpus import BEGIN_ID
 from jfail.ngrams._scored import ScoredNgrams
 from jfail.ngrams._trie import Trie
@@ -30,24 +32,33 @@ def kneser_ney(trie: Trie, counts: Ints, is_kept: Flags, words: Sequence[Hashabl
     probabilities, backoffs = np.empty(len(counts)), np.ones(len(counts))
     probabilities[0] = 1 / (np.count_nonzero(is_kept[1 : 1 + len(words)]) - 1)  # <s> is never predicted.
     all_discounts = _discounts_by_order(trie, counts, adjusted, is_kept)
-    for (first, end), level, discounts in zip(itertools.pairwise(trie.bounds), trie.levels(), all_discounts):
-        histories, own = trie.parent[level] - first, adjusted[level]
-        remaining = np.where(is_kept[level], own - discounts[own.clip(max=3)], 0)
+
+    def smooth(discounts: Floats, nodes: slice) -> None:
+        first, end = trie.parent[nodes.start], trie.parent[nodes.stop - 1] + 1
+        histories, own = (trie.parent[nodes] - first).astype(np.intp), adjusted[nodes]
+        remaining = np.where(is_kept[nodes], own - discounts.take(own, mode="clip"), 0)
         totals, taken = (np.bincount(histories, x, end - first) for x in (own, own - remaining))
         np.divide(taken, totals, out=backoffs[first:end], where=totals > 0)
-        inherited = backoffs[first:end][histories] * probabilities[trie.link[level]]
-        probabilities[level] = remaining / totals[histories] + inherited
+        inherited = backoffs[first:end][histories] * probabilities.take(trie.link[nodes])
+        probabilities[nodes] = remaining / totals[histories] + inherited
+
+    for level, discounts in zip(trie.levels(), all_discounts):
+        in_parts(functools.partial(smooth, discounts), level, keeping_runs_of=trie.parent)
 
     probabilities[_BEGIN_NODE] = backoffs[0] = 1
-    scores = np.log10(probabilities[is_kept]).clip(max=0)
+    if not is_kept.all():
+        probabilities, backoffs = probabilities[is_kept], backoffs[is_kept]
+    scores = np.log10(probabilities.clip(max=1, out=probabilities), out=probabilities)
     kept_words = [*itertools.compress(words, is_kept[1 : 1 + len(words)])]
-    return ScoredNgrams(trie.pruned(is_kept), scores, np.log10(backoffs[is_kept]), kept_words)
+    return ScoredNgrams(trie.pruned(is_kept), scores, np.log10(backoffs, out=backoffs), kept_words)
 
 
 def _adjusted_counts(trie: Trie, counts: Ints) -> Ints:
     """Counts how many different words come before each n-gram. Those that none can precede keep their own counts."""
-    adjusted = np.bincount(trie.link[1:], minlength=len(counts))
-    adjusted = np.where(adjusted > 0, adjusted, counts)
+    adjusted = counts.copy()
+    for level, longer in itertools.pairwise(trie.levels()):
+        before = np.bincount(trie.link[longer] - level.start, minlength=level.stop - level.start)
+        np.copyto(adjusted[level], before, where=before > 0)
     adjusted[_BEGIN_NODE] = 0
     return adjusted
 
