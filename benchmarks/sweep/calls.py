@@ -37,6 +37,10 @@ def _listed(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
     return lambda: [*function(*arguments)]
 
 
+def _write_lattices(read: list[lattices.Lattice], to: str) -> None:
+    lattices.write(io.BytesIO(), read, to=to)
+
+
 def _scoring(method: str) -> Callable[[Inputs], Callable[[], Any]]:
     def prepare(x: Inputs) -> Callable[[], Any]:
         scorer = jfail.Scorer.from_automaton(x.model)
@@ -115,12 +119,8 @@ MODEL: Calls = {
 LATTICE: Calls = {
     "read_slf": lambda x: partial(jfail.read_slf, x.slf),
     "read_kaldi": lambda x: lambda path=x.kaldi: [*jfail.read_kaldi(path)],
-    **{
-        f"lattices.write, {to}": lambda x, to=to: (
-            lambda read=[*lattices.read(x.slf)]: lattices.write(io.BytesIO(), read, to=to)
-        )
-        for to in ("slf", "kaldi-text")
-    },
+    "lattices.write, slf": lambda x: partial(_write_lattices, [*lattices.read(x.slf)], "slf"),
+    "lattices.write, kaldi-text": lambda x: partial(_write_lattices, [*lattices.read(x.slf)], "kaldi-text"),
     "Automaton.from_arcs": lambda x: partial(jfail.Automaton.from_arcs, _arcs(x.lattice), initial={0: 0}, final={1: 0}),
     "intersect": lambda x: partial(jfail.intersect, x.lattice, x.model),
     "intersect_batch": lambda x: partial(jfail.intersect_batch, [x.lattice], x.model),

@@ -86,9 +86,7 @@ def sweep(_: Path) -> None:
             time(f"jfail {command.split()[0]}", partial(run_command, command), lambda: once(importing)[0])
 
     note("growth: the largest size's warm time over the middle one's")
-    note(
-        "distance: that time over Python's for splitting the input, as text, into fields; for a command, for importing JAX"
-    )
+    note("distance: that time over Python's to split the input, as text, into fields; for a command, to import JAX")
     note(" " * 42 + "".join(f"{size:>10,}      warm" for size in SIZES) + "  growth  distance")
     for row in sorted(rows, key=lambda row: -row.distance):
         note(str(row))

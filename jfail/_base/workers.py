@@ -92,7 +92,7 @@ def on_every_core(function: Callable[[int], _Result], sizes: Sequence[int]) -> l
 
 
 def in_parts(function: Callable[[slice], _Result], whole: slice, keeping_runs_of: Ints | None = None) -> list[_Result]:
-    """Lists `function(part)` for parts of a range that fit a core's cache. No cut parts equal keys of a sorted array."""
+    """Lists `function(part)` for parts of a range that fit a core's cache. A sorted array's runs stay whole."""
     cuts = np.arange(whole.start, whole.stop, _PART_SIZE)
     if keeping_runs_of is not None:
         cuts = np.unique(whole.start + np.searchsorted(keeping_runs_of[whole], keeping_runs_of[cuts]))

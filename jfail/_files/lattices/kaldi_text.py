@@ -5,6 +5,7 @@ from __future__ import annotations
 import array
 import functools
 import itertools
+import re
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from jfail.ngrams import EPSILON_NAMES
 
 # Whether words are spelt out is a property of the whole file. So many lines are read ahead to find out.
 _LOOKAHEAD = 20_000
+_FRAMES = re.compile(r"_*+(?:-?[0-9]{1,18}+(?:_++|$))*+")
 
 
 class Entry(NamedTuple):
@@ -143,7 +145,7 @@ def _lattice(source: Source, entry: Entry, reading: Reading, names: Names, are_s
             scores, frames = _weight(source, fields[-1], len(fields) == 5, line) if weighted else (Scores(), [])
         if len(fields) - weighted == 4 and not is_plain:
             frames = [x for x in [source.index(fields[2], "the transition", line)] if x]
-        if not all(0 <= frame < 2**31 for frame in frames):
+        if frames and not 0 <= min(frames) <= max(frames) < 2**31:
             raise source.error("a transition id does not fit 31 bits. Check the file.", line)
         word, target = None, END
         if len(fields) > 2:
@@ -160,15 +162,17 @@ def _lattice(source: Source, entry: Entry, reading: Reading, names: Names, are_s
 
 def _weight(source: Source, text: str, two_only: bool, line: int) -> tuple[Scores, list[int]]:
     parts = text.split(",")
-    frames = [*filter(None, "".join(parts[2:]).split("_"))]
-    if not 2 <= len(parts) <= 3 - two_only or not all(map(is_integer, frames)):
+    if not 2 <= len(parts) <= 3 - two_only or not _FRAMES.fullmatch(frames := "".join(parts[2:])):
         raise source.error(
             f"the weight {shown(text)} is not `graph,acoustic` or `graph,acoustic,ids`. If it has decimal commas, "
             "write points; if this is the last line, the file may be cut short.",
             line,
         )
-    graph, acoustic = (source.log_weight(part, "the cost", line, -1) for part in parts[:2])
-    return Scores(acoustic, graph), [*map(int, frames)]
+    graph, acoustic = (
+        source.log_weight(parts[0], "the cost", line, -1),
+        source.log_weight(parts[1], "the cost", line, -1),
+    )
+    return Scores(acoustic, graph), [*map(int, filter(None, frames.split("_")))]
 
 
 def _word(source: Source, text: str, names: Names, are_spelt: bool, weighted: bool, line: int) -> Hashable:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import os
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jfail._base.arrays import Flags, Floats, Ints, where
+from jfail._base.arrays import Flags, Floats, Ints, find, where
 from jfail._base.errors import JfailError, warn
 from jfail._files.io.source import LARGEST_SCORE
 from jfail.automaton import EPSILON, Automaton, nonzero_rows
@@ -164,26 +165,39 @@ def with_settings(lattice: Lattice, *given: float | None) -> Lattice:
     )
 
 
-def from_links(
+def from_links(key: str, kind: str, links: Sequence[Link], starts: Sequence[int], **rest: Any) -> Lattice:
+    """Does `from_columns` for links in any order. Of two ends at one state, the later stands."""
+    links = [*(x for x in links if x.target != END), *{x.source: x for x in links if x.target == END}.values()]
+    sources, words, targets, scores, frames = zip(*links) if links else [()] * len(Link._fields)
+    table = np.fromiter(itertools.chain.from_iterable(scores), float).reshape(-1, len(Scores._fields))
+    return from_columns(key, kind, sources, words, targets, table, frames, starts=starts, **rest)
+
+
+def from_columns(
     key: str,
     kind: str,
-    links: Sequence[Link],
-    starts: Sequence[int],
-    times: Mapping[int, float] | None = None,
+    sources: ArrayLike,
+    words: Sequence[Hashable],
+    targets: ArrayLike,
+    scores: Floats,
+    frames: ArrayLike = b"",
+    *,
+    starts: ArrayLike,
+    times: tuple[Ints, Floats] | None = None,
     **rest: Any,
 ) -> Lattice:
-    """Closes up the file's state numbers, keeping their order. Of two ends at one state, the later stands."""
-    links = [*(x for x in links if x.target != END), *{x.source: x for x in links if x.target == END}.values()]
-    states = sorted({*starts, *(x.source for x in links), *(x.target for x in links)} - {END})
-    number = {state: index for index, state in enumerate(states)} | {END: END}
-    words = tuple(word for word in dict.fromkeys(x.word for x in links) if word is not None)
-    label = {word: index for index, word in enumerate(words)} | {None: EPSILON}
-    columns = [(number[x.source], label[x.word], number[x.target]) for x in links]
-    sources, labels, targets = np.array(columns, np.int32).reshape(-1, 3).T
-    scores = np.array([x.scores for x in links], float).reshape(-1, len(Scores._fields))
-    table = Links(sources, labels, targets, scores, np.array([x.frames for x in links], object), labels)
-    known = np.array([times[state] for state in states]) if times and all(x in times for x in states) else None
-    return Lattice(key, kind, table, words, np.array([number[x] for x in starts], np.int32), len(states), known, **rest)
+    """Closes up the file's state numbers, keeping their order. `times` has some sorted states, and the time of each."""
+    given = [np.array(x, np.int64) for x in ([END], starts, sources, targets)]
+    states, numbers = np.unique(np.concatenate(given), return_inverse=True)
+    _, starts, sources, targets = np.split(numbers.astype(np.int32) + END, np.cumsum([*map(len, given[:-1])]))
+    symbols = tuple(word for word in dict.fromkeys(words) if word is not None)
+    label = {word: index for index, word in enumerate(symbols)} | {None: EPSILON}
+    labels, own_frames = np.fromiter(map(label.__getitem__, words), np.int32), np.empty(len(words), object)
+    own_frames[:] = np.array(frames, object)
+    known = np.append(times[1], [np.nan])[find(times[0], states[1:])] if times else None
+    known = known if known is not None and (np.abs(known) < LARGEST_SCORE).all() else None
+    table = Links(sources, labels, targets, scores, own_frames, labels)
+    return Lattice(key, kind, table, symbols, starts, len(states) - 1, known, **rest)
 
 
 def from_automaton(key: str, fsa: Automaton) -> Lattice:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import array
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jfail._base.arrays import Flags
+from jfail._base.arrays import Flags, Floats, Ints, distinct, where
 from jfail._base.limits import check_limit
+from jfail._files.io.fields import Fields, Rows, Vocabulary, indices, log_weights
 from jfail._files.io.source import Source, is_integer, is_number, shown
 from jfail._files.openfst.binary import RawFst
 from jfail._files.openfst.symbols import require_one_reading
@@ -20,59 +20,68 @@ UNNUMBERED = 2**40
 """Names without a table are numbered from here, out of the reach of a failure label given as a number."""
 
 
+class _Block(NamedTuple):
+    """Some lines, parsed. `fourth` has the last of four fields, which may be a weight or an output label."""
+
+    states: Ints  # These four are for each line, and the next three for each arc.
+    counts: Ints
+    lines: Ints
+    scores: Floats
+    targets: Ints
+    inputs: Ints
+    outputs: Ints
+    fourth: Fields
+
+    @classmethod
+    def of(cls, source: Source, rows: Rows, names: Vocabulary) -> _Block:
+        first, counts = rows.column(0), rows.counts
+        for at in where(counts > 5)[:1]:
+            raise source.error(
+                f"the line has {counts[at]} fields, and OpenFst text has at most 5. Check the file.", first.lines[at]
+            )
+        states, scores = indices(source, first, "the state"), np.zeros(len(counts))
+        weighted, arcs = rows.take(has_cost := (counts == 2) | (counts == 5)), rows.take(counts > 2)
+        scores[has_cost] = log_weights(source, weighted.column(weighted.counts - 1), "the cost", -1)
+        targets = indices(source, arcs.column(1), "the target state")
+        inputs, outputs = names.column(arcs.column(2)), names.column(arcs.column(2 + (arcs.counts == 5)))
+        return cls(states, counts, first.lines, scores, targets, inputs, outputs, rows.take(counts == 4).column(3))
+
+
 def parse_text(source: Source, reading: Reading) -> RawFst:
     reading.used.update(("acceptor", "labels"))
-    start: list[int] = []
-    columns, scores = array.array("q"), array.array("d")  # Source, two labels and target in turn; the weight.
-    finals: dict[int, float] = {}
-    names: dict[str, tuple[int, int]] = {}  # Each label's index, and the first line that has it.
-    widths: dict[int, int] = {}  # The first line with each number of fields.
-    fourth: list[tuple[int, int, str]] = []  # Arc, line and last field, where that is a weight or an output label.
-    for line, fields in source.rows():
-        if len(fields) > 5:
-            raise source.error(
-                f"the line has {len(fields)} fields, and OpenFst text has at most 5. Check the file.", line
-            )
-        state = source.index(fields[0], "the state", line)
-        start = start or [state]
-        score = source.log_weight(fields[-1], "the cost", line, -1) if len(fields) in (2, 5) else 0.0
-        if len(fields) <= 2:
-            finals[state] = score
-            continue
-        widths.setdefault(len(fields), line)
-        if len(fields) == 4:
-            fourth.append((len(scores), line, fields[3]))
-        label = names.setdefault(fields[2], (len(names), line))[0]
-        output = names.setdefault(fields[3], (len(names), line))[0] if len(fields) == 5 else label
-        columns.extend((state, label, output, source.index(fields[1], "the target state", line)))
-        scores.append(score)
-        if not len(scores) % 4096:
-            check_limit("arcs", len(scores), f"{source.name} has at least {{}} arcs")
-    if not start:
+    names, blocks, num_arcs = Vocabulary(), list[_Block](), 0
+    for line, text in source.blocks():
+        blocks.append(_Block.of(source, Rows.of(text, line), names))
+        check_limit("arcs", num_arcs := num_arcs + len(blocks[-1].targets), f"{source.name} has at least {{}} arcs")
+    if not any(len(block.states) for block in blocks):
         raise source.error("the file is empty. Check what wrote it.")
+    states, counts, lines, costs, targets, inputs, outputs = map(np.concatenate, zip(*(x[:-1] for x in blocks)))
+    is_arc = counts > 2
+    scores, widths, lines = costs[is_arc], counts[is_arc], lines[is_arc]
 
-    is_acceptor = _is_acceptor(source, widths, {text for _, _, text in fourth}, reading.symbols, reading.acceptor)
-    for arc, line, text in fourth:
-        if is_acceptor:
-            scores[arc] = source.log_weight(text, "the cost", line, -1)
-        else:
-            columns[4 * arc + 2] = names.setdefault(text, (len(names), line))[0]
-    sources, inputs, outputs, targets = np.array(columns, np.int64).reshape(-1, 4).T
-    used, labels = np.unique(outputs if reading.reads_output else inputs, return_inverse=True)
-    listed = [(name, line) for name, (_, line) in names.items()]
-    numbers, symbols = _label_numbers(source, dict(listed[index] for index in used.tolist()), reading)
+    first_lines = {width: int(lines[at]) for width in (3, 4, 5) for at in where(widths == width)[:1]}
+    fourth = [block.fourth for block in blocks]
+    is_acceptor = _is_acceptor(source, first_lines, fourth, reading.symbols, reading.acceptor)
+    if is_acceptor:
+        scores[widths == 4] = np.concatenate([log_weights(source, x, "the cost", -1) for x in fourth])
+    else:
+        outputs[widths == 4] = np.concatenate([*map(names.column, fourth)])
+    used, labels = _in_order_of_arcs(inputs, outputs, outputs if reading.reads_output else inputs)
+    listed = [*names.numbers]
+    numbers, symbols = _label_numbers(source, {listed[name]: lines[arc] for name, arc in used.items()}, reading)
+    finals = dict(zip(states[~is_arc].tolist(), costs[~is_arc].tolist()))
     raw = RawFst(
-        np.array(start, np.int64),
-        sources,
+        states[:1],
+        states[is_arc],
         np.array(numbers, np.int64)[labels],
         targets,
-        np.array(scores),
+        scores,
         np.array(list(finals), np.int64),
         np.array(list(finals.values())),
         symbols,
         inputs != outputs,
     )
-    ending = inputs == names.get("-1", (-1,))[0]
+    ending = inputs == names.numbers.get("-1", -1)
     if reading.failure_label is None and ending.any() and _is_k2(raw, ending):
         source.warn(
             "the label -1 is on just the arcs into the one final state, so this is read as k2's text, which holds "
@@ -82,6 +91,18 @@ def parse_text(source: Source, reading: Reading) -> RawFst:
             raise source.error("a score is infinite, which is no probability. Check what wrote the file.")
         return raw._replace(labels=raw.labels * ~ending, scores=-raw.scores)
     return _without_marker(raw, is_numbered=reading.symbols is not None)
+
+
+def _in_order_of_arcs(inputs: Ints, outputs: Ints, chosen: Ints) -> tuple[dict[int, int], Ints]:
+    """Orders the `chosen` names as the file first has them, on either side.
+
+    Returns the arc where each first comes, and each chosen one's rank.
+    """
+    first = distinct(both := np.stack([inputs, outputs], axis=1).ravel())[0]
+    first = np.sort(first[np.isin(both[first], chosen)])
+    rank = np.zeros(both.max(initial=0) + 1, np.intp)
+    rank[both[first]] = np.arange(len(first))
+    return dict(zip(both[first].tolist(), (first // 2).tolist())), rank[chosen]
 
 
 def _is_k2(raw: RawFst, ending: Flags) -> bool:
@@ -110,7 +131,7 @@ def _without_marker(raw: RawFst, *, is_numbered: bool) -> RawFst:
 
 
 def _is_acceptor(
-    source: Source, widths: dict[int, int], fourth: set[str], symbols: dict[str, int] | None, acceptor: bool | None
+    source: Source, widths: dict[int, int], fields: list[Fields], symbols: dict[str, int] | None, acceptor: bool | None
 ) -> bool:
     evidence = {width == 3: line for width, line in widths.items() if width != 4}
     if acceptor is None and len(evidence) == 1:
@@ -127,6 +148,7 @@ def _is_acceptor(
                 f"the number of fields does not fit acceptor={acceptor}. Drop the option.", evidence[not acceptor]
             )
         return acceptor
+    fourth = {text for part in fields for text in part.texts()}
     numeric = [text for text in fourth if is_number(text)]
     could_be_labels = all(text in (symbols or ()) or (is_integer(text) and int(text) >= -1) for text in numeric)
     if fourth and len(numeric) == len(fourth) and could_be_labels:
