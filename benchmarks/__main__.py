@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import json
 import os
 import platform
@@ -33,12 +34,13 @@ from benchmarks import (
     torch_rows,
 )
 from benchmarks.measure import ROWS, Skipped, note, peak_gib
+from benchmarks.processes import ROOT
 from benchmarks.sweep import sweep
 
 WORKLOADS = {
     workload.__name__: workload
     for workload in (
-        *(host_rows.batches, host_rows.calls, host_rows.planning, host_rows.starting),
+        *(host_rows.batches, host_rows.calls, host_rows.planning, host_rows.queries, host_rows.starting),
         *(crf_rows.czech, crf_rows.compiling, crf_rows.unrolled, crf_rows.small),
         *(chain_rows.weights, chain_rows.chains, chain_rows.bio),
         *(loop_rows.first, loop_rows.epoch, loop_rows.padding, loop_rows.hard, loop_rows.devices),
@@ -83,6 +85,7 @@ def main() -> int:
         run_one(options.workloads[0], options.data, options.record)
         return 0
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}")
+    compileall.compile_dir(ROOT / "jfail", quiet=1)  # As pip does when it installs.
     with tempfile.TemporaryDirectory() as folder:
         if not options.data:
             print("No --data was given, so the data is generated.", flush=True)

@@ -28,7 +28,7 @@ def weights(data: Path) -> None:
     for name, harder, target in (
         ("50 banned n-grams", ordinary.at[chosen].set(-jnp.inf), 2),
         ("weights N(0, 3²)", ordinary * 3, 2),
-        ("weights N(0, 30²), mostly on logarithms", ordinary * 30, None),
+        ("weights N(0, 30²), mostly on logarithms", ordinary * 30, 6),
         ("weights N(0, 300²), on logarithms", ordinary * 300, None),
     ):
         # Two sentences keep the dense scan short.

@@ -67,9 +67,7 @@ def estimating(_: Path) -> None:
         lmplz = ["lmplz", "-o", 5, "-S", "4G", "-T", folder, "--text", text, "--arpa", folder / "theirs.arpa"]
         peers = [[*lmplz, "--discount_fallback"]] if shutil.which("lmplz") else []
         saved, arpa, small, *theirs = in_turn(ours("m.jfail"), ours("m.arpa"), ours("q.jfail", "quarter"), *peers)
-        peak = max(saved.gib, arpa.gib)
         note(f"the saved form peaks at {saved.gib:.2f} GiB, and ARPA at {arpa.gib:.2f}")
-        note(f"target ≤ 4 GiB: {'met' if peak <= 4 else 'MISSED'}")
         note(f"a quarter of the text takes {seconds(small.seconds)} and {small.gib:.2f} GiB, to the saved form")
         if not theirs:
             raise Skipped("KenLM's lmplz on the PATH")
@@ -79,6 +77,6 @@ def estimating(_: Path) -> None:
             assert other.symbols == model.symbols
             assert np.array_equal(other.targets, model.targets)
             agree(other.weights, model.weights, 1e-4)
-        note(f"{model}; lmplz peaks at {theirs[0].gib:.2f} GiB")
-        row("to the saved form, vs lmplz", saved.seconds, theirs[0].seconds, within=2)
-        row("to ARPA", arpa.seconds, theirs[0].seconds, within=4)
+        note(f"{model}; lmplz peaks at {theirs[0].gib:.2f} GiB; the target is 1.25× that")
+        row("to the saved form, vs lmplz", saved.seconds, theirs[0].seconds, within=0.75)
+        row("to ARPA", arpa.seconds, theirs[0].seconds, within=0.75)

@@ -198,6 +198,22 @@ def planning(data: Path) -> None:
         note(f"peak {ours[1]:.2f} GiB vs {theirs[1]:.2f} GiB")
 
 
+def lattice_queries(data: Path) -> list[float]:
+    path = sorted(data.glob("lattices/*"))[0]
+    lattice = jfail.read_slf(path, acoustic_scale=0.1)
+    first = once(lambda: jfail.marginals(jfail.schedule(lattice, "general"), lattice.weights))[0]
+    jfail.schedule(wide(10**5))  # So that the loops are compiled.
+    return [first, *medians(lambda: jfail.read_slf(path), lambda: len(jfail.best_strings(lattice, 100)), rounds=2)]
+
+
+def queries(data: Path) -> None:
+    """Reading one lattice, and asking it questions."""
+    first, reading, strings = zip(*_beside_the_release(data, lattice_queries))
+    row("the first marginals by general", *first, within=0.5)
+    row("read_slf", *reading, faster=5)
+    row("best_strings of 100", *strings, faster=5)
+
+
 def wait_for_numba(data: Path) -> list[float]:
     model = jfail.read_arpa(data / MODEL)
     blanked(model, "the year")  # It indexes the model.

@@ -47,7 +47,7 @@ def loading(data: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         jfail.save(f"{folder}/model", model)
         times = medians(lambda: jfail.read_arpa(data / MODEL), kenlm, lambda: jfail.load(f"{folder}/model"), rounds=3)
-    row("read_arpa, vs KenLM", times[0], times[1], within=3)
+    row("read_arpa, vs KenLM", times[0], times[1], within=1)
     row("load of the saved form, vs KenLM's parse", times[2], times[1], faster=1)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import contextlib
 import io
 import json
@@ -32,6 +33,7 @@ def earlier_release(commit: str = RELEASE) -> Iterator[Path]:
         raise Skipped(f"commit {commit} (clone the whole history with git)") from None
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
+        compileall.compile_dir(folder, quiet=1)
         yield Path(folder)
 
 

@@ -98,7 +98,7 @@ def commands(data: Path) -> None:
             ),
             "score": (("-m", "jfail", "score", saved), ("-c", KENLM_TOTAL, data / MODEL, text, "each")),
         }
-        for (name, (ours, theirs)), target in zip(pairs.items(), (2, 3)):
+        for name, (ours, theirs) in pairs.items():
             output, expected = run(*ours), np.array(run(*theirs).split(), float) * LN10
             if name == "score":
                 agree(
@@ -109,7 +109,7 @@ def commands(data: Path) -> None:
                 record = json.loads(output)
                 agree(-np.log(record["perplexity"]), expected[0] / (record["words"] + record["sentences"]))
             times = medians(lambda x=ours: len(run(*x)), lambda x=theirs: len(run(*x)), rounds=3)
-            row(f"jfail {name}, vs KenLM from Python with its loading", *times, within=target)
+            row(f"jfail {name}, vs KenLM from Python with its loading", *times, within=1)
 
         demo = "-m", "jfail", "score", Path(__file__).parents[1] / "examples/tiny.arpa"
         bare = "-c", "import jax.numpy; jax.numpy.zeros(1).block_until_ready()"

@@ -6,6 +6,7 @@ is kept. Otherwise it is ignored.
 
 from __future__ import annotations
 
+import collections
 import enum
 import re
 import unicodedata
@@ -22,8 +23,10 @@ class Case(enum.Enum):
     @classmethod
     def of(cls, names: Iterable[Hashable]) -> Case:
         """Finds the case of nearly all the names. Those in brackets, such as [NOISE], do not count."""
-        texts = [name.replace("ß", "") for name in names if isinstance(name, str) and not is_bracketed(name)]
-        with_capitals, with_small = sum(x != x.lower() for x in texts), sum(x != x.upper() for x in texts)
+        counts = collections.Counter(names).items()
+        texts = [(x.replace("ß", ""), count) for x, count in counts if isinstance(x, str) and not is_bracketed(x)]
+        with_capitals = sum(count for text, count in texts if text != text.lower())
+        with_small = sum(count for text, count in texts if text != text.upper())
         if with_capitals <= _RARE * with_small:
             return cls.LOWER
         return cls.UPPER if with_small <= _RARE * with_capitals else cls.MIXED

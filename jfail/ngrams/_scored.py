@@ -56,7 +56,8 @@ class ScoredNgrams(NamedTuple):
         initial[start] = 0
         final = self._end_scores(end)[topology.nodes]
         columns = self.scores[arc_nodes], self.backoffs[topology.nodes[1:]], initial, final
-        weights = Weights(*(as_values(Log, np.multiply(x, ln10, out=x), "weights") for x in columns), Log)
+        arcs, failures, initial, final = (as_values(Log, np.multiply(x, ln10, out=x), "weights") for x in columns)
+        weights = Weights(arcs, failures, initial, final, Log)
         indices = map(frozen, (sources, labels, targets, *topology.failures))
         words = checked_symbols([*itertools.compress(self.words, is_word.tolist())])
         model = with_starts(trusted(Automaton, num_states, *indices, words, weights), np.array([start], np.int32))

@@ -29,7 +29,7 @@ def are_unspaced(names: Collection[Hashable]) -> bool:
 
 def without_needless_spaces(text: str) -> str:
     """Drops the spaces that a segmenter has put beside characters of such a script."""
-    return _NEEDLESS_SPACE.sub("", text)
+    return text if text.isascii() else _NEEDLESS_SPACE.sub("", text)
 
 
 def in_letters(character: str, letters: Set[Hashable]) -> str:

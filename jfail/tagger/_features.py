@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import array
+import functools
 import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -37,17 +38,45 @@ def features(words: Sequence[str]) -> list[list[str]]:
     """
     if isinstance(words, str) or not all(isinstance(word, str) for word in words):
         raise JfailError(f"`words` is {words!r:.60}. Give a list of strings, such as `text.split()`.")
-    lower, shapes = ["<s>", *(word.lower() for word in words), "</s>"], ["<s>", *map(_shape, words), "</s>"]
+    parts = [_BEGIN, *map(_parts_of, words), _END]
     return [
-        ["bias", f"word={lower[at]}", f"before={lower[at - 1]}", f"after={lower[at + 1]}"]
-        + [f"suffix{size}={lower[at][-size:]}" for size in range(1, 5)]
-        + ["capital"] * word[:1].isupper()
-        + ["digit"] * any(map(str.isdigit, word))
-        + [f"prefix{size}={lower[at][:size]}" for size in (1, 3)]
-        + [f"shape={shapes[at]}", f"shapes={shapes[at - 1]} {shapes[at]}", f"shape after={shapes[at + 1]}"]
-        + [f"suffix before={lower[at - 1][-2:]}", f"suffix after={lower[at + 1][-2:]}"]
-        for at, word in enumerate(words, 1)
+        [
+            *("bias", own.word, before.before, after.after, *own.spelling),
+            *(f"shapes={before.shape} {own.shape}", after.shape_after, before.suffix_before, after.suffix_after),
+        ]
+        for before, own, after in zip(parts, parts[1:], parts[2:])
     ]
+
+
+class _Parts(NamedTuple):
+    """The features that a word gives itself and its neighbours."""
+
+    shape: str
+    word: str
+    spelling: list[str]
+    before: str
+    suffix_before: str
+    after: str
+    shape_after: str
+    suffix_after: str
+
+    @classmethod
+    def of(cls, word: str, shape: str) -> _Parts:
+        lower = word.lower()
+        spelling = [f"suffix{size}={lower[-size:]}" for size in range(1, 5)]
+        spelling += ["capital"] * word[:1].isupper() + ["digit"] * any(map(str.isdigit, word))
+        spelling += [f"prefix1={lower[:1]}", f"prefix3={lower[:3]}", f"shape={shape}"]
+        before = f"before={lower}", f"suffix before={lower[-2:]}"
+        after = f"after={lower}", f"shape after={shape}", f"suffix after={lower[-2:]}"
+        return cls(shape, f"word={lower}", spelling, *before, *after)
+
+
+_BEGIN, _END = _Parts.of("<s>", "<s>"), _Parts.of("</s>", "</s>")
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def _parts_of(word: str) -> _Parts:
+    return _Parts.of(word, _shape(word))
 
 
 def _shape(word: str) -> str:

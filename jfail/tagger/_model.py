@@ -15,7 +15,6 @@ from scipy.sparse import csr_array
 from jfail._base.arrays import Floats, Ints, ranges
 from jfail._base.errors import JfailError
 from jfail._base.limits import check_limit
-from jfail._base.padding import power_of_two
 from jfail._base.workers import Workers
 from jfail.crf import Contexts, VariableOrderCRF
 from jfail.tagger import _dense as dense
@@ -94,15 +93,16 @@ class Model:
         numbering = {tag: at for at, tag in enumerate(self.tags)}
         names = tuple(map(str, self.tags)) if are_span_tags(self.tags) else None
 
-        def query(dist: VariableOrderCRF, sentences: Ints) -> jax.Array:
+        def query(dist: VariableOrderCRF, sentences: Ints) -> Floats:
             own, size = [spans[at] for at in sentences], len(dist.mask)
-            tags = np.zeros(dist.mask.shape, np.int32)
-            starts, ends = np.zeros((2, size, power_of_two(max(map(len, own)))), np.int32)
+            tags, most = np.zeros(dist.mask.shape, np.int32), max(1, *map(len, own))
+            starts, ends = np.zeros((2, most, size, 1), np.int32)
             for row, each in enumerate(own):
                 for rank, (start, inside) in enumerate(each):
-                    starts[row, rank], ends[row, rank] = start, start + len(inside)
+                    starts[rank, row], ends[rank, row] = start, start + len(inside)
                     tags[row, start : start + len(inside)] = [numbering[tag] for tag in inside]
-            return _span_probabilities(dist, tags, starts, ends, names)
+            # One span of each sentence at a time, so that there is one shape to compile.
+            return np.hstack([_span_probabilities(dist, tags, *span, names) for span in zip(starts, ends)])
 
         found: list[Floats] = self._each(query, lambda row, _: row, corpus, None)
         return [row[: len(each)] for row, each in zip(found, spans)]
@@ -203,4 +203,6 @@ def _top_k(dist: VariableOrderCRF, count: int) -> tuple[jax.Array, jax.Array]:
 def _span_probabilities(
     dist: VariableOrderCRF, tags: Ints, starts: Ints, ends: Ints, names: tuple[str, ...] | None
 ) -> jax.Array:
+    """A sentence whose span is empty is masked, and so takes no time."""
+    dist = VariableOrderCRF(dist.contexts, dist.weights, dist.emissions, dist.mask & (ends > starts))
     return jax.numpy.exp(dist.span_log_prob(tags, starts, ends, names))

@@ -174,7 +174,7 @@ class CRF(Fingerprinted):
         rest = [padded(x, shape[:1] if at else shape) for at, x in enumerate(others)]
         if query in (_summed_log_prob, _argmax):  # What a training loop calls.
             return call_with_gradient((query.__name__, _digest(contexts)), query, sentences, *rest)
-        return call_jitted(query, sentences, *rest)
+        return call_jitted(query, sentences, *rest, defers=query is _marginals)  # Few differentiate those.
 
     def _batch(self, emissions: torch.Tensor, mask: torch.Tensor | None) -> _Batch:
         """Checks the arguments, and puts the batch first."""

@@ -65,9 +65,12 @@ class _OnTensors:
         return name if is_decorator else (function, (self._function,))
 
 
-def call_jitted(jax_function: Callable[..., Tree], *args: Tree) -> Tree:
-    """Does `function(jax.jit(f))(*args)`, with the two passes of autograd jitted too. That saves a millisecond."""
-    return _call(jax_function, args, {}, is_jitted=True)
+def call_jitted(jax_function: Callable[..., Tree], *args: Tree, defers: bool = False) -> Tree:
+    """Does `function(jax.jit(f))(*args)`, with the two passes of autograd jitted too. That saves a millisecond.
+
+    If it `defers`, the call saves nothing for a backward pass, which then computes it again.
+    """
+    return _call(jax_function, args, {}, is_jitted=True, defers=defers)
 
 
 def call_with_gradient(key: Hashable, jax_function: Callable[..., jax.Array], *args: Tree) -> torch.Tensor:
@@ -146,7 +149,13 @@ class _Record:
 
 @torch.compiler.disable
 def _call(
-    jax_function: Callable[..., Tree], args: Tree, kwargs: Tree, *, is_jitted: bool, key: Hashable = None
+    jax_function: Callable[..., Tree],
+    args: Tree,
+    kwargs: Tree,
+    *,
+    is_jitted: bool,
+    key: Hashable = None,
+    defers: bool = False,
 ) -> Tree:
     require_jax_can_run()
     leaves, structure = jax.tree.flatten((args, kwargs))
@@ -165,7 +174,8 @@ def _call(
             result, *rest = run_stored((key, wanted), flat.with_gradients, arrays, 1 + len(wanted), jax_device(device))
             pullback, gradients = None, [*map(to_torch, rest, devices)]
         elif is_jitted:
-            result, pullback = _run_jitted(flat, _replaced(leaves, indices, arrays))
+            now = _Flat(jax_function, structure, ()) if defers else flat
+            result, pullback = _run_jitted(now, _replaced(leaves, indices, arrays))
         else:
             result, pullback = flat.run(_replaced(leaves, indices, jax.device_put(arrays)))
         found, result_structure = jax.tree.flatten(result)

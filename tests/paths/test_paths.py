@@ -32,6 +32,18 @@ def test_top_k_equals_enumeration(algorithm, tolerance):
         assert_close(found.weight, np.array([path[0] for path in expected]), tolerance)
 
 
+@pytest.mark.parametrize("count", [1, 4, 30])
+def test_best_strings_equal_enumeration(count):
+    for seed in range(30):
+        spec, best = random_spec(seed, states=9, labels="abc", epsilons=0.2), {}
+        for weight, _, arcs in sorted(path for path in spec.paths() if path[0] > -np.inf):
+            best[tuple(spec.arcs[arc][1] for arc in arcs if spec.arcs[arc][1] is not None)] = weight
+        expected = sorted(best.items(), key=lambda item: -item[1])[:count]
+        found = jfail.best_strings(spec.build(), count)
+        assert [tuple(words) for _, words in found] == [words for words, _ in expected]
+        np.testing.assert_allclose([score for score, _ in found], [score for _, score in expected], atol=1e-5)
+
+
 @pytest.mark.parametrize("algebra", ["Real", "MaxPlus", "Tropical"])
 def test_best_path_in_each_ranked_semiring_under_vmap(algebra):
     specs = [random_spec(seed, algebra, zeros=0) for seed in (3, 4, 5)]

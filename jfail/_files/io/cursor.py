@@ -32,13 +32,13 @@ class Cursor:
         return self._data[self._at : self._at + size]
 
     def take(self, size: int) -> bytearray:
-        if size < 0 or len(data := self.peek(size)) < size:
+        if size < 0 or (self._at + size > len(self._data) and len(self.peek(size)) < size):
             raise self.damaged()
         self._at += size
-        return data
+        return self._data[self._at - size : self._at]
 
     def numbers(self, codes: str) -> tuple[Any, ...]:
-        return struct.unpack(f"<{codes}", self.take(struct.calcsize(f"<{codes}")))
+        return struct.unpack(codes := "<" + codes, self.take(struct.calcsize(codes)))
 
     def string(self) -> str:
         return self.text(self.take(self.numbers("i")[0]))

@@ -53,18 +53,17 @@ def read_entry(cursor: Cursor, key: str, reading: Reading, names: Names) -> Call
         return lambda: from_automaton(key, fst_automaton(source, raw_fst(source, body, reading), reading))
     is_compact, costs = bool(found[2]), "dd" if "8" in header.arc_type else "ff"
     rows, state = list[tuple[Any, ...]](), 0
-
-    def frames() -> bytes:
-        return bytes(cursor.take(4 * cursor.numbers("i")[0])) if is_compact else b""
-
+    weight = costs + "i" * is_compact  # A compact one ends with the number of frames that follow.
     while header.has_more(state, cursor):
-        rows.append((state, 0, *cursor.numbers(costs), frames(), END))
+        graph, acoustic, *length = cursor.numbers(weight)
+        rows.append((state, 0, graph, acoustic, bytes(cursor.take(4 * sum(length))), END))
         if (count := cursor.numbers("q")[0]) < 0:
             raise cursor.damaged()
         for _ in range(count):
-            transition, fields = bytes(cursor.take(4)), cursor.numbers(f"i{costs}")
-            own, (target,) = frames() if is_compact or not any(transition) else transition, cursor.numbers("i")
-            rows.append((state, *fields, own, target if target >= 0 else END - 1))
+            transition, word, graph, acoustic, *length = cursor.numbers("4si" + weight)
+            frames = bytes(cursor.take(4 * length[0])) if is_compact else transition * any(transition)
+            (target,) = cursor.numbers("i")
+            rows.append((state, word, graph, acoustic, frames, target if target >= 0 else END - 1))
         state += 1
     return functools.partial(_lattice, source, key, header._replace(num_states=state), rows, reading, names)
 

@@ -93,7 +93,7 @@ def parse_slf(source: Source, reading: Reading) -> Lattice:
     # A node's word and scores belong to the links that enter it. Those of a start need a link from one more node.
     entered, lines = nodes.lines_of(np.append(targets, starts)), np.append(lines, np.zeros_like(starts))
     words, scores = _words(fields, lines, entered), _scores(source, fields, lines, entered, base, extras)
-    leads_in = scores[len(sources) :].any(axis=1) | [word is not None for word in words[len(sources) :]]
+    leads_in = scores[len(sources) :].any(axis=1) | np.array([word is not None for word in words[len(sources) :]])
     is_kept, before = np.append(np.ones(len(sources), bool), leads_in), 10**18 + np.arange(len(starts))
     times = np.append(nodes.times, np.minimum(nodes.times_of(starts), 0)) * setting("tscale", 1.0)
 

@@ -72,7 +72,7 @@ class SlfFields:
 
     def _plain(self, block: str, line: int) -> str:
         """Rewrites the lines that may have comments, quotes or escapes, so that spaces alone part their fields."""
-        parts, done = [], 0
+        parts, done = list[str](), 0
         while found := _SPECIAL.search(block, done):
             start, end = block.rfind("\n", 0, found.start()) + 1, block.index("\n", found.start())
             line += block.count("\n", done, start)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterator
 
 from jfail._base.errors import JfailError
 from jfail._files.io.source import Source, shown
 from jfail.tagger._tagged.content import Column
-from jfail.tagger._tagged.fields import BY_SPACES, spaced_into
+from jfail.tagger._tagged.fields import BY_SPACES, pattern_for
 from jfail.tagger._tagged.text import SAMPLE_LINES, ColumnChoice, Tagged, Token, in_sentences
 
 _COLUMNS = {"form": 2, "lemma": 3, "upos": 4, "xpos": 5, "feats": 6, "deprel": 8, "misc": 10}
@@ -57,9 +58,10 @@ def _number_of(column: str | int | None, default: str, least: int) -> int:
 def _tokens(source: Source, lines: list[str], words: int, tags: int) -> Iterator[tuple[bool, Token]]:
     """Yields each word, and whether it opens a sentence. Comments, multiword ranges and empty nodes are skipped."""
     for at, line in enumerate(lines):
-        if not (fields := spaced_into(line, _WIDTH)) or fields[0].text.startswith("#"):
+        fields = (pattern := pattern_for(line, _WIDTH)).findall(line)
+        if not fields or fields[0].startswith("#"):
             continue
-        number = fields[0].text
+        number = fields[0]
         if len(fields) != _WIDTH or not _ID.fullmatch(number):
             cause = f"has {len(fields)} fields" if len(fields) != _WIDTH else f"begins with {shown(number)}"
             raise source.error(
@@ -68,6 +70,6 @@ def _tokens(source: Source, lines: list[str], words: int, tags: int) -> Iterator
                 at + 1,
             )
         if number.isdecimal():
-            tag = fields[tags - 1]
-            is_absent = tag.text == "_" and tags not in (_COLUMNS["feats"], _COLUMNS["misc"])
-            yield number == "1", Token(fields[words - 1].text, None if is_absent else tag.text, at, tag.span)
+            tag = next(itertools.islice(pattern.finditer(line), tags - 1, None))
+            is_absent = tag[0] == "_" and tags not in (_COLUMNS["feats"], _COLUMNS["misc"])
+            yield number == "1", Token(fields[words - 1], None if is_absent else tag[0], at, tag.span())

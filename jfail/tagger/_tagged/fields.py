@@ -21,10 +21,9 @@ def spaced(line: str, pattern: re.Pattern[str]) -> list[Field]:
     return [Field(found[0], found.span()) for found in pattern.finditer(line)]
 
 
-def spaced_into(line: str, count: int) -> list[Field]:
-    """Cuts at tabs if that gives the right number of fields, since a word may hold a space, and else at spaces."""
-    fields = spaced(line, BY_TABS)
-    return fields if len(fields) == count else spaced(line, BY_SPACES)
+def pattern_for(line: str, count: int) -> re.Pattern[str]:
+    """Chooses tabs if they give the right number of fields, since a word may hold a space, and else spaces."""
+    return BY_TABS if " " in line and len(BY_TABS.findall(line)) == count else BY_SPACES
 
 
 def delimited(line: str, delimiter: str) -> list[Field]:

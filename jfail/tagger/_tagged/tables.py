@@ -21,8 +21,8 @@ from jfail.tagger._tagged.fields import (
     Field,
     as_cell,
     delimited,
+    pattern_for,
     spaced,
-    spaced_into,
 )
 from jfail.tagger._tagged.text import SAMPLE_LINES, ColumnChoice, Edit, Tagged, Token, in_sentences
 
@@ -151,6 +151,7 @@ class _Reader:
         self._source, self._lines, self._delimiter = source, lines, delimiter
         plain = _plain_lines(lines)
         self._pattern = BY_TABS if 2 * sum("\t" in line.strip(" \t") for line in plain) > len(plain) else BY_SPACES
+        self._split = functools.lru_cache(SAMPLE_LINES)(self._cut)  # Lines are read twice, and many come again.
         self._width = _usual_width([*map(self._split, plain)])
         self._header, self._first_line = declared_columns(lines), 0
         self._header_lines, self._are_given = list[int](), False
@@ -185,7 +186,7 @@ class _Reader:
                 if not has_second:
                     return
 
-    def _split(self, line: str) -> list[Field]:
+    def _cut(self, line: str) -> list[Field]:
         return delimited(line, self._delimiter) if self._delimiter else spaced(line, self._pattern)
 
     def _rows(self) -> Iterator[_Row]:
@@ -256,7 +257,7 @@ class _Reader:
         """Cuts a row of the wrong width again, in case it has spaces where the others have tabs, or the reverse."""
         if len(row.fields) == self._width or tags == self._width or self._delimiter:
             return row.fields
-        other = spaced_into(self._lines[row.line], self._width)
+        other = spaced(line := self._lines[row.line], pattern_for(line, self._width))
         return other if len(other) == self._width and other[tags].text in self._values_by_column[tags] else row.fields
 
     def _is_comment(self, line: int, fields: list[Field], choice: Choice) -> bool:
