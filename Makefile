@@ -29,9 +29,10 @@ test-newest:
 	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
 	.venv-newest/bin/python $(PYTEST) -m newest $$(grep -rl --include="test_*.py" mark.newest tests)
 
-# Builds the manual as a site: open site/index.html.
+# Writes docs/reference.md from the docstrings, and builds the manual as a site: open site/index.html.
 docs: .venv/.test
-	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --quiet
+	$(BIN)/python docs/reference.py
+	$(BIN)/zensical build --clean --strict
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -6,6 +6,8 @@ import json
 import os
 import pkgutil
 import re
+import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -56,19 +58,28 @@ def test_links_lead_somewhere():
     assert not [link for page, link in links if not (page.parent / link).exists()]
 
 
-@pytest.mark.slow
-def test_the_site_builds_and_its_reference_has_every_public_name(tmp_path):
-    """MkDocs is strict, so a link to a missing heading fails here too."""
-    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path], cwd=ROOT, check=True)
-    page = (tmp_path / "reference.html").read_text(encoding="utf-8")
-    headings = set(re.findall(r'id="(jfail\.[\w.]+)"', page))
+def test_the_reference_is_current_and_has_every_public_name():
+    page = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert page == runpy.run_path(str(ROOT / "docs/reference.py"))["page"](), "run `make docs`"
+    headings = set(re.findall(r"(?m)^#+ `(jfail\.[\w.]+)`", page))
     pinned = set(re.findall(r"(?m)^jfail\.[\w.]+", (ROOT / "tests/public_surface.txt").read_text()))
     assert headings <= pinned
     for name in pinned - headings:
         owner, _, last = name.rpartition(".")
-        is_attribute = owner in headings and f">{last}<" in page
+        is_attribute = owner in headings and f"- `{last}`" in page
         assert is_attribute or any(heading.startswith(f"{name}.") for heading in headings), name
-    assert "<blockquote>" not in page, "a docstring's sample must stand under `Examples:`"
+    assert "\n\n>>>" not in page, "a docstring's sample must stand under `Examples:`"
+
+
+@pytest.mark.slow
+def test_the_site_builds_with_every_page(tmp_path):
+    """Zensical is strict, so a link to a missing heading fails here too."""
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    settings = Path(shutil.copy(ROOT / "zensical.toml", tmp_path)).read_text()
+    subprocess.run([sys.executable, "-m", "zensical", "build", "--strict"], cwd=tmp_path, check=True)
+    for page in PAGES[1:]:
+        assert f'"{page.name}"' in settings
+        assert (tmp_path / "site" / page.name).with_suffix(".html").exists()
 
 
 @pytest.mark.slow
