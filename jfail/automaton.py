@@ -47,7 +47,7 @@ class _Wildcard(enum.Enum):
 
 
 ANY = _Wildcard.ANY
-"""The label of a blank. `intersect` matches it with any word; everywhere else it is an ordinary label."""
+"""The label of a blank. `intersect` matches it with any word but `<unk>`; elsewhere it is an ordinary label."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -224,7 +224,7 @@ class Automaton:
         """Lists the labels along a path, given as a `Path` or its arcs. Epsilons and the padding -1 are left out."""
         path = as_array(getattr(arcs, "arcs", arcs), "arcs")
         if path.ndim != 1:
-            raise JfailError(f"`arcs` has the shape {path.shape}. Give one path at a time.")
+            raise JfailError(f"`arcs` has the shape {path.shape}. Give one path at a time, such as `paths.arcs[0]`.")
         _require_in_range(taken := _integers(path[path != -1], "arcs"), "arcs", 0, self.num_arcs)
         labels = self.labels[taken]
         return [self.symbols[label] for label in labels[labels != EPSILON].tolist()]

@@ -22,7 +22,6 @@ from pathlib import Path
 
 import numpy as np
 from files.test_lattices import BINARY
-from jfail.ctc._decoding.references import read_references
 from planning import plan_in_every_way
 from reference import deep_chain
 
@@ -32,6 +31,7 @@ from jfail._base import loops
 from jfail._files.detect import detect_format
 from jfail._files.io.source import open_source
 from jfail.ctc._emissions import arrays_of
+from jfail.ctc._references import read_references
 from jfail.ctc._token_lists import read_tokens
 from jfail.ctc._word_files import read_lexicon, read_phrases
 from jfail.tagger import Tagger, read_tagged
@@ -129,12 +129,11 @@ def on_source(read, *arguments):
 
 
 def retagged(file):
-    """Whatever is read can be written back, with a new column too."""
+    """Whatever is read can be written back."""
     with open_source(file) as source:
         lines = [line for _, line in source.lines()]
         text = parse_tagged(source, lines, ColumnChoice(), format_of(lines))
-        for each in (text, text.with_new_column() or text):
-            each.with_tags([["X"] * len(tokens) for tokens in text.sentences])
+        text.with_tags([["X"] * len(tokens) for tokens in text.sentences])
 
 
 def saved(save):
@@ -183,7 +182,7 @@ TARGETS = [
     (resealed(crf.load), (ROOT / "tests/stored/crf-v1.jfail").read_bytes()),
     (resealed(Tagger.load), (ROOT / "tests/stored/tagger-v2.jfail").read_bytes()),
     (read_tagged, b"# c\n1\ta\t_\tX\t_\t_\t_\t_\t_\t_\n\n"),
-    (retagged, b"# c\n1\tAda\tB-x\t-\n2\tran\tO\t-\n\n1\tIt\tO\t-\n2\tfell\tO\tx\n"),
+    (retagged, b"# c\n1\tAda\tB-x\t-\n2\tran\tO\t-\n\n1\tIt\tO\t-\n2\tfell\tO\t-\n"),
     (retagged, b'sep=,\nSentence #,Word,Tag\nS1,Ada,B-x\n,",",O\nS2,"a ""b""",O\n'),
     (retagged, b"word\ttag\nO\tran\nB-x\tAda\n"),
     (retagged, b"Ada/B-x 1/2/O\n//O ran/O\n"),
@@ -200,10 +199,10 @@ TARGETS = [
     ),
     (emissions, saved(np.save)),
     (emissions, saved(np.savez_compressed)),
-    (on_source(read_tokens), b"<blk> 0\na 1\n"),
-    (on_source(read_tokens), b'{"<pad>": 0, "a": 1}'),
-    (on_source(read_tokens, "en"), b'{"en": {"<pad>": 0, "a": 1}, "de": {}}'),
-    (on_source(read_tokens), b'{"added_tokens": [{"id": 1, "content": "b"}], "model": {"vocab": [["a", 0.5]]}}'),
+    (read_tokens, b"<blk> 0\na 1\n"),
+    (read_tokens, b'{"<pad>": 0, "a": 1}'),
+    (lambda file: read_tokens(file, language="en"), b'{"en": {"<pad>": 0, "a": 1}, "de": {}}'),
+    (read_tokens, b'{"added_tokens": [{"id": 1, "content": "b"}], "model": {"vocab": [["a", 0.5]]}}'),
     (on_source(read_lexicon), b";;; c\ncat\tc a t |\ncat(2) k a t\n"),
     (on_source(read_phrases), b"new york\t2.5\nyork\n"),
     (on_source(read_references, ["a", "b.npy"]), b"b the cat\na\n"),

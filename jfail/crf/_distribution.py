@@ -84,7 +84,8 @@ class VariableOrderCRF:
     ) -> jax.Array:
         """Returns [*batch, spans]: the log probability that each span has these tags, whatever the others are.
 
-        Each span costs one `log_partition`. An empty one has the probability 1, and so can pad.
+        Each span costs one `log_partition`. Positions count the masked ones too. A span with no unmasked position
+        has the probability 1, so an empty one can pad.
 
         Args:
             tags: [*batch, length], such as `argmax` gives. Only those inside the spans are read.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
@@ -26,6 +27,10 @@ from jfail.scorer import LACKING
 
 def checked_tokens(tokens: Iterable[Hashable], blank: int) -> tuple[tuple[Hashable, ...], int]:
     """Returns the tokens, and the blank's column counted from the first."""
+    if isinstance(tokens, os.PathLike) or (isinstance(tokens, str) and os.path.exists(tokens)):
+        raise JfailError(
+            f"`tokens` is the path {os.fspath(tokens)!r}. Give the list that `ctc.read_tokens` reads there."
+        )
     if isinstance(tokens, Mapping | set | frozenset) or not isinstance(tokens, Iterable):
         raise JfailError(
             f"`tokens` is a {type(tokens).__name__}. List the word of each column in order, the blank's too: "
@@ -87,7 +92,8 @@ def column_ids(words: Words, marks: tuple[int, int], tokens: Sequence[Hashable],
 
 
 def _check_fit(words: Words, labels: dict[Hashable, int | None], other: Hashable, unknown: Hashable) -> None:
-    # A token that is no text needs no warning if it can never be emitted.
+    # A sentence mark needs no warning, and nor does another token that is no text if it can never be emitted.
+    labels = {token: label for token, label in labels.items() if token not in SENTENCE_MARKS}
     labels = {token: label for token, label in labels.items() if other is not None or not is_special(token)}
     lacking = [token for token, label in labels.items() if label is None]
 

@@ -184,7 +184,8 @@ class Rescorer:
         ):
             raise JfailError(
                 "its scores include the old model, which the new one would be added to. Give `old_model` (--old-model) "
-                'to subtract it, or `old_scores="keep"` (--old-scores keep) to have both.'
+                'to subtract it, or `old_scores="keep"` (--old-scores keep) to have both. If jfail wrote the lattices, '
+                'give `old_scores="exact"` (--old-scores exact) with the old model.'
             )
         lattice = dataclasses.replace(lattice, _has_old_scores=False)
         if fillers:

@@ -1,4 +1,7 @@
-"""Which tag n-grams a tagger has weights for, and which it bans."""
+"""Which tag n-grams a tagger has weights for, and which it bans.
+
+They are chosen by count. A group lasso, after Vieira, Cotterell and Eisner (2016), was no more accurate on Czech.
+"""
 
 from __future__ import annotations
 

@@ -22,17 +22,18 @@ class Fingerprinted(torch.nn.Module):
 
     _MISMATCH: str
 
-    def _fingerprint(self) -> torch.Tensor | None:
+    def _fingerprints(self) -> list[torch.Tensor]:
+        """Lists those of the checkpoints that fit, with the layer's own first. It is empty if none is needed."""
         raise NotImplementedError
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if (own := self._fingerprint()) is not None:
-            destination[prefix + _KEY] = own
+        if fitting := self._fingerprints():
+            destination[prefix + _KEY] = fitting[0]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        own = self._fingerprint()
-        saved: Any = own if own is None else state_dict.pop(prefix + _KEY, own)
-        if own is not None and not saved.is_meta and not torch.equal(saved.cpu().float().round(), own.float()):
-            raise JfailError(self._MISMATCH)
+        if fitting := self._fingerprints():
+            saved = state_dict.pop(prefix + _KEY, fitting[0])
+            if not saved.is_meta and not any(torch.equal(saved.cpu().float().round(), x.float()) for x in fitting):
+                raise JfailError(self._MISMATCH)
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -45,7 +45,7 @@ class CRF(Fingerprinted):
         [[1, 2]]
     """
 
-    _MISMATCH = "The checkpoint has weights for other n-grams, or in another order. Give the `contexts` that it had."
+    _MISMATCH = "The checkpoint has other n-grams or bans, or another order. Give the `contexts` that it had."
 
     def __init__(self, num_tags: int, batch_first: bool = False, *, contexts: Contexts | None = None) -> None:
         super().__init__()
@@ -110,6 +110,10 @@ class CRF(Fingerprinted):
 
         `starts` and `ends` are [batch, spans] in either layout, and the rest is as in `VariableOrderCRF.span_log_prob`.
         """
+        if isinstance(tags, list):
+            raise JfailError(
+                "`tags` is a list. Give a tensor like the mask, such as `top_k(emissions, 1, mask)[0][0]`."
+            )
         batch = self._batch(emissions, mask)
         tags, (size, length) = self._like_emissions(tags, "tags", emissions), batch.mask.shape
         starts, ends = torch.as_tensor(starts, device=tags.device), torch.as_tensor(ends, device=tags.device)
@@ -229,10 +233,14 @@ class CRF(Fingerprinted):
     def _axes(self) -> str:
         return "batch, length" if self.batch_first else "length, batch"
 
-    def _fingerprint(self) -> torch.Tensor | None:
+    def _fingerprints(self) -> list[torch.Tensor]:
+        """A checkpoint without bans loads too, since they may be added after training."""
         if self.contexts is None:
-            return None
-        return fingerprint(*(" ".join(map(str, ngram)).encode() for ngram in self.contexts.ngrams))
+            return []
+        ngrams, bans = (
+            [" ".join(map(str, x)).encode() for x in own] for own in (self.contexts.ngrams, self.contexts.banned)
+        )
+        return [fingerprint(*ngrams, *(b"!" + ban for ban in sorted(bans))), fingerprint(*ngrams)]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Also lets a layer with contexts start from a first-order layer's weights."""

@@ -145,11 +145,11 @@ class CTCLoss(Fingerprinted):
                 state = state | {"_topology": _topology_on_host(model, words, ids.index(-1), None)}
         super().__setstate__(state)
 
-    def _fingerprint(self) -> torch.Tensor | None:
+    def _fingerprints(self) -> list[torch.Tensor]:
         if (model := self._model) is None:
-            return None
+            return []
         topology = model.sources, model.labels, model.targets, model.failure_sources, model.fallbacks
-        return fingerprint(*(x.astype("<i4").tobytes() for x in topology), ascii([*map(str, model.symbols)]).encode())
+        return [fingerprint(*(x.astype("<i4").tobytes() for x in topology), ascii([*map(str, model.symbols)]).encode())]
 
     def _offsets(self) -> list[torch.Tensor]:
         return [] if self._model is None else [self.arc_offsets, self.failure_offsets, self.final_offsets]

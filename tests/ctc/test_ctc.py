@@ -358,3 +358,14 @@ print(max(abs(frames.sum(-1)).max(), abs(weights.final.sum())))
     (error,), peak = run_with_peak(code, data / "lm/char5.arpa.gz")
     assert error < 1e-3  # Both terms of the loss spread one unit over each frame, and over the ends.
     assert peak < 2
+
+
+def test_a_vocabulary_file_is_named_as_such_and_its_marks_need_no_warning(tmp_path):
+    (path := tmp_path / "vocab.json").write_text('{"<pad>": 0, "<s>": 1, "</s>": 2, "<unk>": 3, "|": 4, "a": 5}')
+    with pytest.warns(jfail.JfailWarning, match="discounts"):
+        model = jfail.estimate([["a", "aa"]], tokens=ctc.read_tokens(path))
+    for build in (ctc.Topology.from_model, ctc.BeamDecoder.from_model):
+        for given in (path, str(path)):
+            with pytest.raises(jfail.JfailError, match="read_tokens"):
+                build(model, given, 0)
+    assert repr(ctc.Topology.from_model(model, ctc.read_tokens(path), 0)).startswith("Topology(6 columns")

@@ -164,6 +164,30 @@ def test_a_checkpoint_loads_only_into_the_layer_that_it_is_for():
         assert all((parameter == 2).all() for parameter in same.parameters())
 
 
+def test_a_checkpoint_may_gain_bans_and_never_loses_them():
+    free = jfail.crf.Contexts.full(3)
+    plain, banned = CRF(3, contexts=free), CRF(3, contexts=free.ban([(0, 2), (1, 1)]))
+    banned.load_state_dict(plain.state_dict())
+    assert torch.equal(banned.weights, plain.weights)
+    CRF(3, contexts=free.ban([(1, 1), (0, 2)])).load_state_dict(banned.state_dict())
+    with pytest.raises(JfailError, match="bans"):
+        plain.load_state_dict(banned.state_dict())
+
+
+def test_the_fingerprints_of_release_1_3_still_fit():
+    """A released checkpoint holds these numbers, so the way to compute them must stay."""
+    model = jfail.read_arpa(Path(__file__).parents[2] / "examples/tiny.arpa")
+    for layer, stored in (
+        (
+            CRF(3, contexts=crf.Contexts.full(3, boundaries=True).ban(crf.bio_bans(["O", "B-X", "I-X"]))),
+            "f509064dda8e02da",
+        ),
+        (CTCLoss(model=model, tokens=["-", "the", "cat"]), "cb59f45bf67c760a"),
+    ):
+        state = layer.state_dict() | {"fingerprint": torch.tensor([*bytes.fromhex(stored)])}
+        assert not layer.load_state_dict(state).unexpected_keys
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_tracing_is_refused_and_meta_tensors_pass():
     tags, emissions = torch.zeros(2, 1, dtype=torch.long), torch.zeros(2, 1, 3)

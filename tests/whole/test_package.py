@@ -172,3 +172,10 @@ def test_the_wheel_is_typed_and_runs_outside_the_checkout(tmp_path):
     assert (model.parents[1] / "docs/index.md").exists()
     command = [sys.executable, "-m", "jfail", "score", model, "the _ sat"]
     assert "the dog sat" in subprocess.check_output(command, cwd=tmp_path / "site", text=True)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the fuzzer needs Linux")
+def test_mutated_files_give_a_result_or_our_own_error():
+    found = subprocess.run([sys.executable, ROOT / "tests/fuzz.py", "3"], capture_output=True, text=True)
+    assert found.stdout.endswith(" 0 faults\n"), found.stdout + found.stderr

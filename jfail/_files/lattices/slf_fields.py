@@ -43,7 +43,7 @@ class SlfFields:
     """
 
     def __init__(self, source: Source) -> None:
-        self._source, self._awkward = source, list[str]()
+        self._source = source
         fields = Rows.of("".join(self._plain(block, line) for line, block in source.blocks())).fields
         self._names, self.values = fields.partition("=")
         for at in where((self.values.lengths < 0) | (self._names.lengths == 0))[:1]:
@@ -62,8 +62,7 @@ class SlfFields:
         return found
 
     def texts(self, values: Fields) -> list[str]:
-        texts = values.texts()
-        return [self._awkward[int(x[1:])] if x[:1] == "\\" else x for x in texts] if self._awkward else texts
+        return [x.encode().decode("unicode_escape") if "\\" in x else x for x in values.texts()]
 
     def by_name(self, index: Ints) -> dict[str, tuple[str, int]]:
         """Returns the value and the line of each of these fields."""
@@ -81,13 +80,12 @@ class SlfFields:
         return "".join([*parts, block[done:]])
 
     def _plain_fields(self, text: str, line: int) -> list[str]:
-        """A value that cannot stand bare becomes a backslash and its place in `_awkward`."""
+        """A value that cannot stand bare gets Python's escapes, which `texts` undoes."""
         fields, at = [], 0
         while (found := _FIELD.match(text, at)) and found["name"]:
             value, at = self._unescaped(found["double"] or found["single"] or found["bare"] or "", line), found.end()
             if re.search(r"[ \t\n\0\\]", value):
-                self._awkward.append(value)
-                value = f"\\{len(self._awkward) - 1}"
+                value = value.encode("unicode_escape").decode().replace(" ", r"\x20")
             fields.append(f"{found['name']}={value}")
         if not found:
             raise self._not_a_field(text[at:].strip(), line)
