@@ -230,7 +230,7 @@ COMMANDS = [
     "prune arpa --threshold 1e-6 --output out.arpa",
     "score saved",
     "perplexity saved text",
-    "rescore saved slf --nbest 5 --ctm",
+    "rescore saved slf --nbest 5",
     "decode saved outputs --tokens tokens",
     "train out.jfail columns",
     "tag out.jfail columns",
