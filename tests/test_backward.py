@@ -60,7 +60,7 @@ def test_backward_values_equal_enumeration(variant, algebra):
         assert_close(jfail.backward_values(*planned(spec, variant)), np.array(spec.backward_values()))
 
 
-@pytest.mark.quick_cases("wavefront|dynamic")
+@pytest.mark.quick_cases("wavefront")
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_larger_automata_equal_a_dynamic_program_over_expanded_arcs(variant, x64, both_ways):
     """Many labels and deep trees reach the tall sum trees, the path-copying trees and the copied aggregators."""

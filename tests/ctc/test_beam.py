@@ -58,6 +58,7 @@ def test_a_wide_beam_finds_the_best_alignment(tolerance, kind):
         check_against_enumeration(decoder, model, tokens, score_of, tolerance, **settings)
 
 
+@pytest.mark.slow
 def test_boosted_phrases_and_words_that_share_a_spelling():
     """Only phrases have "bb", and the tokens cannot tell "A" from "a"."""
     entries, tokens = random_entries(1, (*WORDS, "A", "Ab")), TOKENS["characters"]

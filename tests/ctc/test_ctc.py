@@ -137,6 +137,7 @@ def test_a_model_with_sentence_marks_as_arcs():
     assert_close((dist.log_partition(), dist.log_prob([1, 2])), (total, own - total))
 
 
+@pytest.mark.slow
 def test_samples_follow_the_distribution():
     spec, emissions = deterministic(1, states=9), np.random.default_rng(0).normal(size=(4, 3))
     model, paths = spec.build(), alignments(spec, "a-b", 1, emissions, MASKS[1], 0.5, 0.3)
@@ -152,6 +153,7 @@ def test_samples_follow_the_distribution():
 
 @pytest.mark.quick_cases("float32-0")
 @pytest.mark.parametrize("blank", [0, 3, -1])
+@pytest.mark.slow
 def test_with_no_model_it_is_optax(blank, tolerance):
     rng, topology = np.random.default_rng(0), ctc.Topology.from_model(None, range(7), blank)
     logits, mask = rng.normal(size=(4, 30, 7)), np.arange(30) < np.array([[30], [20], [9], [1]])

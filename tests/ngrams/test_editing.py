@@ -110,6 +110,7 @@ def test_a_mixture_lists_the_union_with_the_weighted_sums(tolerance):
     assert entries_of(ngrams.interpolate(models[:2], [1, 0])).keys() == parts[0].keys()
 
 
+@pytest.mark.slow
 def test_models_as_they_come_are_normalised_and_load_in_kenlm(tmp_path):
     odd = odd_models()
     results = [ngrams.interpolate([x, estimated(FARM, 2)]) for x in odd] + [ngrams.interpolate(odd)]

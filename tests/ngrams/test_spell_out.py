@@ -61,6 +61,7 @@ def test_sentence_marks_that_are_arcs_are_read_and_not_spelt():
 
 
 @pytest.mark.quick_cases("float32")
+@pytest.mark.slow
 def test_the_exact_loss_and_its_gradient_to_the_word_model(tolerance):
     entries, tokens = random_entries(4), ["-", "|", "a", "b"]
     model, emissions = model_of(entries), np.random.default_rng(0).normal(size=(5, 4))

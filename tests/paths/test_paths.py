@@ -69,6 +69,7 @@ def test_exactly_one_path_wins_a_tie(algorithm):
 
 @pytest.mark.quick_cases("wavefront")
 @pytest.mark.parametrize("algorithm", ["wavefront", "general"])
+@pytest.mark.slow
 def test_samples_and_entropy_fit_the_distribution(algorithm):
     spec = random_spec(3, states=6)
     fsa, paths = spec.build(), [path for path in spec.paths() if path[0] > -np.inf]

@@ -114,6 +114,7 @@ def test_a_deep_chain_keeps_the_order_of_its_weights_on_accelerators_too(as_for_
     [lambda: jfail.read_arpa(TINY), marked_model, deterministic(3, states=30, failing=1, reach=1).build],
     ids=["arpa", "marks", "deep"],
 )
+@pytest.mark.slow
 def test_scores_and_gradients_equal_the_intersections(build):
     model, rng = build(), np.random.default_rng(0)
     scorer, words = jfail.Scorer.from_automaton(model), [x for x in model.symbols if x[0] != "<"]

@@ -27,6 +27,7 @@ def records(result):
 
 @pytest.mark.quick_cases("beam")
 @pytest.mark.parametrize("options", [{}, {"beam": 20}], ids=["exact", "beam"])
+@pytest.mark.slow
 def test_decode(run, options):
     model, frames = jfail.read_arpa(MODEL), np.load(UTTERANCE)
     flags = [f"--{name}={value}" for name, value in options.items()]

@@ -109,6 +109,7 @@ def test_a_sum_that_cancels_is_refused(semiring, algorithm):
     assert np.isnan(semiring.to_log(jax.jit(jfail.pathsum)(schedule, overriding(1e9).weights)))
 
 
+@pytest.mark.slow
 def test_a_model_survives_weight_decay():
     model, optimiser = jfail.read_arpa(MODEL), optax.adamw(1e-3)
     scorer, sentence = jfail.Scorer.from_automaton(model), jfail.sentence(["the", "cat"])
