@@ -21,7 +21,7 @@ HEADLINES = {
     "with 17 tags": ("english", "fit, with compiling"),
     "exact CTC decoding, vs flashlight's beam of 200": ("ocr", "exact argmax, vs a beam of 200, with no bonus"),
     "beam search under words, vs the faster peer": ("speech", "an utterance with a beam of 50, vs the faster peer"),
-    "estimating a 5-gram, vs lmplz": ("estimating", "to the saved form, vs lmplz"),
+    "estimating a 5-gram, vs lmplz": ("estimating", "to ARPA"),
     "scoring every next word, vs KenLM": ("sentences", "next_scores at 32 histories, vs KenLM's BaseScore"),
     "jfail score, vs KenLM": ("commands", "jfail score, vs KenLM from Python with its loading"),
     "new weights on kept lattices, vs OpenFst": ("lattices", "new operand weights on the kept batch, vs OpenFst"),
